@@ -12,6 +12,8 @@ from ..models.errors import InputError
 from ..models.kernel import Floats, States
 from ..models.site import Site
 
+DEFAULT_FLOOR = 0.95  # of the voltage asked: the bottom of the window, where the site gives none
+
 
 @dataclass(frozen=True, slots=True)
 class PackReading:
@@ -102,6 +104,19 @@ def edges_v(setpoint: Setpoint, site: Site) -> tuple[float, float]:
         return setpoint.band_v[0], setpoint.band_v[1]
     voltage_v = site.link.voltage_v if setpoint.voltage_v is None else setpoint.voltage_v
     return voltage_v, voltage_v
+
+
+def window_v(setpoint: Setpoint, site: Site) -> tuple[float, float]:
+    """The voltages that the link must stay between.
+
+    They are the band, or else `link.min_voltage_v` and `link.max_voltage_v`. Where the site gives no lowest
+    voltage, or the setpoint asks for less than it, the window starts at 95 % of the voltage asked.
+    """
+    low_v, high_v = edges_v(setpoint, site)
+    least_v = site.link.min_voltage_v or math.inf
+    if setpoint.band_v is not None:
+        return least_v if low_v < least_v < high_v else low_v, high_v
+    return least_v if least_v <= low_v else DEFAULT_FLOOR * low_v, site.link.max_voltage_v
 
 
 def asked_v(setpoint: Setpoint, site: Site, link_v: float) -> float:
