@@ -13,9 +13,9 @@ import cvxpy
 import numpy as np
 
 from multipack.scenarios.runner import ClosedLoop
-from multipack.supervisor.exact import solve_exactly
-from multipack.supervisor.problem import Outcome, Problem, Solver
-from multipack.supervisor.search import Search
+from multipack.supervisor.mpc.exact import solve_exactly
+from multipack.supervisor.mpc.problem import Outcome, Problem, Solver
+from multipack.supervisor.mpc.search import Search
 
 from .sites import print_table, scenario
 

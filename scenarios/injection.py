@@ -14,7 +14,7 @@ from ..models.errors import suggestion
 from ..models.schema import NonNegative, Positive, Section
 from ..models.site import Site
 from ..supervisor.messages import Controller, Decision, Measurement, PackReading
-from ..supervisor.problem import Outcome, Problem, Solver
+from ..supervisor.mpc.problem import Outcome, Problem, Solver
 from .simulated import SimulatedLink
 
 # The keys that each kind, or each sensor, needs; and those that it may have besides.

@@ -11,7 +11,7 @@ import numpy as np
 from ..models.errors import InputError
 from ..models.kernel import Floats, Records, States, kernel, record_type
 from ..models.layout import Layout
-from ..supervisor.fixed import FixedPacks
+from ..supervisor.baselines.fixed import FixedPacks
 from ..supervisor.messages import Event, PackLink, asked_v, edges_v
 from ..supervisor.supervisor import Supervisor
 from .charger import Charger

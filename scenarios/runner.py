@@ -14,7 +14,7 @@ import numpy as np
 from ..models.errors import InputError, suggestion
 from ..models.kernel import Floats
 from ..models.layout import Layout
-from ..supervisor.formulate import stage_lengths_s
+from ..supervisor.mpc.formulate import stage_lengths_s
 from .loads import build_load
 from .loads.upkeep import Trader
 from .parallel import ParallelSystem

@@ -7,8 +7,8 @@ its modules can carry to make up the voltage.
 import math
 
 from ..models.kernel import Record, Records, kernel
-from .faults import HOLD, NO_CHARGE, NO_DISCHARGE
-from .status import CHARGE, DISCHARGE
+from .monitor.faults import HOLD, NO_CHARGE, NO_DISCHARGE
+from .monitor.status import CHARGE, DISCHARGE
 
 RATED_SHARE = 0.98  # of a rating that a target may use,
 _RIPPLE_SHARE = 0.99  # and that ripple may; the rest is for the sensors' errors

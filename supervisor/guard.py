@@ -12,8 +12,8 @@ import math
 
 from ..estimators.module import cell_gaps_v
 from ..models.kernel import Record, Records, States, kernel
-from .faults import HOLD, THRESHOLD, Fault, judge
-from .inrush import inrush_a
+from .monitor.faults import HOLD, THRESHOLD, Fault, judge
+from .monitor.inrush import inrush_a
 
 _CURRENT_TOLERANCE = 0.04  # of the rating
 _LINK_TOLERANCE = 0.002  # of the limit

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..estimators.pack import IDLE_C
 from .capability import SLACK_C
-from .observer import Observer
-from .status import CHARGE, DISCHARGE
+from .monitor.observer import Observer
+from .monitor.status import CHARGE, DISCHARGE
 
 _LOOK_S, _LOOKS = 0.5, 4  # in a row, so that a module that is on its way out does not count
 

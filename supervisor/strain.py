@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from .observer import Observer
+from .monitor.observer import Observer
+from .monitor.status import CHARGE, DISCHARGE
+from .mpc.problem import Problem
 from .overflow import Overflow
-from .problem import Problem
-from .status import CHARGE, DISCHARGE
 
 _COLLAPSE, _COLLAPSE_CELLS = 0.1, 2.0  # a plan that is further below the target than both gives up the link
 _WIDEST_CELLS = 4.0

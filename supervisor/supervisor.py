@@ -11,21 +11,21 @@ from ..estimators.site import PackState
 from ..models.errors import InputError, suggestion
 from ..models.layout import Layout
 from ..models.site import Site
-from .band import Band
-from .commands import remember
-from .exact import ExactSolver
-from .formulate import formulate, price_unit, site_problem, stand_by
+from .balance.band import Band
+from .balance.outer import OuterLoop
+from .balance.targets import set_targets
+from .baselines.threshold import ThresholdRule
 from .guard import PASSED, guard
 from .messages import Decision, Event, Measurement, Setpoint, edges_v
-from .observer import Observer
-from .outer import OuterLoop
-from .problem import TERMS, Outcome, Problem, Solver
-from .search import Search
-from .status import CURRENTS, OUTER, SHARES
+from .monitor.commands import remember
+from .monitor.observer import Observer
+from .monitor.status import CURRENTS, OUTER, SHARES
+from .mpc.exact import ExactSolver
+from .mpc.formulate import formulate, price_unit, site_problem, stand_by
+from .mpc.problem import TERMS, Outcome, Problem, Solver
+from .mpc.search import Search
+from .mpc.sub_cell import SubCells
 from .strain import Strain
-from .sub_cell import SubCells
-from .targets import set_targets
-from .threshold import ThresholdRule
 
 _DEFAULT = Setpoint()
 _OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from multipack.supervisor.problem import new_problem
+from multipack.supervisor.mpc.problem import new_problem
 
 
 def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5):

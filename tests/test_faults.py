@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from faulty import Run, event
 
-from multipack.supervisor.faults import TABLE, Fault
+from multipack.supervisor.monitor.faults import TABLE, Fault
 
 ROOT = Path(__file__).parents[1]
 SWINGS = ((0.3, 200), (0.2, 500), (0.2, -300), (0.2, 100))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from rig import CHARGE_A, COARSE, DISCHARGE_A, Rig
 
-from multipack.supervisor.problem import Outcome
+from multipack.supervisor.mpc.problem import Outcome
 
 
 class Wrong:

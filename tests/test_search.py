@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from problems import brute_force, random_problem
 
-from multipack.supervisor.exact import solve_exactly
-from multipack.supervisor.problem import Outcome, new_problem
-from multipack.supervisor.search import Search
+from multipack.supervisor.mpc.exact import solve_exactly
+from multipack.supervisor.mpc.problem import Outcome, new_problem
+from multipack.supervisor.mpc.search import Search
 
 ONE = [[15, 15, 15, 15, 6, 6, 5, 5, 4, 4, 4]]
 TWO = [[15, 15, 6, 5, 4, 4], [12, 12, 7, 4, 2, 1]]

@@ -8,8 +8,8 @@ from multipack.models.layout import Layout
 from multipack.scenarios import Scenario, run
 from multipack.scenarios.lifetime.averaged import AveragedSite
 from multipack.scenarios.lifetime.duty import Step
-from multipack.supervisor.observer import Observer
-from multipack.supervisor.outer import OuterLoop
+from multipack.supervisor.balance.outer import OuterLoop
+from multipack.supervisor.monitor.observer import Observer
 
 EVEN = {"soc": 0.5, "soc_spread": 0.0, "capacity_spread": 0.0}
 

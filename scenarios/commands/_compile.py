@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...models.kernel import is_cached
-from ...supervisor.problem import new_problem
-from ...supervisor.search import solver
+from ...supervisor.mpc.problem import new_problem
+from ...supervisor.mpc.search import solver
 
 
 @contextlib.contextmanager

@@ -5,9 +5,9 @@ import numpy as np
 from ...estimators.soc import SCALE
 from ...models.kernel import Floats, Records
 from ...models.layout import Layout
-from ...supervisor.observer import Observer
-from ...supervisor.outer import OuterLoop
-from ...supervisor.status import CHARGE, DISCHARGE, SHARES
+from ...supervisor.balance.outer import OuterLoop
+from ...supervisor.monitor.observer import Observer
+from ...supervisor.monitor.status import CHARGE, DISCHARGE, SHARES
 from ..loads import Load
 from ..scenario import Scenario
 from .averaging import MODULE, PACK, SITE, carry

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ...models.errors import InputError
-from ...supervisor.formulate import stage_lengths_s
+from ...supervisor.mpc.formulate import stage_lengths_s
 from ..runner import Progress
 from ..scenario import Scenario
 from ..writing import prepare_folder

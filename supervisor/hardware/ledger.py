@@ -6,8 +6,8 @@ from typing import Literal
 
 from ...estimators.site import PackState
 from ...models.layout import Layout
-from ..faults import THRESHOLD, Fault
 from ..messages import Decision, Event, Measurement, PackReading, Setpoint, asked_v
+from ..monitor.faults import THRESHOLD, Fault
 
 PackStatus = Literal["on", "off", "silent"]
 SiteStatus = Literal["ok", "limited", "fallback", "degraded", "off", "lost"]

@@ -8,8 +8,8 @@ import numpy as np
 
 from ....models.kernel import Floats
 from ....models.layout import Layout
-from ...faults import Fault
 from ...messages import Event
+from ...monitor.faults import Fault
 from ..ledger import PackView, Snapshot
 from .points import factor_for
 

@@ -1,0 +1,1 @@
+"""What the MPC is compared with."""

@@ -1,0 +1,142 @@
+"""The rule-based control of US 2025/0266693 A1, as a baseline. It thinks in counts of cells.
+
+1. If the link's voltage is off by more than a threshold, all packs change their count together ([0144]).
+2. Otherwise, if the currents are, the pack that gives most steps down or the one that gives least
+   steps up, whichever also helps the voltage ([0143]).
+3. At most every 100 ms, modules trade places at the same count, to balance them ([0116]).
+
+It is given all that the MPC has: the same estimates, delay compensation, limits, prices and accumulated
+charge error. Each count is made with the fewest switches, and by the modules that most need it.
+"""
+
+import math
+
+import numpy as np
+
+from ...models.kernel import Floats, Record, Records, States, kernel
+from ..mpc.problem import Outcome, Problem, hold, score
+
+_SWAP_S = 0.1
+
+
+class ThresholdRule:
+    """The threshold is half a step, and `hysteresis` cells on top."""
+
+    def __init__(self, problem: Problem, period_s: float, hysteresis: float) -> None:
+        sizes = np.add.reduceat(problem.modules["size"], problem.packs["start"])
+        longest = np.max(problem.packs["stop"] - problem.packs["start"])
+        self._space = (np.zeros(sizes.max() + 1), np.zeros((longest, sizes.max() + 1), np.bool_))
+        self._hysteresis = hysteresis
+        self._swap_periods = max(round(_SWAP_S / period_s), 1)
+        self._periods = 0
+
+    def solve(self, problem: Problem) -> Outcome:
+        self._periods += 1
+        swap = self._periods % self._swap_periods == 0
+        arrays = (problem.head, problem.packs, problem.modules, problem.plan)
+        return Outcome.SOLVED if _apply_rules(*arrays, self._hysteresis, swap, *self._space) else Outcome.HELD
+
+
+@kernel
+def _apply_rules(
+    heads: Records,
+    packs: Records,
+    modules: Records,
+    plan: States,
+    hysteresis: float,
+    swap: bool,
+    costs: Floats,
+    taken: np.ndarray,
+) -> bool:
+    head = heads[0]
+    hold(head, modules, plan)
+    score(head, packs, modules, plan)
+    link_v = cell_v = 0.0
+    for pack in packs:
+        link_v += pack.share * pack.error_v[0]
+        cell_v += pack.share * _cell_voltage(pack, modules)
+    most = least = -1
+    most_v = least_v = 0.0
+    for index in range(len(packs)):
+        pack = packs[index]
+        if 0.0 < pack.share < 1.0:
+            apart_v = (pack.error_v[0] - link_v) / (1.0 - pack.share)  # the step that would null its error
+            if apart_v > most_v:
+                most, most_v = index, apart_v
+            if apart_v < least_v:
+                least, least_v = index, apart_v
+
+    together = (
+        abs(link_v) > (0.5 + hysteresis) * cell_v or max(most_v, -least_v) > (1.5 + hysteresis) * cell_v
+    )
+    together |= head.switching_cost > 0.0  # a limit has forced a module out
+    step_down = most_v > (0.5 + hysteresis) * cell_v and (
+        link_v > 0.0 or -least_v <= (0.5 + hysteresis) * cell_v
+    )
+    changed = False
+    for index in range(len(packs)):
+        pack = packs[index]
+        wanted_v = -pack.error_v[0] if together else 0.0
+        if not together and index == (most if step_down else least):
+            wanted_v = -most_v if step_down else -least_v
+        wanted = wanted_v / _cell_voltage(pack, modules)
+        spare = 0.0 if together else hysteresis
+        if pack.share > 0.0 and (swap or abs(wanted) > 0.5 + spare):
+            changed |= _recount(head, pack, modules, plan, wanted, spare, costs, taken)
+    score(head, packs, modules, plan)
+    return changed
+
+
+@kernel
+def _cell_voltage(pack: Record, modules: Records) -> float:
+    voltage_v = cells = 0.0
+    for j in range(pack.start, pack.stop):
+        voltage_v += modules[j].voltage_v
+        cells += modules[j].size
+    return voltage_v / cells
+
+
+@kernel
+def _recount(
+    head: Record,
+    pack: Record,
+    modules: Records,
+    plan: States,
+    wanted: float,
+    hysteresis: float,
+    costs: Floats,
+    taken: np.ndarray,
+) -> bool:
+    """Move to the reachable count nearest to `wanted` cells more, in the cheapest way."""
+    horizon_s = 0.0
+    for k in range(head.stages):
+        horizon_s += head.length_s[k]
+    costs[0] = 0.0
+    top = count = 0
+    for j in range(pack.start, pack.stop):
+        module = modules[j]
+        if module.low[0] < module.high[0]:
+            raised = plan[0, j] == module.high[0]
+            count += raised * module.size
+            cost = horizon_s * module.price[0] + (head.switch_cost + 1e-9) * (-1.0 if raised else 1.0)
+            for level in range(top + module.size, -1, -1):
+                without = costs[level] if level <= top else math.inf
+                within = costs[level - module.size] + cost if level >= module.size else math.inf
+                costs[level], taken[j - pack.start, level] = min(without, within), within < without
+            top += module.size
+
+    best, best_miss = count, abs(wanted) - 2.0 * hysteresis
+    for level in range(top + 1):
+        if costs[level] < math.inf and abs(level - count - wanted) < best_miss:
+            best, best_miss = level, abs(level - count - wanted)
+    changed = False
+    for j in range(pack.stop - 1, pack.start - 1, -1):
+        module = modules[j]
+        if module.low[0] < module.high[0]:
+            raised = taken[j - pack.start, best]
+            best -= raised * module.size
+            state = module.high[0] if raised else module.low[0]
+            changed |= state != plan[0, j]
+            for k in range(head.stages):
+                plan[k, j] = min(max(state, module.low[k]), module.high[k])
+    return changed

@@ -1,0 +1,1 @@
+"""Which readings to believe, the commands in flight, and the fault table."""

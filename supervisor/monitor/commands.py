@@ -1,0 +1,195 @@
+"""Commands on their way to the packs: the delay, and switches that do not follow.
+
+The supervisor plans from its last command, not from the last report, since that command will act
+first. A ring of recent commands tells a late report from a wrong one.
+"""
+
+import math
+
+from ...estimators.pack import IDLE_C
+from ...models.kernel import Record, Records, States, kernel
+from .faults import BYPASS, HOLD, THRESHOLD, Fault, judge
+from .intake import UNSAID
+from .status import HISTORY
+
+_LOST_PERIODS = 6.5  # commands that may be lost in a row before a switch is blamed
+_LEAP = 0.05  # of the link's voltage
+
+
+@kernel
+def patience_s(site: Record) -> float:
+    """The time within which any command is carried out, even if some are lost."""
+    return max(THRESHOLD[Fault.PACK_UNRESPONSIVE.value], site.delay_s + (_LOST_PERIODS + 1.0) * site.period_s)
+
+
+@kernel
+def follow_reports(
+    packs: Records,
+    totals: Records,
+    link_estimates: Records,
+    readings: Records,
+    module_status: Records,
+    pack_status: Records,
+    sites: Records,
+) -> None:
+    """Match each report to a command. Learn the delay from it, or find the modules that did not follow.
+    Tell the estimators which packs are connected."""
+    site, link_v = sites[0], link_estimates[0].voltage_v
+    for index in range(len(packs)):
+        pack, total, status, reading = packs[index], totals[index], pack_status[index], readings[index]
+        modules = module_status[pack.start : pack.stop]
+        status.enabled_s += site.period_s
+        status.oldest_s += site.period_s
+        for slot in range(HISTORY):
+            status.history_s[slot] += site.period_s
+        for module in modules:
+            module.dwelt_s += site.step_s
+            module.refusing = False
+
+        overdue = tripped = False
+        if status.heard:
+            if not status.known or site.shadow:
+                _take_over(modules, total, status, site)
+            elif status.enabled:
+                if not status.arrived and _has_arrived(pack, modules, status, site, reading):
+                    status.arrived, status.strayed, status.seen = True, False, status.newest
+                    total.started = False  # its offset is to be read afresh
+                if status.says == 0:  # at first, that may be the work of an earlier command
+                    status.arrived, tripped = False, status.enabled_s > patience_s(site)
+                elif status.arrived:
+                    overdue = _match(modules, status, site)
+        judge(status, Fault.PACK_UNRESPONSIVE.value, overdue, site.step_s)
+        judge(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
+        for module in modules:
+            if not module.faults & (1 << Fault.SWITCH_STUCK.value):
+                module.held = module.reported
+            judge(module, Fault.SWITCH_REFUSED.value, module.refusing, site.step_s)
+
+        leaving = not status.heard and status.enabled_s < site.delay_s + 0.5 * site.period_s
+        reading.enabled = status.arrived if status.enabled else leaving
+        if status.says != UNSAID:
+            reading.enabled = status.says == 1
+        # With no current before it, a leap of the link's reading is no sign that the pack has let go.
+        idle = total.started and total.conducting and abs(total.current_a) <= IDLE_C * pack.capacity_ah
+        leap = idle and abs(site.read_v - link_v) > _LEAP * link_v
+        reading.confirmed = status.says == 1 or (leap and reading.enabled)
+
+
+@kernel
+def _take_over(modules: Records, total: Record, status: Record, site: Record) -> None:
+    """Go on from whatever the pack is doing. With every module bypassed it is in Disable, or as good as."""
+    _adopt(modules, status)
+    running = False
+    for module in modules:
+        running |= module.reported != 0
+    status.enabled = status.arrived = running if status.says == UNSAID else status.says == 1
+    if not (site.shadow or math.isnan(site.target_v)):  # it was heard too late, and has been told to stop
+        status.enabled = status.arrived = False
+        status.enabled_s = 0.0
+    if not status.known:
+        total.conducting = status.enabled
+    status.known = True
+
+
+@kernel
+def _has_arrived(pack: Record, modules: Records, status: Record, site: Record, reading: Record) -> bool:
+    """Whether the command that enabled a pack has been carried out, or should have been."""
+    if status.says == 1 or status.enabled_s > patience_s(site):
+        return True
+    if status.says == 0 or status.enabled_s < site.delay_s + 0.5 * site.period_s:
+        return False
+    for back in range(HISTORY):
+        slot = (status.newest - back) % HISTORY
+        if _differing(modules, slot) == 0:
+            return True
+        if status.history_s[slot] >= status.enabled_s - 0.5 * site.period_s:
+            break
+    return abs(reading.current_a) > 3.0 * IDLE_C * pack.capacity_ah
+
+
+@kernel
+def _differs(module: Record, slot: int) -> bool:
+    """A module that is held does not count, nor a failed one that its pack has bypassed by itself."""
+    excused = module.faults & HOLD or (module.failed and module.reported == 0)
+    return module.history[slot] != module.reported and not excused
+
+
+@kernel
+def _differing(modules: Records, slot: int) -> int:
+    count = 0
+    for module in modules:
+        count += _differs(module, slot)
+    return count
+
+
+@kernel
+def _match(modules: Records, status: Record, site: Record) -> bool:
+    """Returns whether the pack as a whole has left a command undone for too long."""
+    most_s = patience_s(site)
+    # A pack does not go back to a command from before one that it has reported.
+    reach_s = min(most_s + 1.5 * site.period_s, status.oldest_s - 0.5 * site.period_s)
+    nearest, fewest, superseded_s = status.newest, len(modules) + 1, 0.0
+    for back in range(HISTORY):
+        slot = (status.newest - back) % HISTORY
+        differing = _differing(modules, slot)
+        if differing < fewest:
+            nearest, fewest = slot, differing
+            superseded_s = status.history_s[(slot + 1) % HISTORY] if back else 0.0
+        if differing == 0:
+            status.oldest_s = status.history_s[slot]
+        if not status.history_s[slot] < reach_s:
+            break
+
+    if fewest:
+        if not status.strayed:  # a pack with no common sync may be caught half way
+            status.strayed = True
+            return False
+        slot = nearest
+    else:
+        if nearest != status.seen and status.history_s[nearest] <= most_s:
+            site.delays += 1
+            delay_s = max(status.history_s[nearest] - site.period_s, 0.0)
+            site.delay_s += max(1.0 / site.delays, 0.1) * (delay_s - site.delay_s)
+        status.seen, status.strayed = nearest, False
+        slot = (nearest + 1) % HISTORY
+        if superseded_s > 0.0 and site.delays > 1 and _differing(modules, slot) == 1:
+            most_s = site.delay_s + _LOST_PERIODS * site.period_s
+        if superseded_s <= most_s:
+            return False
+
+    # A report that is no command at all cannot be a late one, so it may blame two switches.
+    if _differing(modules, slot) <= 1 + (fewest > 0):
+        for module in modules:
+            module.refusing = _differs(module, slot)
+        return False
+    _adopt(modules, status)
+    return True
+
+
+@kernel
+def _adopt(modules: Records, status: Record) -> None:
+    """Start afresh from what the pack reports."""
+    for slot in range(HISTORY):
+        status.history_s[slot] = math.inf
+    status.seen, status.oldest_s = status.newest, math.inf
+    for module in modules:
+        module.commanded = module.history[status.newest] = module.reported
+
+
+@kernel
+def remember(packs: Records, module_status: Records, pack_status: Records, states: States) -> None:
+    """Make `states` the command. A stuck module that must be bypassed is told so, whatever it does."""
+    for index in range(len(packs)):
+        pack, status = packs[index], pack_status[index]
+        changed = False
+        for j in range(pack.start, pack.stop):
+            module = module_status[j]
+            if states[j] != module.commanded:
+                module.commanded, module.dwelt_s, changed = states[j], 0.0, True
+            if module.faults & BYPASS:
+                states[j] = 0
+        if changed:
+            status.newest = (status.newest + 1) % HISTORY
+            status.history_s[status.newest] = 0.0
+            for j in range(pack.start, pack.stop):
+                module_status[j].history[status.newest] = states[j]

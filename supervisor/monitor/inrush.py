@@ -1,0 +1,94 @@
+"""Whether a pack can meet the link at all: how sure its match is, and how coarse its steps are."""
+
+import math
+
+from ...estimators.offsets import doubt_v
+from ...estimators.pack import total_resistance
+from ...models.kernel import Record, Records, kernel
+from .faults import THRESHOLD, Fault, judge
+
+_SURE = 0.03  # of the link's voltage: no match is known better than this
+_PULSE_S = 0.001  # a shorter surge counts by its mean over this time
+
+
+@kernel
+def judge_joining(
+    modules: Records,
+    packs: Records,
+    link: Record,
+    outlook: Records,
+    totals: Records,
+    measured: Record,
+    module_status: Records,
+    pack_status: Records,
+    site: Record,
+) -> None:
+    """Keep out the packs whose inrush cannot be bounded. Disabling the site forgets their doubts."""
+    held = False
+    for status in pack_status:
+        held |= status.enabled
+    for index in range(len(packs)):
+        pack, total, status = packs[index], totals[index], pack_status[index]
+        if not site.wanted:
+            total.stray_v = measured.misread_v = 0.0
+        waiting = site.wanted and status.known and not status.enabled
+        surge_ohm = total_resistance(total, total.modules_ohm)
+        surge_ohm += math.sqrt(pack.inductance_h / link.capacitance_f)
+        most_a = THRESHOLD[Fault.PACK_UNMATCHED.value] * min(pack.max_discharge_a, pack.max_charge_a)
+        unsure_v = doubt_v(total, measured)
+        for j in range(pack.start, pack.stop):
+            unsure_v += module_status[j].disputed_v * (not module_status[j].barred)
+        unsure = site.unseen_v > 0.0 or unsure_v > max(most_a * surge_ohm, _SURE * site.asked_v)
+        judge(status, Fault.PACK_UNMATCHED.value, waiting and unsure, site.step_s)
+
+        coarse = False
+        if waiting and site.steady and not held:
+            rise_a = _rising_a(modules, pack, link, outlook, measured.voltage_v, site.asked_v, len(packs))
+            coarse = rise_a > THRESHOLD[Fault.INRUSH_TOO_HIGH.value] * pack.max_discharge_a
+        judge(status, Fault.INRUSH_TOO_HIGH.value, coarse, site.step_s)
+
+
+@kernel
+def inrush_a(pack: Record, link: Record, step_v: float, modules_ohm: float, sharing: int) -> float:
+    """What a step of voltage draws from each of `sharing` such packs, to charge the link's capacitor."""
+    capacitance_f = link.capacitance_f / sharing
+    surge_ohm = pack.resistance_ohm + modules_ohm + sharing * link.resistance_ohm
+    surge_ohm += math.sqrt((pack.inductance_h + sharing * link.inductance_h) / capacitance_f)
+    return step_v * min(1.0 / surge_ohm, capacitance_f / _PULSE_S)
+
+
+@kernel
+def _rising_a(
+    modules: Records, pack: Record, link: Record, outlook: Records, from_v: float, to_v: float, sharing: int
+) -> float:
+    """The inrush that the pack cannot avoid on its way up. No step is finer than the common divisor of its
+    modules, and a module that is larger than all smaller ones together goes in with a leap."""
+    divisor, worst_a = 0, 0.0
+    for j in range(pack.start, pack.stop):
+        divisor = math.gcd(divisor, int(modules[j].cells))
+        smaller_v = 0.0
+        for other in range(pack.start, pack.stop):
+            smaller_v += outlook[other].emf_v * (modules[other].cells < modules[j].cells)
+        leap_v = outlook[j].emf_v - max(smaller_v, from_v)
+        if 2.0 * (to_v - max(smaller_v, from_v)) > leap_v:
+            worst_a = max(worst_a, inrush_a(pack, link, leap_v, outlook[j].resistance_ohm, sharing))
+    first = outlook[pack.start]
+    step_v = divisor * first.emf_v / modules[pack.start].cells
+    if to_v - from_v > step_v:
+        modules_ohm = first.resistance_ohm * (from_v + step_v) / first.emf_v
+        worst_a = max(worst_a, inrush_a(pack, link, step_v, modules_ohm, sharing))
+    return worst_a
+
+
+@kernel
+def lowest_voltage(packs: Records, link: Record, totals: Records, pack_status: Records) -> float:
+    """How far the packs may take the link down. The last step, to nothing, is a whole module."""
+    lowest_v = 0.0
+    for index in range(len(packs)):
+        pack, smallest_v = packs[index], totals[index].smallest_v
+        if (
+            pack_status[index].on_line
+            and inrush_a(pack, link, smallest_v, 0.0, len(packs)) > pack.max_charge_a
+        ):
+            lowest_v = max(lowest_v, smallest_v)
+    return lowest_v

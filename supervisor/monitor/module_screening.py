@@ -1,0 +1,184 @@
+"""Which of the modules' own readings to believe. What is not believed, or is old, becomes NaN."""
+
+import math
+
+from ...estimators.module import cell_voltage
+from ...estimators.pack import UNREAD_S
+from ...models.kernel import Record, Records, kernel
+from .faults import THRESHOLD, Fault, judge
+from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE
+
+_VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
+_TEMPERATURE_RANGE_C = (-100.0, 250.0)
+_BEYOND_LIMIT_C = 2.0  # the estimators follow a temperature no further than this
+_STALE_V = 0.001  # a repeated reading is old once the model has moved this far
+_SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
+_DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
+_FAR = 0.03  # of the link's voltage
+_CLEAR_V = 0.005  # a step of a cell's voltage that is no noise
+
+
+@kernel
+def screen_modules(
+    cells: Records,
+    modules: Records,
+    pack: Record,
+    raw_modules: Records,
+    given: int,
+    circuits: Records,
+    estimates: Records,
+    total: Record,
+    module_status: Records,
+    status: Record,
+    site: Record,
+    readings: Records,
+    current_a: float,
+) -> None:
+    """`current_a` is the pack's, or NaN if that is not known."""
+    count = pack.stop - pack.start
+    since_s = status.same_s = status.same_s + site.step_s
+    invalid = unread = fresh = 0
+    total.guessed_v = 0.0
+    vouched = bool(given & VOLTAGE) and _link_bears_out(pack, raw_modules, total, site, current_a)
+    for j in range(pack.start, pack.stop):
+        cell, raw, own, read = cells[modules[j].cell], raw_modules[j], module_status[j], readings[j]
+        if status.heard:
+            state = round(raw.config)
+            own.reports += 1
+            if state != own.reported and status.known:
+                own.moved, own.reports = state - own.reported, 0
+                own.unproven = True
+                if estimates[j].unread_s > UNREAD_S:
+                    total.guessed_v = math.hypot(total.guessed_v, modules[j].cells * circuits[j].ocv_v)
+            own.reported = state
+        if given & FAULT:
+            own.failed = raw.module_fault != 0.0
+        read.state = own.held if own.faults & (1 << Fault.SWITCH_STUCK.value) else own.reported
+        through_a = read.state * (total.current_a if math.isnan(current_a) else current_a)
+        _screen_temperature(cell, raw, given, own, read)
+        if own.unproven and given & VOLTAGE:
+            _prove_switch(raw.module_voltage_v / modules[j].cells, circuits[j], own, current_a)
+        _screen_voltage(
+            cell, modules[j].cells, raw, given, circuits[j], estimates[j], own, read, through_a, site, vouched
+        )
+        if vouched and not estimates[j].started:
+            total.started, total.offset_v = False, 0.0
+        status.same_s = min(status.same_s, own.same_s)
+        invalid += own.bad_voltage or own.bad_extreme or own.bad_temperature
+        if math.isnan(read.voltage_v):
+            unread += not estimates[j].unread_s < _SLOWEST_PERIODS * site.period_s + UNREAD_S
+        else:
+            fresh += estimates[j].unread_s == 0.0
+    total.unread, total.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
+
+    # Where all readings stand still, or most are invalid, it is their channel that has failed. The
+    # pack then runs on its estimates, as one does that never had module readings.
+    for j in range(pack.start, pack.stop):
+        own = module_status[j]
+        bad = own.bad_voltage or own.bad_extreme or own.bad_temperature
+        judge(own, Fault.MODULE_READING_INVALID.value, bad, site.step_s)
+        frozen = bool(own.faults & (1 << Fault.MODULE_READING_FROZEN.value))
+        slowest_s = _SLOWEST_PERIODS * site.period_s
+        if given & VOLTAGE and not 0.0 < status.same_s <= slowest_s:  # new readings have come, or are overdue
+            frozen = (frozen or own.outdated) and own.same_s > slowest_s
+            frozen = judge(
+                own,
+                Fault.MODULE_READING_FROZEN.value,
+                frozen,
+                since_s if since_s <= slowest_s else site.step_s,
+            )
+        alone = (bad and 2 * invalid <= count) or (frozen and 2.0 * status.same_s < own.same_s)
+        judge(own, Fault.MODULE_UNREADABLE.value, alone, site.step_s)
+
+
+@kernel
+def _link_bears_out(
+    pack: Record, raw_modules: Records, total: Record, site: Record, current_a: float
+) -> bool:
+    """Whether the modules' readings add up to the link's voltage, where their estimates are far from it."""
+    if not (total.conducting and abs(total.offset_v) > _FAR * site.asked_v):
+        return False
+    read_v = -total.resistance_ohm * current_a
+    for j in range(pack.start, pack.stop):
+        read_v += raw_modules[j].config * raw_modules[j].module_voltage_v
+    return abs(site.read_v - read_v) < 0.3 * abs(total.offset_v)
+
+
+@kernel
+def _prove_switch(mean_v: float, circuit: Record, own: Record, current_a: float) -> None:
+    """A module that has switched under current shows it by the step in its own voltage."""
+    was = own.reported - own.moved
+    step_v = -own.moved * circuit.r0_ohm * current_a
+    stayed_v = own.last_v + circuit.r0_ohm * (own.last_a - was * current_a)
+    read_before = (own.last_a != 0.0) == (was != 0)
+    if read_before and abs(step_v) > _CLEAR_V and (mean_v - stayed_v) / step_v > 0.5:
+        own.unproven = False
+
+
+@kernel
+def _screen_temperature(cell: Record, raw: Record, given: int, own: Record, reading: Record) -> None:
+    reading.temperature_c = math.nan
+    if given & TEMPERATURE:
+        read_c = raw.module_temperature_c
+        own.bad_temperature = not _TEMPERATURE_RANGE_C[0] < read_c < _TEMPERATURE_RANGE_C[1]
+        if not own.bad_temperature:
+            own.temperature_c = read_c
+            low_c, high_c = cell.min_temperature_c - _BEYOND_LIMIT_C, cell.max_temperature_c + _BEYOND_LIMIT_C
+            reading.temperature_c = min(max(read_c, low_c), high_c)
+
+
+@kernel
+def _screen_voltage(
+    cell: Record,
+    cells: float,
+    raw: Record,
+    given: int,
+    circuit: Record,
+    estimate: Record,
+    own: Record,
+    reading: Record,
+    current_a: float,
+    site: Record,
+    vouched: bool,
+) -> None:
+    reading.voltage_v = reading.lowest_v = reading.highest_v = math.nan
+    own.moved_v += circuit.slope_v * current_a * site.step_s / (3600.0 * cell.capacity_ah)
+    own.same_s += site.step_s
+    low_v, high_v = _VOLTAGE_RANGE[0] * cell.min_voltage_v, _VOLTAGE_RANGE[1] * cell.max_voltage_v
+    fresh = True
+    if given & VOLTAGE:
+        mean_v = raw.module_voltage_v / cells
+        if mean_v != own.last_v:
+            own.last_v, own.last_a, own.moved_v, own.same_s = mean_v, current_a, 0.0, 0.0
+        moved_v = abs(own.moved_v) + circuit.r0_ohm * abs(current_a - own.last_a)
+        fresh = moved_v <= _STALE_V
+        if not low_v < mean_v < high_v:
+            own.bad_voltage, own.disputed_v = True, 0.0
+        elif fresh:
+            own.lowest_v, own.highest_v = mean_v - estimate.low_gap_v, mean_v + estimate.high_gap_v
+            error_v = abs(mean_v - cell_voltage(circuit, estimate, current_a))
+            off_v = error_v - 1.5 * circuit.r0_ohm * abs(current_a)
+            off_v -= THRESHOLD[Fault.MODULE_READING_INVALID.value]
+            own.bad_voltage = (
+                estimate.started and estimate.unread_s < _DOUBTED_S and off_v > 0.0 and not vouched
+            )
+            own.disputed_v = own.bad_voltage * cells * error_v
+            if not own.bad_voltage:
+                estimate.started &= off_v <= 0.0  # believed after all: find SoC afresh
+                reading.voltage_v = raw.module_voltage_v
+        own.outdated = moved_v > THRESHOLD[Fault.MODULE_READING_FROZEN.value]
+
+    if given & (LOWEST | HIGHEST):
+        own.bad_extreme = False
+    if given & LOWEST:
+        if low_v < raw.min_cell_voltage_v < high_v:
+            own.lowest_v = raw.min_cell_voltage_v
+            reading.lowest_v = own.lowest_v if fresh else math.nan
+        else:
+            own.bad_extreme = True
+    if given & HIGHEST:
+        if low_v < raw.max_cell_voltage_v < high_v:
+            own.highest_v = raw.max_cell_voltage_v
+            reading.highest_v = own.highest_v if fresh else math.nan
+        else:
+            own.bad_extreme = True

@@ -1,0 +1,145 @@
+"""After the estimators: the rows of the fault table that judge the battery and not its sensors."""
+
+import math
+
+from ...estimators.module import cell_voltage
+from ...estimators.pack import total_resistance
+from ...models.kernel import Record, Records, kernel
+from .faults import BYPASS, DEBOUNCE_S, HOLD, THRESHOLD, Fault, judge
+from .frozen import has_stalled
+from .switches import blame_switch, blame_switch_among
+
+_TEMPERATURE = 1 << Fault.OVERTEMPERATURE | 1 << Fault.UNDERTEMPERATURE
+_RECENT_S = 1.0  # a voltage reading older than this gives way to the estimate
+_TRUSTED = 0.998  # of the link's limit: the rest is for the error of a prediction
+_STEADY = 0.005  # of the link's limit, from one reading to the next
+_REPLY_PERIODS = 3.5  # beyond the delay: what the controller needs to see an overload and end it
+
+
+@kernel
+def protect(
+    cells: Records,
+    modules: Records,
+    packs: Records,
+    links: Records,
+    readings: Records,
+    circuits: Records,
+    estimates: Records,
+    outlook: Records,
+    totals: Records,
+    link_estimates: Records,
+    module_status: Records,
+    pack_status: Records,
+    sites: Records,
+) -> None:
+    site, link = sites[0], link_estimates[0]
+    step_s = site.step_s
+    heard = False  # the packs may be what measures the link, so silence says nothing of its sensor
+    for status in pack_status:
+        heard |= status.heard
+    judge(site, Fault.LINK_READING_INVALID.value, (site.bad_voltage and heard) or link.rejected, step_s)
+    limit_v = THRESHOLD[Fault.LINK_OVERVOLTAGE.value] * links[0].max_voltage_v
+    judge(site, Fault.LINK_OVERVOLTAGE.value, link.voltage_v > limit_v, step_s)
+    judge(site, Fault.SOLVE_FAILED.value, site.solve_failed, step_s)
+    site.solve_failed = False
+
+    conducting = jumping = 0
+    highest_v = 0.0
+    for index in range(len(packs)):
+        total = totals[index]
+        conducting += total.conducting
+        jumping += total.conducting and (total.jump_v != 0.0 or total.doubted)
+        highest_v = max(highest_v, total.modules_v * pack_status[index].enabled)
+        total.checks += total.conducting and not (link.rejected or math.isnan(site.read_v))
+    # A link that no pack holds may be moving, or misread. A first reading has only the configs to go by.
+    moved_v = abs(site.read_v - site.before_v)
+    if math.isnan(site.target_v):
+        moved_v = 0.9 * highest_v - site.read_v
+    site.steady = conducting > 0 or moved_v <= _STEADY * links[0].max_voltage_v
+    # With neither the link's sensor nor a second pack, a stuck switch does not show in the link.
+    unread = link.rejected or math.isnan(site.read_v)
+    blind, site.unseen_v = unread and conducting == 1, 0.0
+    if unread and conducting > 1:
+        arrays = (readings, circuits, estimates, outlook)
+        blame_switch_among(modules, packs, *arrays, totals, module_status, pack_status, conducting)
+
+    for index in range(len(packs)):
+        pack, total, status = packs[index], totals[index], pack_status[index]
+        if total.jump_v != 0.0 and not (has_stalled(site, 1) or has_stalled(status, 1)):
+            arrays = (readings, circuits, estimates, outlook)
+            if jumping > 1 or not blame_switch(modules, pack, *arrays, total, module_status, status):
+                _unexplained(pack, total, status, conducting > jumping)
+        if not conducting and status.arrived and status.heard and total.started:
+            status.enabled = status.arrived = False  # the link is not where its config puts it: join anew
+
+        load = max(total.current_a / pack.max_discharge_a, -total.current_a / pack.max_charge_a)
+        for j in range(pack.start, pack.stop):
+            cell, own = cells[modules[j].cell], module_status[j]
+            current_a = outlook[j].state * total.current_a
+            load = max(load, current_a / cell.max_discharge_a, -current_a / cell.max_charge_a)
+            _protect_module(cell, circuits[j], estimates[j], own, current_a, step_s)
+            own.unproven &= blind and total.conducting
+            site.unseen_v = max(site.unseen_v, own.unproven * outlook[j].emf_v)
+        _bar(module_status[pack.start : pack.stop], status, step_s)
+        judge(status, Fault.SHORT_CIRCUIT.value, load > THRESHOLD[Fault.SHORT_CIRCUIT.value], step_s)
+        _judge_load(status, site, Fault.OVERCURRENT.value, load > THRESHOLD[Fault.OVERCURRENT.value])
+        beyond = status.beyond_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
+        _judge_load(status, site, Fault.OVERLOAD.value, beyond)
+        patience_s = max(THRESHOLD[Fault.PACK_SILENT.value], 1.5 * site.period_s)
+        status.unheard_s = 0.0 if status.heard else status.unheard_s + step_s
+        judge(status, Fault.PACK_SILENT.value, status.unheard_s > patience_s, step_s)
+    site.highest_v = _TRUSTED * links[0].max_voltage_v - link.under_v - site.unseen_v
+
+
+@kernel
+def _bar(modules: Records, status: Record, step_s: float) -> None:
+    """Say which of a pack's modules must be bypassed. One that reads too hot or too cold goes out at once,
+    as its model no longer holds. If many do so together it may be their channel, and the debounce decides."""
+    pending = 0
+    for own in modules:
+        pending += bool(own.timing & ~own.faults & _TEMPERATURE)
+    trapped = False
+    for own in modules:
+        at_once = own.timing & _TEMPERATURE and pending <= max(len(modules) // 4, 1)
+        own.barred = bool(own.faults & BYPASS or at_once)
+        if own.barred and own.held:
+            trapped |= bool(own.faults & HOLD or status.faults & (1 << Fault.MODULE_TRAPPED.value))
+    judge(status, Fault.MODULE_TRAPPED.value, trapped, step_s)
+
+
+@kernel
+def _judge_load(status: Record, site: Record, fault: int, holds: bool) -> None:
+    """Stretch the debounce where the period is so long that the controller could not reply within it."""
+    pace = min(DEBOUNCE_S[fault] / (site.delay_s + _REPLY_PERIODS * site.period_s), 1.0)
+    judge(status, fault, holds, pace * min(site.step_s, site.period_s) if holds else site.step_s)
+
+
+@kernel
+def _unexplained(pack: Record, total: Record, status: Record, witnessed: bool) -> None:
+    """The pack's voltage has jumped, and no switch accounts for it. If another pack bears out the link's
+    reading, this one's current sensor is wrong, or something within it is."""
+    status.unexplained_v += total.jump_v
+    most_a = THRESHOLD[Fault.PACK_IMPLAUSIBLE.value] * min(pack.max_discharge_a, pack.max_charge_a)
+    most_v = max(most_a * total_resistance(total, total.modules_ohm), 0.015 * total.modules_v)
+    if witnessed and abs(total.jump_v) > most_v + 2.0 * total.unread * total.unsure_v:
+        judge(status, Fault.PACK_IMPLAUSIBLE.value, True, 0.0)
+        total.offset_v -= total.jump_v
+        status.unexplained_v -= total.jump_v
+
+
+@kernel
+def _protect_module(
+    cell: Record, circuit: Record, estimate: Record, own: Record, current_a: float, step_s: float
+) -> None:
+    if estimate.unread_s > _RECENT_S and not own.bad_voltage and estimate.started:
+        mean_v = cell_voltage(circuit, estimate, current_a)
+        own.lowest_v, own.highest_v = mean_v - estimate.low_gap_v, mean_v + estimate.high_gap_v
+    over = own.highest_v - cell.max_voltage_v > THRESHOLD[Fault.CELL_OVERVOLTAGE.value]
+    under = cell.min_voltage_v - own.lowest_v > THRESHOLD[Fault.CELL_UNDERVOLTAGE.value]
+    hot = own.temperature_c - cell.max_temperature_c > THRESHOLD[Fault.OVERTEMPERATURE.value]
+    cold = cell.min_temperature_c - own.temperature_c > THRESHOLD[Fault.UNDERTEMPERATURE.value]
+    judge(own, Fault.CELL_OVERVOLTAGE.value, over, step_s)
+    judge(own, Fault.CELL_UNDERVOLTAGE.value, under, step_s)
+    judge(own, Fault.OVERTEMPERATURE.value, hot, step_s)
+    judge(own, Fault.UNDERTEMPERATURE.value, cold, step_s)
+    judge(own, Fault.MODULE_FAILED.value, own.failed, step_s)

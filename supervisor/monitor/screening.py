@@ -1,0 +1,166 @@
+"""Before the estimators: decide which readings to believe. What is not believed becomes NaN."""
+
+import math
+
+from ...estimators.pack import IDLE_C, switching_error_v, total_resistance
+from ...models.kernel import Record, Records, kernel
+from .commands import patience_s
+from .faults import THRESHOLD, Fault, judge
+from .frozen import has_stalled, model_error_v, watch
+from .intake import CONFIG, UNSAID
+from .module_screening import screen_modules
+
+_NO_CURRENT_C = 2.0 * IDLE_C  # the most that a disabled pack may read
+_LEAST_REPLY = 0.2  # of the voltage that a step of current should give
+_QUICK_S = 0.2  # over a longer step, polarisation may hide that reply
+_SHORTEST_STEP = 0.01  # of a period
+
+
+@kernel
+def screen_site(
+    sites: Records, links: Records, totals: Records, link_estimates: Records, time_s: float, link_v: float
+) -> tuple[float, float]:
+    """Returns the step to advance by, and the link voltage."""
+    site = sites[0]
+    elapsed_s = time_s - site.time_s
+    first = math.isnan(site.time_s) and math.isfinite(time_s)
+    backwards = not (first or _SHORTEST_STEP * site.period_s < elapsed_s < math.inf)
+    jumped = not backwards and elapsed_s > THRESHOLD[Fault.TIME_JUMP.value] * site.period_s
+    site.step_s = site.period_s if first or backwards or jumped else elapsed_s
+    site.gap_s = min(elapsed_s, 1e9) if jumped else 0.0
+    site.time_s = time_s if math.isfinite(time_s) else site.time_s + site.period_s
+    judge(site, Fault.TIME_BACKWARDS.value, backwards, site.step_s)
+    judge(site, Fault.TIME_JUMP.value, jumped, site.step_s)
+
+    limit_v = links[0].max_voltage_v
+    site.bad_voltage = not -0.1 * limit_v <= link_v <= THRESHOLD[Fault.LINK_READING_INVALID.value] * limit_v
+    ignored = site.bad_voltage or _link_is_still(site, totals, link_estimates[0], link_v, limit_v)
+    judge(site, Fault.LINK_READING_FROZEN.value, site.frozen, site.step_s)
+    site.before_v, site.read_v = site.read_v, math.nan if ignored else link_v
+    return site.step_s, site.read_v
+
+
+@kernel
+def _link_is_still(site: Record, totals: Records, link: Record, link_v: float, limit_v: float) -> bool:
+    """A frozen sensor would have the offsets take up every correction, and the real voltage run away."""
+    taken_v = unsure_v = error_v = conducting = 0.0
+    for total in totals:
+        if total.conducting:
+            taken_v += total.taken_v
+            unsure_v = max(unsure_v, switching_error_v(total))
+            error_v = max(error_v, model_error_v(total, site))
+            conducting += 1.0
+    watch(site, link_v, taken_v / max(conducting, 1.0), unsure_v, site.step_s)
+    if site.repeats == 0 or conducting == 0.0:
+        return site.frozen
+    moved_v = THRESHOLD[Fault.LINK_READING_FROZEN.value] * limit_v
+    stalled = has_stalled(site, 3)
+    if stalled:  # the model stands in already, and will show whether the reading should have moved
+        site.frozen |= site.repeats > 8 and abs(link.voltage_v - link_v) > moved_v
+    else:
+        site.frozen |= abs(site.taken_v) > moved_v + error_v + site.unsure_v
+    for total in totals:
+        total.anchor_s = math.inf  # a repeated reading says nothing about resistance
+        if total.conducting and (stalled or site.frozen):
+            total.offset_v -= site.taken_v
+    if stalled or site.frozen:
+        site.taken_v = 0.0
+    return stalled or site.frozen
+
+
+@kernel
+def screen_packs(
+    cells: Records,
+    modules: Records,
+    packs: Records,
+    raw_modules: Records,
+    raw_packs: Records,
+    circuits: Records,
+    estimates: Records,
+    totals: Records,
+    module_status: Records,
+    pack_status: Records,
+    sites: Records,
+    module_readings: Records,
+    pack_readings: Records,
+) -> None:
+    site = sites[0]
+    conducting = 0
+    for total in totals:
+        conducting += total.conducting
+    for index in range(len(packs)):
+        pack, raw, status, total = packs[index], raw_packs[index], pack_status[index], totals[index]
+        most_a = THRESHOLD[Fault.PACK_READING_INVALID.value] * max(pack.max_discharge_a, pack.max_charge_a)
+        valid = bool(raw.given & CONFIG) and abs(raw.current_a) <= most_a
+        for j in range(pack.start, pack.stop):
+            state = raw_modules[j].config
+            valid &= state == 0.0 or state == 1.0 or state == modules[j].lowest
+        judge(status, Fault.PACK_READING_INVALID.value, raw.given != 0 and not valid, site.step_s)
+        judge(status, Fault.BAD_FRAME.value, raw.bad_frames > 0, site.step_s)
+
+        current_a, total.lone = math.nan, conducting <= 1
+        if valid:
+            for j in range(pack.start, pack.stop):
+                change = raw_modules[j].config - module_status[j].reported
+                if change != 0.0:
+                    cell_v = circuits[j].emf_v - circuits[j].r0_ohm * total.current_a
+                    status.expected_v += math.nan if total.unread else change * modules[j].cells * cell_v
+            if raw.enabled == 0 or (
+                status.known and not status.enabled and status.enabled_s > patience_s(site)
+            ):
+                leapt = abs(raw.current_a) > _NO_CURRENT_C * pack.capacity_ah
+            else:
+                leapt = (
+                    total.conducting
+                    and not total.lone
+                    and _has_leapt(pack, total, status, site, raw.current_a)
+                )
+            status.expected_v = status.expected_v if leapt else site.read_v
+            _watch_current(pack, total, status, site, raw.current_a)
+            current_a = _believed(pack, status, raw.current_a, leapt, site.step_s)
+        judge(status, Fault.PACK_CURRENT_FROZEN.value, status.frozen, site.step_s)
+        status.heard, status.says = valid, raw.enabled if valid else UNSAID
+        pack_readings[index].current_a = current_a
+        screen_modules(
+            cells, modules, pack, raw_modules, raw.given, circuits, estimates, total, module_status, status,
+            site, module_readings, current_a,
+        )  # fmt: skip
+
+
+@kernel
+def _has_leapt(pack: Record, total: Record, status: Record, site: Record, current_a: float) -> bool:
+    """Whether a pack's current has made a large step that left no trace in the link's voltage."""
+    change_a = current_a - total.current_a
+    most_a = THRESHOLD[Fault.PACK_IMPLAUSIBLE.value] * min(pack.max_discharge_a, pack.max_charge_a)
+    if abs(change_a) <= most_a or abs(current_a) <= IDLE_C * pack.capacity_ah:
+        return False
+    reply_v = _LEAST_REPLY * total_resistance(total, total.modules_ohm) * abs(change_a)
+    quick = total.unheard_s + site.step_s <= _QUICK_S
+    return quick and site.repeats == 0 and abs(site.read_v - status.expected_v) < reply_v
+
+
+@kernel
+def _watch_current(pack: Record, total: Record, status: Record, site: Record, current_a: float) -> None:
+    taken_v = total.taken_v if site.repeats <= status.repeats + 1 else 0.0  # else the link's is the suspect
+    watch(status, current_a, taken_v, switching_error_v(total), site.step_s)
+    if status.frozen:
+        if not status.enabled and abs(current_a) <= IDLE_C * pack.capacity_ah:  # as a disabled pack reads
+            status.frozen, status.taken_v = False, 0.0
+    elif status.repeats > 0 and total.conducting:
+        moved_a = THRESHOLD[Fault.PACK_CURRENT_FROZEN.value] * pack.capacity_ah
+        moved_v = moved_a * total_resistance(total, total.modules_ohm) + status.unsure_v
+        if abs(status.taken_v) > moved_v + (0.0 if has_stalled(status, 8) else model_error_v(total, site)):
+            total.offset_v -= status.taken_v
+            status.frozen, status.unexplained_v = True, 0.0
+
+
+@kernel
+def _believed(pack: Record, status: Record, current_a: float, leapt: bool, step_s: float) -> float:
+    """One leap is passed over, and a second disables the pack. It may return once it reads no current."""
+    twice, status.leapt = leapt and status.leapt, leapt
+    if status.faults & (1 << Fault.PACK_IMPLAUSIBLE.value):
+        twice = abs(current_a) > _NO_CURRENT_C * pack.capacity_ah
+    implausible = judge(status, Fault.PACK_IMPLAUSIBLE.value, twice, step_s)
+    if leapt or implausible or status.frozen:
+        return math.nan if status.enabled else 0.0
+    return current_a

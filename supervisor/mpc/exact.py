@@ -1,0 +1,112 @@
+"""`Problem` as a cvxpy MIQP, for any solver that cvxpy has. Far too slow for control; it is for
+offline studies, and the search's reference."""
+
+import contextlib
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models.errors import InputError, suggestion
+from ...models.kernel import States
+from .problem import Outcome, Problem
+from .search import Search
+
+
+@dataclass(frozen=True)
+class Answer:
+    plan: States | None  # None unless the solver gave one that meets every constraint
+    proven: bool
+    seconds: float  # in the solver itself
+
+
+def _cvxpy() -> Any:
+    import cvxpy  # takes a second, so only where it is used
+
+    return cvxpy
+
+
+def _options(solver: str, limit_s: float) -> dict[str, Any]:
+    """Each solver's way to be given a time limit, one thread, and no gap."""
+    return {
+        "SCIP": {"scip_params": {"limits/time": limit_s}},
+        "GUROBI": {"TimeLimit": limit_s, "Threads": 1, "MIPGap": 1e-6},
+        "CPLEX": {"cplex_params": {"timelimit": limit_s, "threads": 1}},
+        "MOSEK": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": limit_s}},
+    }.get(solver, {})
+
+
+def solve_exactly(problem: Problem, solver: str = "SCIP", limit_s: float = 10.0) -> Answer:
+    cp = _cvxpy()
+    miqp, states = _write(cp, problem)
+    with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+        warnings.simplefilter("ignore")  # cvxpy warns of the time limit, which the status tells too
+        miqp.solve(solver=solver, **_options(solver, limit_s))
+    seconds = getattr(miqp.solver_stats, "solve_time", None) or math.nan
+    if miqp.status not in cp.settings.SOLUTION_PRESENT or states.value is None:
+        return Answer(None, False, seconds)
+    plan = np.rint(states.value).astype(np.int8)
+    if math.isinf(problem.cost(plan)):
+        return Answer(None, False, seconds)
+    return Answer(plan, miqp.status == cp.OPTIMAL, seconds)
+
+
+def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
+    """The MIQP, and its states. The binaries are flips from the present states, so that a solver has
+    the plan that holds from the start, and the first stage's switches are linear."""
+    head, modules = problem.head[0], problem.modules
+    packs = problem.packs[problem.packs["share"] > 0]
+    stages, share = len(problem.plan), packs["share"]
+    low, high, price = (modules[name].T[:stages].astype(float) for name in ("low", "high", "price"))
+    voltages = np.zeros((len(packs), len(modules)))
+    for row, pack in zip(voltages, packs, strict=True):
+        row[pack["start"] : pack["stop"]] = modules["voltage_v"][pack["start"] : pack["stop"]]
+    on_line = voltages.any(axis=0)
+
+    flips = cp.Variable((stages, len(modules)), boolean=True)
+    held = np.clip(modules["previous"], low, high)
+    plan = held + cp.multiply(low + high - 2 * held, flips)
+    constraints = [flips <= high - low]
+    cost = head["switch_cost"] * (on_line @ (np.abs(held[0] - modules["previous"]) + flips[0]))
+    for k in range(stages):
+        states = plan[k]
+        link, apart = cp.Variable(), cp.Variable(len(packs))
+        constraints += [apart + link == voltages @ states + packs["offset_v"][:, k], share @ apart == 0]
+        constraints += [link <= head["high_v"][k]] if np.isfinite(head["high_v"][k]) else []
+        for sign, bounds in ((1, packs["high_v"][:, k]), (-1, packs["low_v"][:, k])):
+            constraints += [sign * apart[n] <= sign * bounds[n] for n in np.flatnonzero(np.isfinite(bounds))]
+        tracking = head["voltage_weight"] * cp.square(link) + head["current_weight"] * (
+            share @ cp.square(apart)
+        )
+        floor = np.minimum(price[k] * low[k], price[k] * high[k]) @ on_line
+        cost += head["length_s"][k] * (tracking + (price[k] * on_line) @ states - floor)
+        cost += head["switch_cost"] * (on_line @ cp.abs(states - plan[k - 1])) if k else 0
+    return cp.Problem(cp.Minimize(cost), constraints), plan
+
+
+class ExactSolver:
+    """Solves every period. Where it has no checked answer as good as the search's, that one stands."""
+
+    def __init__(self, problem: Problem, name: str, limit_s: float) -> None:
+        installed = [solver.lower() for solver in _cvxpy().installed_solvers()]
+        if name.lower() not in installed:
+            mend = "run: pip install 'multipack[exact]'" if name.lower() == "scip" else ""
+            mend = mend or suggestion(name, ["search", *installed])
+            raise InputError(f"control.solver: {name!r} is not installed; {mend}")
+        self._name, self._limit_s = name.upper(), limit_s
+        self._search = Search(problem)
+
+    def solve(self, problem: Problem) -> Outcome:
+        self._search.forget()
+        self._search.solve(problem)
+        if not problem.packs["share"].any():
+            return Outcome.HELD
+        answer = solve_exactly(problem, self._name, self._limit_s)
+        if answer.plan is not None and problem.cost(answer.plan) <= problem.cost():
+            problem.plan[:] = answer.plan
+        problem.cost()  # leaves the plan's terms in `head`
+        if answer.plan is None:
+            return Outcome.FAILED
+        return Outcome.SOLVED if answer.proven else Outcome.OUT_OF_BUDGET

@@ -1,0 +1,191 @@
+"""Lower bounds by dense dynamic programming, which vectorises where lists do not.
+
+Voltages are rounded to bins, always in the set's favour, so each table is a true lower bound.
+
+    forward    the least that a pack pays to reach each voltage e
+    couple     from all packs' forward rows, the least that everything else pays when one pack is at e
+    backward   the least that a part-built set has yet to pay, everything else included
+
+The coupling uses  alpha V² + gamma sum s_l (e_l - V)²  =  min over U of  m U² + gamma sum s_l (e_l - U)²,
+with m = alpha gamma / (gamma - alpha). For a given U the packs are independent.
+"""
+
+import math
+
+import numpy as np
+
+from ....models.kernel import Ints, Record, Records, kernel
+
+BINS = 16384  # the base's voltage is in the middle of bin BINS / 2
+GRID = 128  # cells for e and U, from -reach_v to reach_v
+_WINDOW = 6.5  # a part-built set may be this many of the largest items away from the base
+_NEVER = np.float32(1e30)
+
+
+@kernel
+def set_spans(run: Record, items: Records, finest_v: float, reach_v: float, spans: Ints) -> int:
+    """Choose the bins' width. spans[n] has the bins that the items before n can reach, and from which
+    those after can return to within `reach_v` of the target. Returns the number of bins in all."""
+    largest_v = abs(items[run.order[0]].voltage_v) if run.items else 0.0
+    run.width_v = max(2.0 * _WINDOW * largest_v / (BINS - 8), finest_v)
+    most = min(int(_WINDOW * largest_v / run.width_v) + 2, BINS // 2 - 2)
+    low, high = BINS // 2, BINS // 2 + 1
+    for n in range(run.items + 1):
+        spans[n, 0], spans[n, 1] = max(low, BINS // 2 - most), min(high, BINS // 2 + most)
+        if n < run.items:
+            shift = _shift(run, items, n)
+            low, high = low + min(shift, 0), high + max(shift + 1, 0)
+    low, high = _bin(run, -reach_v), _bin(run, reach_v) + 1
+    total = 0
+    for n in range(run.items, -1, -1):
+        spans[n, 0] = min(max(spans[n, 0], low), BINS - 2)
+        spans[n, 1] = max(min(spans[n, 1], high), spans[n, 0])
+        total += spans[n, 1] - spans[n, 0]
+        if n:
+            shift = _shift(run, items, n - 1)
+            low, high = low - max(shift + 1, 0), high - min(shift, 0)
+    return total
+
+
+@kernel
+def _shift(run: Record, items: Records, n: int) -> int:
+    """An item moves a set by this many bins, or by one more."""
+    return math.floor(items[run.order[n]].voltage_v / run.width_v)
+
+
+@kernel
+def _bin(run: Record, error_v: float) -> int:
+    return math.floor(min(max((error_v - run.base_v) / run.width_v + BINS // 2 + 0.5, -BINS), 2 * BINS))
+
+
+@kernel
+def _relax(source: np.ndarray, have: Ints, row: np.ndarray, span: Ints, shift: int, cost: float) -> None:
+    """row[b] = min(source[b], cost + source[b + shift], cost + source[b + shift + 1]), within the spans.
+
+    A row holds `_NEVER` just outside its span."""
+    added = np.float32(cost)
+    kept_from, kept_to = have[0], have[1]
+    moved_from, moved_to = have[0] - shift - 1, have[1] - shift
+    row[span[0] - 1] = row[span[1]] = _NEVER
+    start = span[0]
+    while start < span[1]:  # a stretch at a time, over which the same terms apply
+        stop = span[1]
+        for edge in (kept_from, kept_to, moved_from, moved_to):
+            stop = min(stop, edge) if edge > start else stop
+        own, same = row[start:stop], source[start:stop]
+        if moved_from <= start < moved_to:
+            left, right = source[start + shift :], source[start + shift + 1 :]
+            if kept_from <= start < kept_to:
+                for b in range(len(own)):
+                    own[b] = min(same[b], added + min(left[b], right[b]))
+            else:
+                for b in range(len(own)):
+                    own[b] = added + min(left[b], right[b])
+        elif kept_from <= start < kept_to:
+            for b in range(len(own)):
+                own[b] = same[b]
+        else:
+            _fill(own, _NEVER)
+        start = stop
+
+
+@kernel
+def _fill(row: np.ndarray, value: np.float32) -> None:
+    for b in range(len(row)):
+        row[b] = value
+
+
+@kernel
+def forward(run: Record, items: Records, spans: Ints, table: np.ndarray, final: np.ndarray) -> None:
+    """Leaves the last row in `final`, without the base's cost."""
+    source = table[0] if run.items else final
+    _fill(source[spans[0, 0] - 1 : spans[0, 1] + 1], _NEVER)
+    source[BINS // 2] = 0.0
+    for n in range(run.items):
+        row = final if n + 1 == run.items else table[(n + 1) % 2]
+        _relax(source, spans[n], row, spans[n + 1], -_shift(run, items, n) - 1, items[run.order[n]].cost)
+        source = row
+
+
+@kernel
+def backward(
+    run: Record, items: Records, spans: Ints, rest: np.ndarray, reach_v: float, table: np.ndarray
+) -> None:
+    """`rest` is this pack's row from `couple`."""
+    row, span = table[run.items], spans[run.items]
+    _fill(row[span[0] - 1 : span[1] + 1], _NEVER)
+    for cell in range(GRID):
+        start, stop = _cell_bins(run, cell, reach_v, span)
+        for b in range(start, stop):
+            row[b] = min(row[b], rest[cell])
+    for n in range(run.items - 1, 0, -1):
+        _relax(
+            table[n + 1], spans[n + 1], table[n], spans[n], _shift(run, items, n), items[run.order[n]].cost
+        )
+
+
+@kernel
+def _cell_bins(run: Record, cell: int, reach_v: float, span: Ints) -> tuple[int, int]:
+    low_v = reach_v * (2.0 * cell / GRID - 1.0)
+    return max(_bin(run, low_v), span[0]), min(_bin(run, low_v + 2.0 * reach_v / GRID) + 1, span[1])
+
+
+@kernel
+def couple(
+    packs: Records,
+    runs: Records,
+    spans: Ints,
+    finals: np.ndarray,
+    link_curvature: float,
+    reach_v: float,
+    slack: float,
+    rests: np.ndarray,
+) -> float:
+    """Returns a lower bound on the cost, and leaves in rests[l] a lower bound on all but pack l's linear
+    cost, for each cell of its e. Choices that pay more than `slack` for tracking are ruled out."""
+    cell_v = 2.0 * reach_v / GRID
+    total, work = rests[len(packs)], rests[len(packs) + 1]
+    for cell in range(GRID):
+        nearest_v = (abs(cell + 0.5 - GRID / 2) - 0.5) * cell_v
+        total[cell] = link_curvature * nearest_v * nearest_v
+    for index in range(len(packs)):
+        if packs[index].share > 0.0:
+            run, own = runs[index], rests[index]
+            for cell in range(GRID):
+                least = _NEVER
+                start, stop = _cell_bins(run, cell, reach_v, spans[index, run.items])
+                for b in range(start, stop):
+                    least = min(least, finals[index, b])
+                work[cell] = run.base_cost + min(least, 1e3 * slack)
+            _envelope(work, run.curvature * cell_v * cell_v, slack, own)
+            for cell in range(GRID):
+                total[cell] += own[cell]
+    for index in range(len(packs)):
+        if packs[index].share > 0.0:
+            own = rests[index]
+            for cell in range(GRID):
+                work[cell] = total[cell] - own[cell]
+            _envelope(work, runs[index].curvature * cell_v * cell_v, slack, own)
+    least = math.inf
+    for cell in range(GRID):
+        least = min(least, total[cell])
+    return least
+
+
+@kernel
+def _envelope(source: np.ndarray, curvature: float, slack: float, target: np.ndarray) -> None:
+    """target[i] = min over j of source[j] + curvature (cells between i and j)²."""
+    for cell in range(GRID):
+        target[cell] = source[cell]
+    for apart in range(1, int(min(math.sqrt(slack / curvature) + 2.0, GRID))):
+        added = curvature * (apart - 1) ** 2
+        low, high, below, above = (
+            target[: GRID - apart],
+            target[apart:],
+            source[: GRID - apart],
+            source[apart:],
+        )
+        for cell in range(GRID - apart):
+            low[cell] = min(low[cell], above[cell] + added)
+        for cell in range(GRID - apart):
+            high[cell] = min(high[cell], below[cell] + added)

@@ -1,0 +1,284 @@
+"""Which runs of stages to search, in what order, and when not to search at all."""
+
+import math
+
+import numpy as np
+
+from ....models.kernel import Floats, Ints, Record, Records, States, kernel, record_type
+from ..problem import Outcome, Problem, hold, penalty, score
+from .bounds import BINS, GRID
+from .knapsack import ITEM, MAX_ITEMS, RUN
+from .run import improve_run
+from .sets import CANDIDATE, MAX_LIST
+from .sweep import EDGE
+
+MEMORY = record_type(
+    price_cost=float,  # of the plan, when it was last searched
+    period_s=float,
+    cost=float,  # of the plan that is to be searched from
+    age_s=float,
+    due_s=float,  # until the plan's first switch
+    work=np.int64,
+)
+
+_WORK, _WORK_PER_MODULE = 200_000, 70  # a unit is about one entry of a list: some nanoseconds
+_NEGLIGIBLE = 0.003  # of the cost: a move that cannot gain more is not made
+# A search is due once the errors have moved by what costs this many switches, or the prices have.
+_MOVED, _REPRICED = 0.4, 1.0
+_STALE = 0.5  # of the horizon
+
+
+class Search:
+    """Anytime: a search that runs out of budget leaves the best plan found, and says so.
+
+    The budget counts work and not time, so the same problems give the same plans on any machine.
+    """
+
+    def __init__(self, problem: Problem, effort: float = 1.0, period_s: float | None = None) -> None:
+        """`period_s` is the time between calls, where that is not the first stage's length."""
+        packs, modules = len(problem.packs), len(problem.modules)
+        self._budget = int(effort * (_WORK + _WORK_PER_MODULE * modules))
+        longest = int(np.clip(self._budget // modules, 64, MAX_LIST * max(effort, 1.0) ** 0.25))
+        self._negligible = _NEGLIGIBLE / effort
+        self._trial = problem.plan.copy()
+        self._memory = np.zeros(1, MEMORY)
+        self._memory["period_s"] = period_s or problem.head["length_s"][0, 0]
+        self._errors_v = np.zeros((packs, len(problem.plan)))  # as they were at the last search
+        self._space = (
+            np.zeros(packs, RUN),
+            np.zeros(modules, ITEM),
+            np.zeros((packs, MAX_ITEMS + 1, 2), np.int64),
+            np.zeros((MAX_ITEMS + 1, BINS), np.float32),
+            np.zeros((packs, BINS), np.float32),
+            np.zeros((packs + 2, GRID)),
+            np.zeros((packs + 1, 2 * longest + 2), CANDIDATE),
+            np.zeros((packs, longest), np.int64),
+            np.zeros(packs, EDGE),
+        )
+        self.forget()
+
+    def forget(self) -> None:
+        """Make the next `solve` search, whatever the plan costs."""
+        self._memory["age_s"] = math.inf
+
+    def solve(self, problem: Problem) -> Outcome:
+        arrays = (
+            problem.head,
+            problem.packs,
+            problem.modules,
+            problem.plan,
+            self._trial,
+            self._memory,
+            self._errors_v,
+        )
+        if not _is_due(*arrays):
+            return Outcome.HELD
+        if not math.isfinite(self._memory["cost"].item()):  # the search would index its bins by it
+            return Outcome.FAILED
+        finished = _search(*arrays, self._budget, self._negligible, *self._space)
+        return Outcome.SOLVED if finished else Outcome.OUT_OF_BUDGET
+
+
+@kernel
+def _is_due(
+    heads: Records,
+    packs: Records,
+    modules: Records,
+    plan: States,
+    trial: States,
+    memories: Records,
+    errors_v: Floats,
+) -> bool:
+    """Bring the last plan up to date, or replace it by holding, and say whether to search."""
+    head, memory = heads[0], memories[0]
+    hold(head, modules, trial)
+    horizon_s, same = 0.0, True
+    for k in range(head.stages):
+        horizon_s += head.length_s[k]
+        for j in range(len(modules)):
+            plan[k, j] = min(max(plan[k, j], modules[j].low[k]), modules[j].high[k])
+            same &= plan[k, j] == trial[k, j]
+    cost = score(head, packs, modules, trial)
+    if not same:
+        planned = score(head, packs, modules, plan)
+        if planned < cost:
+            cost = planned
+        else:
+            _copy(trial, plan)
+            score(head, packs, modules, plan)
+
+    memory.age_s, memory.cost = memory.age_s + memory.period_s, cost
+    if (
+        not math.isfinite(memory.age_s + cost)
+        or head.violation_v > 0.0
+        or (not same and memory.age_s >= memory.due_s)
+    ):
+        return True
+    if same and head.switching_cost > 0.0:  # a limit forces a switch
+        return True
+    if same and cost <= head.switch_cost:  # no switch could pay for itself
+        return False
+    moved = 0.0
+    for k in range(head.stages):
+        link_v = squares = 0.0
+        for index in range(len(packs)):
+            change_v = packs[index].error_v[k] - errors_v[index, k]
+            link_v += packs[index].share * change_v
+            squares += packs[index].share * change_v**2
+        moved += head.length_s[k] * (
+            head.voltage_weight * link_v**2 + head.current_weight * (squares - link_v**2)
+        )
+    switch_cost = head.switch_cost * max(len(packs) / 2.0, 1.0)
+    repriced = abs(head.price_cost - memory.price_cost) > _REPRICED * switch_cost
+    return moved > _MOVED * switch_cost or repriced or memory.age_s > _STALE * horizon_s
+
+
+@kernel
+def _search(
+    heads: Records,
+    packs: Records,
+    modules: Records,
+    plan: States,
+    trial: States,
+    memories: Records,
+    errors_v: Floats,
+    budget: int,
+    negligible: float,
+    runs: Records,
+    items: Records,
+    spans: Ints,
+    table: np.ndarray,
+    finals: np.ndarray,
+    rests: np.ndarray,
+    sets: Records,
+    hulls: Ints,
+    heap: Records,
+) -> bool:
+    """First find the best plan that holds until some stage and then switches once. Then improve
+    each run of that plan in turn, for as long as one gains. Returns whether the budget sufficed."""
+    head, memory = heads[0], memories[0]
+    stages = head.stages
+    count = stages * (stages + 1) // 2
+    best = score(head, packs, modules, plan)
+    work = move = 0
+    cut = False
+    unchanged = 0  # moves on the best plan since it last gained
+    while work < budget and unchanged < count:
+        if move < stages:
+            first, last = move, stages - 1
+            hold(head, modules, trial)
+        else:
+            first, last = _nth_run((move - stages) % count)
+            _copy(plan, trial)
+            unchanged += 1
+        move += 1
+        if move > stages and last == stages - 1 and _holds_until(modules, plan, first):
+            continue  # one of the first moves was this very one
+        if move > 1 and not _is_worth_splitting(head, packs, modules, plan, first, last, best, negligible):
+            continue
+        needed = score(head, packs, modules, trial) - best + 1e-9 * best
+        # A run that cannot meet the limits would use up any budget, and a shorter one may meet them.
+        allowed = min(budget - work, budget // 3 if best >= penalty(head, 1e-6) else budget)
+        rewritten, done = improve_run(
+            head, packs, modules, trial, first, last, needed, allowed,
+            runs, items, spans, table, finals, rests, sets, hulls, heap,
+        )  # fmt: skip
+        work += done + stages * len(modules)
+        cut |= done >= allowed
+        if rewritten:
+            cost = score(head, packs, modules, trial)
+            if cost < best:
+                best = cost
+                _copy(trial, plan)
+                unchanged = min(unchanged, 1)
+
+    score(head, packs, modules, plan)
+    memory.price_cost, memory.age_s, memory.due_s, memory.work = head.price_cost, 0.0, 0.0, work
+    for k in range(1, stages):
+        memory.due_s += 0.5 * head.length_s[k - 1]
+        if _switches(plan, k):
+            break
+    for index in range(len(packs)):
+        for k in range(stages):
+            errors_v[index, k] = packs[index].error_v[k]
+    return unchanged >= count and not cut
+
+
+@kernel
+def _is_worth_splitting(
+    head: Record,
+    packs: Records,
+    modules: Records,
+    plan: States,
+    first: int,
+    last: int,
+    cost: float,
+    negligible: float,
+) -> bool:
+    """Whether a run could gain from a config of its own, when the plan has one for all stages.
+
+    If all stages were alike, no split could beat the best single config, and each would pay for its
+    switches over less time. So a gain must come from the way the run differs from the rest.
+    """
+    horizon_s = inside_s = 0.0
+    for k in range(head.stages):
+        horizon_s += head.length_s[k]
+        inside_s += head.length_s[k] * (first <= k <= last)
+        for j in range(len(modules)):
+            module = modules[j]
+            if plan[k, j] != plan[0, j] or module.low[k] != module.low[0] or module.high[k] != module.high[0]:
+                return True
+    if cost >= penalty(head, 1e-6):
+        return True
+    part = min(inside_s, horizon_s - inside_s) / horizon_s
+
+    # Differences from the mean over the horizon, integrated over the run.
+    link_vs = squares = repriced = 0.0
+    for pack in packs:
+        drift_vs = 0.0
+        for k in range(head.stages):
+            drift_vs += head.length_s[k] * ((first <= k <= last) - inside_s / horizon_s) * pack.offset_v[k]
+        link_vs += pack.share * drift_vs
+        squares += pack.share * drift_vs**2
+    for module in modules:
+        change = 0.0
+        for k in range(head.stages):
+            change += head.length_s[k] * ((first <= k <= last) - inside_s / horizon_s) * module.price[k]
+        repriced = max(repriced, abs(change))
+    drift = head.voltage_weight * link_vs**2 + head.current_weight * max(squares - link_vs**2, 0.0)
+    gain = 3.0 * math.sqrt(drift * cost / horizon_s) + drift / max(part * horizon_s, 1e-300) + 4.0 * repriced
+    return gain - part * head.switch_cost > negligible * cost
+
+
+@kernel
+def _nth_run(n: int) -> tuple[int, int]:
+    """Runs in the order of their last stage, and of those that share it, the longest first."""
+    last = 0
+    while n > last:
+        n -= last + 1
+        last += 1
+    return n, last
+
+
+@kernel
+def _holds_until(modules: Records, plan: States, stage: int) -> bool:
+    for k in range(stage):
+        for j in range(len(modules)):
+            if plan[k, j] != modules[j].previous:
+                return False
+    return True
+
+
+@kernel
+def _switches(plan: States, stage: int) -> bool:
+    changed = False
+    for j in range(plan.shape[1]):
+        changed |= plan[stage, j] != plan[stage - 1, j]
+    return changed
+
+
+@kernel
+def _copy(source: States, target: States) -> None:
+    for k in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[k, j] = source[k, j]
