@@ -44,11 +44,15 @@ PACK_ESTIMATE = record_type(
     before_v=float,  # `modules_v`, `modules_ohm` and the current, when last compared with the link
     before_ohm=float,
     before_a=float,
-    # Set by the caller.
-    lone=np.bool_,  # no other pack is connected
-    unread=np.bool_,  # the modules' voltages are not being measured
-    fresh=np.bool_,  # they were in this step and in the last
-    guessed_v=float,  # the root sum square of the unread modules that were just switched
+    # Of its sub-cell stage, whose voltage is a part of `modules_v`.
+    sub_cell=np.int8,
+    sub_cell_v=float,
+    sub_cell_unread_s=float,
+    # As in its reading.
+    lone=np.bool_,
+    unread=np.bool_,
+    fresh=np.bool_,
+    guessed_v=float,
     checks=np.int64,  # the readings of the link that it has been compared with
     rls_covariance=(float, 3),
     anchor_s=float,
@@ -57,6 +61,7 @@ PACK_ESTIMATE = record_type(
 )
 
 LINK_ESTIMATE = record_type(
+    started=np.bool_,
     voltage_v=float,
     rejected=np.bool_,  # the sensor is at odds with every pack
     rejected_v=float,  # by this much
@@ -94,6 +99,20 @@ def terminal_voltage(pack: Record, estimate: Record, step_s: float) -> float:
 @kernel
 def total_resistance(estimate: Record, modules_ohm: float) -> float:
     return max(estimate.resistance_ohm + modules_ohm, 0.3 * modules_ohm, 1e-6)
+
+
+@kernel
+def follow_sub_cell(stage: Record, estimate: Record, reading: Record, step_s: float) -> None:
+    """Count the stage's charge between its readings, and add its voltage to that of the modules."""
+    if math.isnan(reading.sub_cell_v):
+        estimate.sub_cell_v -= reading.sub_cell * estimate.current_a * step_s / stage.capacitance_f
+        estimate.sub_cell_unread_s += step_s
+    else:
+        estimate.sub_cell_v, estimate.sub_cell_unread_s = reading.sub_cell_v, 0.0
+    estimate.sub_cell_v = max(estimate.sub_cell_v, 0.0)
+    estimate.modules_v += reading.sub_cell * estimate.sub_cell_v
+    estimate.switched_v += (reading.sub_cell - estimate.sub_cell) * estimate.sub_cell_v
+    estimate.sub_cell = reading.sub_cell
 
 
 @kernel
@@ -255,9 +274,7 @@ def _identify(pack: Record, estimate: Record, gap_v: float, node_v: float, step_
 
 
 @kernel
-def observe_load(
-    link: Record, estimate: Record, packs: Records, node_v: float, first: bool, step_s: float
-) -> None:
+def observe_load(link: Record, estimate: Record, packs: Records, node_v: float, step_s: float) -> None:
     """The load is the packs' current, less what still flows into the capacitor.
 
     A pack that has not reported may carry what it did, or what `node_v` draws from the config that it had,
@@ -280,7 +297,7 @@ def observe_load(
     total_a += kept_a if math.isnan(drawn_a) else min(max(kept_a, min(drawn_a, 0.0)), max(drawn_a, 0.0))
     conductance /= 1.0 + conductance * link.resistance_ohm
     lag = math.exp(-step_s * conductance / link.capacitance_f)
-    if first or lag >= 1.0:
+    if not estimate.started or lag >= 1.0:
         estimate.load_a, estimate.lag = total_a, 0.0
         return
     # The capacitor's current follows from the voltage's change, since both decay by `lag` in a step.

@@ -1,8 +1,11 @@
 """One period's readings as flat arrays. NaN stands for a value that was not given, or not believed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..models.kernel import record_type
+from ..models.kernel import Records, record_type
+from ..models.layout import Layout
 
 MODULE_READING = record_type(
     state=np.int8,  # the last one known
@@ -16,4 +19,30 @@ PACK_READING = record_type(
     current_a=float,
     enabled=np.bool_,  # as reported, or else as commanded
     confirmed=np.bool_,  # the pack itself said so
+    lone=np.bool_,  # no other pack is connected
+    unread=np.bool_,  # the modules' voltages are not being measured
+    fresh=np.bool_,  # they were measured in this step and in the last
+    guessed_v=float,  # the root sum square of the unread modules that were just switched
+    sub_cell=np.int8,  # the last known state of its sub-cell stage
+    sub_cell_v=float,  # the voltage of that stage's capacitor
 )
+
+SITE_READING = record_type(
+    link_v=float,
+    step_s=float,  # the time to advance by
+    gap_s=float,  # time that has passed unseen besides
+)
+
+
+class Readings(NamedTuple):
+    modules: Records
+    packs: Records
+    site: Records  # one record
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Readings":
+        return cls(
+            np.zeros(len(layout.modules), MODULE_READING),
+            np.zeros(len(layout.packs), PACK_READING),
+            np.zeros(1, SITE_READING),
+        )

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..models.circuit import evaluate, look_ahead, new_circuits, set_step, soc_at
+from ..models.hardware import Hardware
 from ..models.kernel import Floats, Record, Records, kernel, record_type
 from ..models.layout import Layout
 from .module import cell_voltage, doubt_unread, new_estimates, observe_temperature, observe_voltage, predict
@@ -17,26 +19,38 @@ from .pack import (
     PACK_ESTIMATE,
     UNREAD_S,
     contradicts,
+    follow_sub_cell,
     observe_load,
     observe_pack,
     terminal_voltage,
 )
-from .power import POWER_HORIZONS_S, derating, headroom, state_of_power
-from .readings import MODULE_READING, PACK_READING
+from .power import POWER_HORIZONS_S, state_of_power
+from .readings import Readings
 from .soc import SCALE, soc_std
 
 _STILL_OFF = 0.7  # of the error for which the link's sensor was rejected
 
-# What a controller needs of a module: v = emf_v - resistance_ohm i at the end of the next period.
+# What a controller needs of a module. Its voltage is v = emf_v - resistance_ohm i at the end of the next
+# period, and v = instant_v - instant_ohm i just after a switch, when only R0 resists.
 OUTLOOK = record_type(
     state=np.int8,
     change=np.int8,  # of the state, in the last step
     emf_v=float,
     resistance_ohm=float,
-    discharge_a=float,  # from `headroom`
-    charge_a=float,
-    derating=float,
+    instant_v=float,
+    instant_ohm=float,
+    soc_std=float,
 )
+
+
+class Model(NamedTuple):
+    """All that is estimated. The first three have a record for each module, and `link` has one in all."""
+
+    circuits: Records
+    estimates: Records
+    outlook: Records
+    packs: Records
+    link: Records
 
 
 @dataclass(frozen=True)
@@ -66,57 +80,37 @@ class PackState:
 
 
 class SiteEstimator:
-    """Fill `module_readings` and `pack_readings`, then call `update`."""
+    """It owns `model`, which each call of `update` brings up to date."""
 
     def __init__(self, layout: Layout) -> None:
-        modules, packs = len(layout.modules), len(layout.packs)
-        control = layout.site.control
-        self.layout = layout
-        self.module_readings: Records = np.zeros(modules, MODULE_READING)
-        self.pack_readings: Records = np.zeros(packs, PACK_READING)
-        self.circuits = new_circuits(modules, (control.min_soc + control.max_soc) / 2)
-        self.estimates = new_estimates(modules)
-        self.outlook: Records = np.zeros(modules, OUTLOOK)
-        self.packs: Records = np.zeros(packs, PACK_ESTIMATE)
-        self.packs["resistance_ohm"] = layout.packs["resistance_ohm"]
-        self.packs["rls_covariance"][:, 0] = 0.2**2
-        self.packs["unheard_s"] = self.packs["anchor_s"] = math.inf
-        self.link: Records = np.zeros(1, LINK_ESTIMATE)
+        modules, control = len(layout.modules), layout.site.control
+        self.layout, self._hardware = layout, Hardware.of(layout)
+        packs = np.zeros(len(layout.packs), PACK_ESTIMATE)
+        packs["resistance_ohm"] = layout.packs["resistance_ohm"]
+        packs["rls_covariance"][:, 0] = 0.2**2
+        packs["unheard_s"] = packs["anchor_s"] = packs["sub_cell_unread_s"] = math.inf
+        self.model = Model(
+            new_circuits(modules, (control.min_soc + control.max_soc) / 2),
+            new_estimates(modules),
+            np.zeros(modules, OUTLOOK),
+            packs,
+            np.zeros(1, LINK_ESTIMATE),
+        )
         self._window = (control.min_soc, control.max_soc)
-        self._period_s = control.period_s
-        self._first = True
         # A copy of the cells for each span of time that is looked over.
-        self._cells = np.stack([layout.cells] * 4)
-        self._past, self._next, self._held, self._spans = self._cells
+        self._past, self._next, self._spans = np.stack([layout.cells] * 3)
+        self._period_s = control.period_s
 
-    def update(self, link_voltage_v: float, step_s: float) -> None:
-        """Advance by `step_s`, and take in the readings. A link voltage of NaN is replaced by the model's."""
-        layout, circuits, estimates = self.layout, self.circuits, self.estimates
-        _update_modules(
-            self._past, layout.modules, layout.packs, self.module_readings, self.pack_readings,
-            circuits, estimates, self.outlook, self.packs, link_voltage_v, step_s,
-        )  # fmt: skip
-        _update_packs(
-            layout.modules, layout.packs, layout.link, self.pack_readings, estimates, self.outlook,
-            self.packs, self.link, link_voltage_v, step_s, self._first,
-        )  # fmt: skip
-        _look_out(
-            self._next, self._held, layout.modules, circuits, estimates, self.outlook,
-            self._period_s, max(POWER_HORIZONS_S[0], 3 * self._period_s), *self._window,
-        )  # fmt: skip
-        self._first = False
-
-    def doubt_charge(self, gap_s: float) -> None:
-        """Time has passed unseen: widen each SoC by what its pack's last current could have moved."""
-        layout = self.layout
-        rate = np.abs(self.packs["current_a"])[layout.modules["pack"]] / layout.of_cell("capacity_ah") + 0.1
-        self.estimates["doubt"] += np.minimum(rate * gap_s / 3600, 0.3) ** 2
+    def update(self, readings: Readings) -> Model:
+        """Advance by the readings' step, and take them in. A link voltage of NaN gives way to the model's."""
+        _update(self._hardware, self._past, self._next, self._period_s, readings, self.model)
+        return self.model
 
     def r0_ohm(self) -> Floats:
-        return self.circuits["r0_ohm"] * self.layout.modules["cells"]
+        return self.model.circuits["r0_ohm"] * self.layout.modules["cells"]
 
     def state(self) -> tuple[PackState, ...]:
-        layout, circuits, estimates = self.layout, self.circuits, self.estimates
+        layout, circuits, estimates = self.layout, self.model.circuits, self.model.estimates
         discharge_w, charge_w = np.empty((2, len(circuits), len(POWER_HORIZONS_S)))
         soc_stds = np.empty(len(circuits))
         _survey(
@@ -143,28 +137,39 @@ class SiteEstimator:
                 offset_v=float(pack["offset_v"]),
                 **{key: values[part].copy() for key, values in columns.items()},
             )
-            for name, part, pack in zip(layout.names, layout.slices, self.packs, strict=True)
+            for name, part, pack in zip(layout.names, layout.slices, self.model.packs, strict=True)
         )
 
 
 @kernel
-def _update_modules(
-    cells: Records,
-    modules: Records,
-    packs: Records,
-    readings: Records,
-    pack_readings: Records,
-    circuits: Records,
-    estimates: Records,
-    outlook: Records,
-    pack_estimates: Records,
-    link_v: float,
-    step_s: float,
+def _update(
+    hardware: Hardware, past: Records, coming: Records, period_s: float, readings: Readings, model: Model
 ) -> None:
+    if readings.site[0].gap_s > 0.0:
+        _doubt_charge(hardware, model, readings.site[0].gap_s)
+    _update_modules(hardware, past, readings, model)
+    _update_packs(hardware, readings, model)
+    _look_out(coming, hardware.modules, model, period_s)
+
+
+@kernel
+def _doubt_charge(hardware: Hardware, model: Model, gap_s: float) -> None:
+    """Time has passed unseen: widen each SoC by what its pack's last current could have moved."""
+    for j in range(len(hardware.modules)):
+        module = hardware.modules[j]
+        rate_c = abs(model.packs[module.pack].current_a) / hardware.cells[module.cell].capacity_ah + 0.1
+        model.estimates[j].doubt += min(rate_c * gap_s / 3600.0, 0.3) ** 2
+
+
+@kernel
+def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: Model) -> None:
+    modules, packs, readings = hardware.modules, hardware.packs, given.modules
+    circuits, estimates, outlook = model.circuits, model.estimates, model.outlook
+    link_v, step_s = given.site[0].link_v, given.site[0].step_s
     for cell in cells:
         set_step(cell, step_s)
     for index in range(len(packs)):
-        pack, total, heard = packs[index], pack_estimates[index], pack_readings[index]
+        pack, total, heard = packs[index], model.packs[index], given.packs[index]
         unknown = math.isinf(total.unheard_s)
         _hear_current(pack, total, heard, step_s)
         total.modules_v = total.modules_ohm = total.switched_v = total.largest_v = total.all_v = 0.0
@@ -201,6 +206,8 @@ def _update_modules(
             total.all_v += module.cells * cell_voltage(circuit, estimate, 0.0)
             total.smallest_v = min(total.smallest_v, module.cells * circuit.ocv_v)
             total.largest_v = max(total.largest_v, module.cells * circuit.ocv_v)
+        if hardware.sub_cells[index].parts:
+            follow_sub_cell(hardware.sub_cells[index], total, heard, step_s)
 
 
 @kernel
@@ -222,6 +229,8 @@ def _hear_current(pack: Record, estimate: Record, reading: Record, step_s: float
     estimate.current_a = current_a
     estimate.anchor_s += step_s
     estimate.jump_v = estimate.innovation_v = 0.0
+    estimate.lone, estimate.unread, estimate.fresh = reading.lone, reading.unread, reading.fresh
+    estimate.guessed_v = reading.guessed_v
 
 
 @kernel
@@ -236,20 +245,10 @@ def _cell_voltage_from_link(
 
 
 @kernel
-def _update_packs(
-    modules: Records,
-    packs: Records,
-    links: Records,
-    readings: Records,
-    estimates: Records,
-    outlook: Records,
-    pack_estimates: Records,
-    link_estimates: Records,
-    link_v: float,
-    step_s: float,
-    first: bool,
-) -> None:
-    link, link_estimate = links[0], link_estimates[0]
+def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
+    packs, readings, pack_estimates = hardware.packs, given.packs, model.packs
+    link, link_estimate = hardware.link[0], model.link[0]
+    link_v, step_s = given.site[0].link_v, given.site[0].step_s
     drop_v = modelled_v = 0.0
     heard = 0
     for index in range(len(packs)):
@@ -277,9 +276,12 @@ def _update_packs(
             pack, total, reading = packs[index], pack_estimates[index], readings[index]
             if reading.enabled and total.unheard_s == 0.0:
                 observe_pack(pack, total, reading.confirmed, link_estimate.voltage_v + drop_v, step_s)
-                _learn_from_switching(modules, pack, estimates, outlook, total)
-    observe_load(link, link_estimate, pack_estimates, link_v + drop_v, first, step_s)
+                _learn_from_switching(hardware.modules, pack, model.estimates, model.outlook, total)
+    observe_load(link, link_estimate, pack_estimates, link_v + drop_v, step_s)
     apportion_offsets(pack_estimates, link_estimate, step_s)
+    link_estimate.started = True
+    for total in pack_estimates:
+        total.checks += total.conducting and not math.isnan(link_v)
 
 
 @kernel
@@ -317,29 +319,17 @@ def _learn_from_switching(
 
 
 @kernel
-def _look_out(
-    next_cells: Records,
-    held_cells: Records,
-    modules: Records,
-    circuits: Records,
-    estimates: Records,
-    outlook: Records,
-    next_s: float,
-    held_s: float,
-    min_soc: float,
-    max_soc: float,
-) -> None:
-    for kind in range(len(next_cells)):
-        set_step(next_cells[kind], next_s)
-        set_step(held_cells[kind], held_s)
+def _look_out(cells: Records, modules: Records, model: Model, period_s: float) -> None:
+    for cell in cells:
+        set_step(cell, period_s)
     for j in range(len(modules)):
-        module, circuit, estimate, ahead = modules[j], circuits[j], estimates[j], outlook[j]
-        emf_v, resistance_ohm = look_ahead(next_cells[module.cell], circuit)
+        module, circuit, estimate, ahead = modules[j], model.circuits[j], model.estimates[j], model.outlook[j]
+        emf_v, resistance_ohm = look_ahead(cells[module.cell], circuit)
         ahead.emf_v = module.cells * (emf_v + estimate.bias_v + estimate.residual_v)
         ahead.resistance_ohm = module.cells * resistance_ohm
-        held = held_cells[module.cell]
-        ahead.discharge_a, ahead.charge_a = headroom(held, circuit, estimate, min_soc, max_soc)
-        ahead.derating = derating(held, circuit)
+        ahead.instant_v = module.cells * cell_voltage(circuit, estimate, 0.0)
+        ahead.instant_ohm = module.cells * circuit.r0_ohm
+        ahead.soc_std = soc_std(estimate)
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from .cell import Cell
 from .circuit import cell_records
-from .kernel import Floats, Records, record_type
+from .kernel import Floats, Ints, Records, record_type
 from .site import Site
 
 MODULE = record_type(
@@ -23,6 +23,7 @@ PACK = record_type(
     max_discharge_a=float,  # the pack's own ratings; an inserted module adds its cell's
     max_charge_a=float,
     capacity_ah=float,  # of its smallest cell: the scale of its currents
+    step_cells=float,  # the common divisor of its modules' sizes: no step of its voltage is finer
 )
 LINK = record_type(
     max_voltage_v=float,
@@ -63,6 +64,7 @@ class Layout:
             record["max_discharge_a"] = min(pack.max_discharge_a or math.inf, _best(cells, "max_discharge_a"))
             record["max_charge_a"] = min(pack.max_charge_a or math.inf, _best(cells, "max_charge_a"))
             record["capacity_ah"] = min(cell.capacity_ah for cell in cells)
+            record["step_cells"] = math.gcd(*(group.cells for group in pack.groups))
 
         self.site = site
         self.names = tuple(pack.name for pack in site.packs)
@@ -72,6 +74,8 @@ class Layout:
         self.slices = tuple(slice(int(pack["start"]), int(pack["stop"])) for pack in self.packs)
         # The mean open-circuit voltage of each module's cell.
         self.nominal_v: Floats = np.array([cell.nominal_voltage_v for cell in kinds])[self.modules["cell"]]
+        # Each module's energy, by the data sheet.
+        self.rated_wh: Floats = self.modules["cells"] * self.nominal_v * self.of_cell("capacity_ah")
 
     def of_cell(self, field: str) -> Floats:
         """A data-sheet value for each module."""
@@ -82,8 +86,13 @@ class Layout:
 
     def energy_shares(self) -> Floats:
         """Each pack's share of the site's energy, by the data sheet."""
-        energy_wh = self.pack_sums(self.modules["cells"] * self.nominal_v * self.of_cell("capacity_ah"))
+        energy_wh = self.pack_sums(self.rated_wh)
         return energy_wh / energy_wh.sum()
+
+    def module_sizes(self) -> Ints:
+        """Each module's voltage, as a count of the cells with the lowest voltage in its pack."""
+        lowest_v = np.minimum.reduceat(self.nominal_v, self.packs["start"])[self.modules["pack"]]
+        return np.rint(self.modules["cells"] * self.nominal_v / lowest_v).astype(np.int64)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """One view per pack of an array with an entry per module."""

@@ -1,114 +1,110 @@
 """Each pack's part of the load. What one cannot take goes to the others."""
 
-from ...estimators.pack import IDLE_C, total_resistance
 from ...models.kernel import Record, Records, kernel
-from ..capability import RATED_SHARE, SLACK_C
-from ..monitor.faults import THRESHOLD, Fault
-from ..monitor.status import CHARGE, CURRENTS, DISCHARGE, SHARES
+from ..limits.packs import NOISE_C
+from ..limits.records import PEAK, SUSTAINED
+from ..request import CHARGE, CURRENTS, DISCHARGE, SHARES, Request
+from .records import Groups, Targets
 
-_TOLERATED = THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE  # of a pack's range, before it is overloaded
-_RIPPLE_S = 10.0
-_PAYBACK_S = 10.0  # the time over which a pack makes up the charge that it owes
+_PAYBACK_S, _PAYBACK_PERIODS = 10.0, 10.0  # a pack makes up the charge that it owes over the longer of these
+_PAYBACK_C = 0.1  # and with at most this current
 
 
 @kernel
 def share(
-    packs: Records, totals: Records, pack_status: Records, site: Record, load_a: float, stage: int
+    packs: Records, pack_limits: Records, request: Request, groups: Groups, targets: Targets, load_a: float, stage: int
 ) -> None:
+    """Set each pack's target for one stage of the inner loop."""
+    sharing, site = request.site[0].sharing, targets.site[0]
     asked_a = 0.0
-    proven = False
     for index in range(len(packs)):
-        status = pack_status[index]
-        asked_a += status.asked if site.mode == CURRENTS and status.on_line else 0.0
-        proven |= status.on_line and totals[index].conducting
-    way = DISCHARGE if load_a >= asked_a else CHARGE
+        asked_a += request.packs[index] if sharing == CURRENTS and targets.packs[index].on_line else 0.0
+    way, planned_wh = DISCHARGE if load_a >= asked_a else CHARGE, 1e-300
     for index in range(len(packs)):
-        status = pack_status[index]
-        part = status.asked if site.mode == SHARES else status.outer_share[way]
-        status.wanted_a = part * (load_a - asked_a) + (status.asked if site.mode == CURRENTS else 0.0)
-        if not status.on_line:
-            site.limited |= site.wanted
-            status.wanted_a = 0.0
-        elif proven and not totals[index].conducting:  # just enough to see whether it is connected
-            probe_a = 2.0 * IDLE_C * packs[index].capacity_ah
-            status.low_a, status.high_a = max(status.low_a, -probe_a), min(status.high_a, probe_a)
-            status.low_a = min(status.low_a, status.high_a)
-        slack_a = SLACK_C * packs[index].capacity_ah
-        site.limited |= (
-            stage == 0 and not status.low_a - slack_a <= status.wanted_a <= status.high_a + slack_a
-        )
+        planned_wh += targets.packs[index].on_line * targets.packs[index].energy_wh * groups.packs[index].pace[way]
+    for index in range(len(packs)):
+        own, limits, asked = targets.packs[index], pack_limits[index], request.packs[index]
+        part = asked if sharing == SHARES else own.energy_wh * groups.packs[index].pace[way] / planned_wh
+        own.wanted_a = own.on_line * (part * (load_a - asked_a) + (asked if sharing == CURRENTS else 0.0))
+        noise_a = NOISE_C * packs[index].capacity_ah
+        within = limits.low_a[SUSTAINED] - noise_a <= own.wanted_a <= limits.high_a[SUSTAINED] + noise_a
+        site.limited |= stage == 0 and not (within and own.on_line)
 
-    _fill(pack_status, load_a)
-    for status in pack_status:
+    _set_ranges(pack_limits, targets.packs, load_a)
+    _fill(targets.packs, load_a)
+    for own in targets.packs:
         if stage == 0:
-            status.share_a = status.wanted_a
-            low_a, high_a = min(status.low_a * _TOLERATED, 0.0), max(status.high_a * _TOLERATED, 0.0)
-            status.beyond_a = max(status.wanted_a - high_a, low_a - status.wanted_a, 0.0)
-        status.wanted_a -= status.excess_as / _payback_s(site)
-    _fill(pack_status, load_a)
-    for status in pack_status:
-        status.target_a[stage] = status.wanted_a
+            own.share_a = own.wanted_a
+        own.wanted_a -= own.excess_as / _payback_s(groups.weights[0])
+    _fill(targets.packs, load_a)
+    for own in targets.packs:
+        own.target_a[stage] = own.wanted_a
 
 
 @kernel
-def _fill(pack_status: Records, load_a: float) -> None:
+def _set_ranges(pack_limits: Records, packs: Records, load_a: float) -> None:
+    """The sustained ranges, widened toward the peak ones as far as a load that lags its limit needs."""
+    sustained_a = peak_a = 0.0
+    for limits in pack_limits:
+        sustained_a += limits.high_a[SUSTAINED] if load_a > 0.0 else -limits.low_a[SUSTAINED]
+        peak_a += limits.high_a[PEAK] if load_a > 0.0 else -limits.low_a[PEAK]
+    widened = min(max((abs(load_a) - sustained_a) / max(peak_a - sustained_a, 1e-9), 0.0), 1.0)
+    for index in range(len(packs)):
+        low_a, high_a = pack_limits[index].low_a, pack_limits[index].high_a
+        packs[index].low_a = low_a[SUSTAINED] + widened * (low_a[PEAK] - low_a[SUSTAINED])
+        packs[index].high_a = high_a[SUSTAINED] + widened * (high_a[PEAK] - high_a[SUSTAINED])
+
+
+@kernel
+def _fill(packs: Records, load_a: float) -> None:
     """Make the wanted currents sum to the load, within each pack's range. What one cannot take goes to
     the others by their size. A load beyond all ranges is spread over all."""
-    for _ in range(len(pack_status) + 1):
+    for _ in range(len(packs) + 1):
         missing_a, weight = load_a, 0.0
-        for status in pack_status:
-            status.wanted_a = min(max(status.wanted_a, status.low_a), status.high_a)
-            missing_a -= status.wanted_a
+        for own in packs:
+            own.wanted_a = min(max(own.wanted_a, own.low_a), own.high_a)
+            missing_a -= own.wanted_a
         if abs(missing_a) <= 1e-9:
             return
-        for status in pack_status:
-            weight += status.weight * _has_room(status, missing_a)
+        for own in packs:
+            weight += own.weight * _has_room(own, missing_a)
         if weight == 0.0:
             break
-        for status in pack_status:
-            status.wanted_a += missing_a * status.weight / weight * _has_room(status, missing_a)
+        for own in packs:
+            own.wanted_a += missing_a * own.weight / weight * _has_room(own, missing_a)
 
     missing_a, weight = load_a, 0.0
-    for status in pack_status:
-        missing_a -= status.wanted_a
-        weight += status.on_line * (abs(status.wanted_a) + 1e-3 * status.weight)
-    for status in pack_status:
-        if status.on_line:
-            status.wanted_a += missing_a * (abs(status.wanted_a) + 1e-3 * status.weight) / weight
+    for own in packs:
+        missing_a -= own.wanted_a
+        weight += own.on_line * (abs(own.wanted_a) + 1e-3 * own.weight)
+    for own in packs:
+        if own.on_line:
+            own.wanted_a += missing_a * (abs(own.wanted_a) + 1e-3 * own.weight) / weight
 
 
 @kernel
-def _has_room(status: Record, missing_a: float) -> bool:
-    return status.wanted_a < status.high_a if missing_a > 0.0 else status.wanted_a > status.low_a
+def _has_room(own: Record, missing_a: float) -> bool:
+    return own.wanted_a < own.high_a if missing_a > 0.0 else own.wanted_a > own.low_a
 
 
 @kernel
-def settle_accounts(packs: Records, totals: Records, pack_status: Records, site: Record) -> None:
-    """Count the charge that each pack has given beyond its part, relative to the others."""
+def count_excess(packs: Records, totals: Records, weights: Record, targets: Records, step_s: float) -> None:
+    """Count the charge that each pack has given beyond its share, relative to the others."""
     common_a = weight = 0.0
     for index in range(len(packs)):
-        if pack_status[index].on_line and totals[index].conducting:
-            common_a += totals[index].current_a - pack_status[index].share_a
-            weight += pack_status[index].weight
+        if targets[index].on_line and totals[index].conducting:
+            common_a += totals[index].current_a - targets[index].share_a
+            weight += targets[index].weight
     for index in range(len(packs)):
-        total, status = totals[index], pack_status[index]
-        if status.on_line and total.conducting:
-            error_a = total.current_a - status.share_a - common_a * status.weight / weight
-            status.ripple_a = max(status.ripple_a * _RIPPLE_S / (_RIPPLE_S + site.step_s), abs(error_a))
-            most_as = 0.1 * packs[index].capacity_ah * _payback_s(site)
-            status.excess_as = min(max(status.excess_as + error_a * site.step_s, -most_as), most_as)
+        total, own = totals[index], targets[index]
+        if not own.on_line:
+            own.excess_as = 0.0
+        elif total.conducting:
+            error_a = total.current_a - own.share_a - common_a * own.weight / weight
+            most_as = _PAYBACK_C * packs[index].capacity_ah * _payback_s(weights)
+            own.excess_as = min(max(own.excess_as + error_a * step_s, -most_as), most_as)
 
 
 @kernel
-def _payback_s(site: Record) -> float:
-    return max(_PAYBACK_S, 10.0 * site.period_s)
-
-
-@kernel
-def bound_ripple(
-    cells: Records, modules: Records, packs: Records, total: Record, status: Record, index: int
-) -> None:
-    """Ripple comes from the packs' steps in voltage. More than half a cell's worth is a passing error."""
-    cell_v = cells[modules[packs[index].start].cell].max_voltage_v
-    most_a = 0.5 * cell_v / total_resistance(total, total.modules_ohm) * (1.0 - 1.0 / len(packs))
-    status.ripple_a = min(status.ripple_a, most_a)
+def _payback_s(weights: Record) -> float:
+    return max(_PAYBACK_S, _PAYBACK_PERIODS * weights.period_s)

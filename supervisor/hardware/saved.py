@@ -54,7 +54,7 @@ class Learned(Section):
 
 def learned_by(supervisor: Supervisor) -> Learned:
     """It is checked when it is read, not here: this runs inside a period."""
-    site, known = supervisor.site, supervisor._observer.estimator
+    site, known, layout = supervisor.site, supervisor._estimator.model, supervisor._estimator.layout
     rc_growth_std = np.sqrt(known.estimates["covariance"][:, POLAR, POLAR])
     packs = [
         LearnedPack.model_construct(
@@ -68,16 +68,16 @@ def learned_by(supervisor: Supervisor) -> Learned:
             rc_growth=tuple(known.circuits["rc_scale"][part].tolist()),
             rc_growth_std=tuple(rc_growth_std[part].tolist()),
         )
-        for pack, state, part in zip(site.packs, supervisor.state(), known.layout.slices, strict=True)
+        for pack, state, part in zip(site.packs, supervisor.state(), layout.slices, strict=True)
     ]
     return Learned.model_construct(packs=tuple(packs))
 
 
 def restore(supervisor: Supervisor, learned: Learned) -> list[str]:
     """Call before the first step. Returns the packs that start afresh, being new or described anew."""
-    site, known = supervisor.site, supervisor._observer.estimator
+    site, known, layout = supervisor.site, supervisor._estimator.model, supervisor._estimator.layout
     saved_packs, afresh = {pack.name: pack for pack in learned.packs}, []
-    for index, (pack, part) in enumerate(zip(site.packs, known.layout.slices, strict=True)):
+    for index, (pack, part) in enumerate(zip(site.packs, layout.slices, strict=True)):
         saved = saved_packs.get(pack.name)
         if saved is None or saved.design != _design(site, pack) or len(saved.soh) != pack.modules:
             afresh.append(pack.name)

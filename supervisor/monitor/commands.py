@@ -10,7 +10,11 @@ from ...estimators.pack import IDLE_C
 from ...models.kernel import Record, Records, States, kernel
 from .faults import BYPASS, HOLD, THRESHOLD, Fault, judge
 from .intake import UNSAID
-from .status import HISTORY
+from .status import HISTORY, Health
+from ..command import NO_REFUSAL, Command
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...estimators.revisions import assume_connected, reread_offset
 
 _LOST_PERIODS = 6.5  # commands that may be lost in a row before a switch is blamed
 _LEAP = 0.05  # of the link's voltage
@@ -23,21 +27,13 @@ def patience_s(site: Record) -> float:
 
 
 @kernel
-def follow_reports(
-    packs: Records,
-    totals: Records,
-    link_estimates: Records,
-    readings: Records,
-    module_status: Records,
-    pack_status: Records,
-    sites: Records,
-) -> None:
+def follow_reports(packs: Records, model: Model, health: Health, readings: Records) -> None:
     """Match each report to a command. Learn the delay from it, or find the modules that did not follow.
     Tell the estimators which packs are connected."""
-    site, link_v = sites[0], link_estimates[0].voltage_v
+    site, link_v = health.site[0], model.link[0].voltage_v
     for index in range(len(packs)):
-        pack, total, status, reading = packs[index], totals[index], pack_status[index], readings[index]
-        modules = module_status[pack.start : pack.stop]
+        pack, total, status, reading = packs[index], model.packs[index], health.packs[index], readings[index]
+        modules = health.modules[pack.start : pack.stop]
         status.enabled_s += site.period_s
         status.oldest_s += site.period_s
         for slot in range(HISTORY):
@@ -53,7 +49,7 @@ def follow_reports(
             elif status.enabled:
                 if not status.arrived and _has_arrived(pack, modules, status, site, reading):
                     status.arrived, status.strayed, status.seen = True, False, status.newest
-                    total.started = False  # its offset is to be read afresh
+                    reread_offset(total)
                 if status.says == 0:  # at first, that may be the work of an earlier command
                     status.arrived, tripped = False, status.enabled_s > patience_s(site)
                 elif status.arrived:
@@ -83,11 +79,11 @@ def _take_over(modules: Records, total: Record, status: Record, site: Record) ->
     for module in modules:
         running |= module.reported != 0
     status.enabled = status.arrived = running if status.says == UNSAID else status.says == 1
-    if not (site.shadow or math.isnan(site.target_v)):  # it was heard too late, and has been told to stop
+    if site.commanded and not site.shadow:  # it was heard too late, and has been told to stop
         status.enabled = status.arrived = False
         status.enabled_s = 0.0
     if not status.known:
-        total.conducting = status.enabled
+        assume_connected(total, status.enabled)
     status.known = True
 
 
@@ -177,19 +173,41 @@ def _adopt(modules: Records, status: Record) -> None:
 
 
 @kernel
-def remember(packs: Records, module_status: Records, pack_status: Records, states: States) -> None:
-    """Make `states` the command. A stuck module that must be bypassed is told so, whatever it does."""
+def recall(hardware: Hardware, health: Health, last: Command, fallback: Command) -> None:
+    """Write the command that the packs have, and the nearest to it that today's faults allow."""
+    for index in range(len(hardware.packs)):
+        pack, status = hardware.packs[index], health.packs[index]
+        last.packs[index].enabled = status.enabled and not status.joining
+        last.packs[index].sub_cell = status.sub_cell
+        fallback.packs[index].sub_cell = status.sub_cell * status.sub_cell_usable
+        for j in range(pack.start, pack.stop):
+            module = health.modules[j]
+            last.states[j] = module.held if module.faults & HOLD else module.commanded
+            fallback.states[j] = last.states[j] if module.faults & HOLD or not module.barred else 0
+
+
+@kernel
+def remember(packs: Records, command: Command, health: Health, sent: States) -> None:
+    """Note a new command, and write the states that go out. A stuck module that must be bypassed is told
+    so, whatever it does."""
+    site = health.site[0]
+    site.commanded, site.solve_failed = True, command.site[0].solve_failed
+    site.expected_v = command.site[0].predicted_v
     for index in range(len(packs)):
-        pack, status = packs[index], pack_status[index]
+        pack, status, own = packs[index], health.packs[index], command.packs[index]
+        if own.refusal != NO_REFUSAL:
+            judge(status, own.refusal, True, site.step_s)
+        if status.enabled and not own.enabled:
+            status.enabled, status.joining, status.arrived, status.enabled_s = False, False, False, 0.0
+        status.sub_cell, status.excess_a = own.sub_cell, own.excess_a
         changed = False
         for j in range(pack.start, pack.stop):
-            module = module_status[j]
-            if states[j] != module.commanded:
-                module.commanded, module.dwelt_s, changed = states[j], 0.0, True
-            if module.faults & BYPASS:
-                states[j] = 0
+            module = health.modules[j]
+            if command.states[j] != module.commanded:
+                module.commanded, module.dwelt_s, changed = command.states[j], 0.0, True
+            sent[j] = 0 if module.faults & BYPASS else module.commanded
         if changed:
             status.newest = (status.newest + 1) % HISTORY
             status.history_s[status.newest] = 0.0
             for j in range(pack.start, pack.stop):
-                module_status[j].history[status.newest] = states[j]
+                health.modules[j].history[status.newest] = sent[j]

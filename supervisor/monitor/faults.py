@@ -46,6 +46,7 @@ class Fault(IntEnum):
     TIME_JUMP = 28
     TIME_BACKWARDS = 29
     SOLVE_FAILED = 30
+    LINK_OUTSIDE_WINDOW = 31
 
 
 class Reaction(StrEnum):
@@ -100,6 +101,7 @@ TABLE = {
     F.TIME_JUMP: Row("a step of more than {} periods", 50.0, 0.0, R.IGNORE, 1.0),
     F.TIME_BACKWARDS: Row("time does not advance, or is NaN", 0.0, 0.0, R.IGNORE, 1.0),
     F.SOLVE_FAILED: Row("a solver gives no usable answer; the last one stands in", 0.0, 0.0, R.REPORT, 2.0),
+    F.LINK_OUTSIDE_WINDOW: Row("the link is outside its window", 0.0, 0.1, R.REPORT, 1.0),
 }
 # fmt: on
 

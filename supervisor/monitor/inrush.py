@@ -6,32 +6,29 @@ from ...estimators.offsets import doubt_v
 from ...estimators.pack import total_resistance
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
+from .status import Health
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...estimators.revisions import forget_doubts
 
 _SURE = 0.03  # of the link's voltage: no match is known better than this
 _PULSE_S = 0.001  # a shorter surge counts by its mean over this time
 
 
 @kernel
-def judge_joining(
-    modules: Records,
-    packs: Records,
-    link: Record,
-    outlook: Records,
-    totals: Records,
-    measured: Record,
-    module_status: Records,
-    pack_status: Records,
-    site: Record,
-) -> None:
+def judge_joining(hardware: Hardware, model: Model, health: Health, wanted: bool) -> None:
     """Keep out the packs whose inrush cannot be bounded. Disabling the site forgets their doubts."""
+    modules, packs, link = hardware.modules, hardware.packs, hardware.link[0]
+    outlook, totals, measured = model.outlook, model.packs, model.link[0]
+    module_status, pack_status, site = health.modules, health.packs, health.site[0]
     held = False
     for status in pack_status:
         held |= status.enabled
     for index in range(len(packs)):
         pack, total, status = packs[index], totals[index], pack_status[index]
-        if not site.wanted:
-            total.stray_v = measured.misread_v = 0.0
-        waiting = site.wanted and status.known and not status.enabled
+        if not wanted:
+            forget_doubts(total, measured)
+        waiting = wanted and status.known and not status.enabled
         surge_ohm = total_resistance(total, total.modules_ohm)
         surge_ohm += math.sqrt(pack.inductance_h / link.capacitance_f)
         most_a = THRESHOLD[Fault.PACK_UNMATCHED.value] * min(pack.max_discharge_a, pack.max_charge_a)
@@ -63,9 +60,8 @@ def _rising_a(
 ) -> float:
     """The inrush that the pack cannot avoid on its way up. No step is finer than the common divisor of its
     modules, and a module that is larger than all smaller ones together goes in with a leap."""
-    divisor, worst_a = 0, 0.0
+    worst_a = 0.0
     for j in range(pack.start, pack.stop):
-        divisor = math.gcd(divisor, int(modules[j].cells))
         smaller_v = 0.0
         for other in range(pack.start, pack.stop):
             smaller_v += outlook[other].emf_v * (modules[other].cells < modules[j].cells)
@@ -73,7 +69,7 @@ def _rising_a(
         if 2.0 * (to_v - max(smaller_v, from_v)) > leap_v:
             worst_a = max(worst_a, inrush_a(pack, link, leap_v, outlook[j].resistance_ohm, sharing))
     first = outlook[pack.start]
-    step_v = divisor * first.emf_v / modules[pack.start].cells
+    step_v = pack.step_cells * first.emf_v / modules[pack.start].cells
     if to_v - from_v > step_v:
         modules_ohm = first.resistance_ohm * (from_v + step_v) / first.emf_v
         worst_a = max(worst_a, inrush_a(pack, link, step_v, modules_ohm, sharing))

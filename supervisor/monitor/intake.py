@@ -1,7 +1,7 @@
 """Copy a `Measurement` into flat arrays. A wrong shape is the caller's mistake, and an error;
 a wrong value is faulty data, and left for `screening`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,16 +23,27 @@ CONFIG, VOLTAGE, TEMPERATURE, FAULT, LOWEST, HIGHEST = (1 << n for n in range(le
 
 RAW_MODULE = record_type(**dict.fromkeys(_ARRAYS, float))
 RAW_PACK = record_type(given=np.int64, current_a=float, enabled=np.int64, bad_frames=np.int64)
+RAW_SUB_CELL = record_type(state=float, voltage_v=float)
 UNSAID = -1  # for `enabled`
+
+
+class Raw(NamedTuple):
+    """A record for each module, for each pack, and for each pack's sub-cell stage."""
+
+    modules: Records
+    packs: Records
+    sub_cells: Records
 
 
 class Intake:
     def __init__(self, layout: Layout) -> None:
-        self.modules: Records = np.zeros(len(layout.modules), RAW_MODULE)
-        self.packs: Records = np.zeros(len(layout.packs), RAW_PACK)
+        self._packs: Records = np.zeros(len(layout.packs), RAW_PACK)
+        modules = np.zeros(len(layout.modules), RAW_MODULE)
+        self.raw = Raw(modules, self._packs, np.zeros(len(layout.packs), RAW_SUB_CELL))
+        self._with_sub_cell = [index for index, pack in enumerate(layout.site.packs) if pack.sub_cell]
         self._names = layout.names
         self._views = [
-            [(name, 1 << n, self.modules[name][part]) for n, name in enumerate(_ARRAYS)]
+            [(name, 1 << n, modules[name][part]) for n, name in enumerate(_ARRAYS)]
             for part in layout.slices
         ]
 
@@ -46,7 +57,7 @@ class Intake:
             )
         for index, reading in enumerate(readings):
             if reading is None:
-                self.packs[index] = (0, 0.0, UNSAID, 0)
+                self._packs[index] = (0, 0.0, UNSAID, 0)
                 continue
             given = 0
             for name, bit, view in self._views[index]:
@@ -62,11 +73,16 @@ class Intake:
             if not given & CONFIG:
                 raise self._wrong_array(index, "config", None, self._views[index][0][2])
             enabled = UNSAID if reading.enabled is None else bool(reading.enabled)
-            self.packs[index] = (
+            self._packs[index] = (
                 given,
                 _number("current_a", reading.current_a),
                 enabled,
                 reading.bad_frames > 0,
+            )
+        for index in self._with_sub_cell:
+            self.raw.sub_cells[index] = tuple(
+                _number(name, getattr(readings[index], name, None))
+                for name in ("sub_cell", "sub_cell_voltage_v")
             )
         return _number("time_s", measurement.time_s), _number("link_voltage_v", measurement.link_voltage_v)
 

@@ -6,7 +6,12 @@ from ...estimators.module import cell_voltage
 from ...estimators.pack import UNREAD_S
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
-from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE
+from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
+from .status import Health
+from ...estimators.readings import Readings
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...estimators.revisions import reread_offset, reread_soc, withdraw_offset
 
 _VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
 _TEMPERATURE_RANGE_C = (-100.0, 250.0)
@@ -20,25 +25,19 @@ _CLEAR_V = 0.005  # a step of a cell's voltage that is no noise
 
 @kernel
 def screen_modules(
-    cells: Records,
-    modules: Records,
-    pack: Record,
-    raw_modules: Records,
-    given: int,
-    circuits: Records,
-    estimates: Records,
-    total: Record,
-    module_status: Records,
-    status: Record,
-    site: Record,
-    readings: Records,
-    current_a: float,
+    hardware: Hardware, raw_site: Raw, model: Model, health: Health, believed: Readings, index: int
 ) -> None:
-    """`current_a` is the pack's, or NaN if that is not known."""
+    """Screen the modules of one pack, whose own current has been screened already."""
+    cells, modules, pack = hardware.cells, hardware.modules, hardware.packs[index]
+    raw_modules, given = raw_site.modules, raw_site.packs[index].given
+    circuits, estimates, total = model.circuits, model.estimates, model.packs[index]
+    module_status, status, site = health.modules, health.packs[index], health.site[0]
+    readings, heard = believed.modules, believed.packs[index]
+    current_a = heard.current_a
     count = pack.stop - pack.start
     since_s = status.same_s = status.same_s + site.step_s
     invalid = unread = fresh = 0
-    total.guessed_v = 0.0
+    heard.guessed_v = 0.0
     vouched = bool(given & VOLTAGE) and _link_bears_out(pack, raw_modules, total, site, current_a)
     for j in range(pack.start, pack.stop):
         cell, raw, own, read = cells[modules[j].cell], raw_modules[j], module_status[j], readings[j]
@@ -49,7 +48,7 @@ def screen_modules(
                 own.moved, own.reports = state - own.reported, 0
                 own.unproven = True
                 if estimates[j].unread_s > UNREAD_S:
-                    total.guessed_v = math.hypot(total.guessed_v, modules[j].cells * circuits[j].ocv_v)
+                    heard.guessed_v = math.hypot(heard.guessed_v, modules[j].cells * circuits[j].ocv_v)
             own.reported = state
         if given & FAULT:
             own.failed = raw.module_fault != 0.0
@@ -62,14 +61,15 @@ def screen_modules(
             cell, modules[j].cells, raw, given, circuits[j], estimates[j], own, read, through_a, site, vouched
         )
         if vouched and not estimates[j].started:
-            total.started, total.offset_v = False, 0.0
+            withdraw_offset(total, total.offset_v)
+            reread_offset(total)
         status.same_s = min(status.same_s, own.same_s)
         invalid += own.bad_voltage or own.bad_extreme or own.bad_temperature
         if math.isnan(read.voltage_v):
             unread += not estimates[j].unread_s < _SLOWEST_PERIODS * site.period_s + UNREAD_S
         else:
             fresh += estimates[j].unread_s == 0.0
-    total.unread, total.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
+    heard.unread, heard.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
 
     # Where all readings stand still, or most are invalid, it is their channel that has failed. The
     # pack then runs on its estimates, as one does that never had module readings.
@@ -164,7 +164,8 @@ def _screen_voltage(
             )
             own.disputed_v = own.bad_voltage * cells * error_v
             if not own.bad_voltage:
-                estimate.started &= off_v <= 0.0  # believed after all: find SoC afresh
+                if off_v > 0.0:  # far from the model, and believed after all
+                    reread_soc(estimate)
                 reading.voltage_v = raw.module_voltage_v
         own.outdated = moved_v > THRESHOLD[Fault.MODULE_READING_FROZEN.value]
 

@@ -7,6 +7,10 @@ from ...estimators.pack import total_resistance
 from ...models.kernel import Record, Records, kernel
 from .faults import BYPASS, DEBOUNCE_S, HOLD, THRESHOLD, Fault, judge
 from .frozen import has_stalled
+from .status import Health
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...estimators.revisions import withdraw_offset
 from .switches import blame_switch, blame_switch_among
 
 _TEMPERATURE = 1 << Fault.OVERTEMPERATURE | 1 << Fault.UNDERTEMPERATURE
@@ -14,25 +18,14 @@ _RECENT_S = 1.0  # a voltage reading older than this gives way to the estimate
 _TRUSTED = 0.998  # of the link's limit: the rest is for the error of a prediction
 _STEADY = 0.005  # of the link's limit, from one reading to the next
 _REPLY_PERIODS = 3.5  # beyond the delay: what the controller needs to see an overload and end it
+_ARRIVAL_S, _ARRIVAL_PERIODS = 60.0, 200  # the link may take the longer of these to reach its window
 
 
 @kernel
-def protect(
-    cells: Records,
-    modules: Records,
-    packs: Records,
-    links: Records,
-    readings: Records,
-    circuits: Records,
-    estimates: Records,
-    outlook: Records,
-    totals: Records,
-    link_estimates: Records,
-    module_status: Records,
-    pack_status: Records,
-    sites: Records,
-) -> None:
-    site, link = sites[0], link_estimates[0]
+def protect(hardware: Hardware, readings: Records, model: Model, health: Health) -> None:
+    cells, modules, packs, links = hardware.cells, hardware.modules, hardware.packs, hardware.link
+    circuits, estimates, outlook, totals = model.circuits, model.estimates, model.outlook, model.packs
+    module_status, pack_status, site, link = health.modules, health.packs, health.site[0], model.link[0]
     step_s = site.step_s
     heard = False  # the packs may be what measures the link, so silence says nothing of its sensor
     for status in pack_status:
@@ -41,7 +34,6 @@ def protect(
     limit_v = THRESHOLD[Fault.LINK_OVERVOLTAGE.value] * links[0].max_voltage_v
     judge(site, Fault.LINK_OVERVOLTAGE.value, link.voltage_v > limit_v, step_s)
     judge(site, Fault.SOLVE_FAILED.value, site.solve_failed, step_s)
-    site.solve_failed = False
 
     conducting = jumping = 0
     highest_v = 0.0
@@ -50,24 +42,21 @@ def protect(
         conducting += total.conducting
         jumping += total.conducting and (total.jump_v != 0.0 or total.doubted)
         highest_v = max(highest_v, total.modules_v * pack_status[index].enabled)
-        total.checks += total.conducting and not (link.rejected or math.isnan(site.read_v))
     # A link that no pack holds may be moving, or misread. A first reading has only the configs to go by.
     moved_v = abs(site.read_v - site.before_v)
-    if math.isnan(site.target_v):
+    if not site.commanded:
         moved_v = 0.9 * highest_v - site.read_v
     site.steady = conducting > 0 or moved_v <= _STEADY * links[0].max_voltage_v
     # With neither the link's sensor nor a second pack, a stuck switch does not show in the link.
     unread = link.rejected or math.isnan(site.read_v)
     blind, site.unseen_v = unread and conducting == 1, 0.0
     if unread and conducting > 1:
-        arrays = (readings, circuits, estimates, outlook)
-        blame_switch_among(modules, packs, *arrays, totals, module_status, pack_status, conducting)
+        blame_switch_among(hardware, readings, model, health, conducting)
 
     for index in range(len(packs)):
         pack, total, status = packs[index], totals[index], pack_status[index]
         if total.jump_v != 0.0 and not (has_stalled(site, 1) or has_stalled(status, 1)):
-            arrays = (readings, circuits, estimates, outlook)
-            if jumping > 1 or not blame_switch(modules, pack, *arrays, total, module_status, status):
+            if jumping > 1 or not blame_switch(hardware, readings, model, health, index):
                 _unexplained(pack, total, status, conducting > jumping)
         if not conducting and status.arrived and status.heard and total.started:
             status.enabled = status.arrived = False  # the link is not where its config puts it: join anew
@@ -83,12 +72,26 @@ def protect(
         _bar(module_status[pack.start : pack.stop], status, step_s)
         judge(status, Fault.SHORT_CIRCUIT.value, load > THRESHOLD[Fault.SHORT_CIRCUIT.value], step_s)
         _judge_load(status, site, Fault.OVERCURRENT.value, load > THRESHOLD[Fault.OVERCURRENT.value])
-        beyond = status.beyond_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
+        beyond = status.excess_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
         _judge_load(status, site, Fault.OVERLOAD.value, beyond)
         patience_s = max(THRESHOLD[Fault.PACK_SILENT.value], 1.5 * site.period_s)
         status.unheard_s = 0.0 if status.heard else status.unheard_s + step_s
         judge(status, Fault.PACK_SILENT.value, status.unheard_s > patience_s, step_s)
     site.highest_v = _TRUSTED * links[0].max_voltage_v - link.under_v - site.unseen_v
+
+
+@kernel
+def watch_window(link: Record, site: Record, request: Record) -> None:
+    """The link must stay within its window once it has arrived there. It has to arrive anew when the window
+    moves away from it, and whenever no pack has held it."""
+    inside = request.low_v <= link.voltage_v <= request.high_v
+    moved = site.window_v[0] != request.low_v or site.window_v[1] != request.high_v
+    site.window_v[0], site.window_v[1] = request.low_v, request.high_v
+    site.arriving = not inside and (site.arriving or moved or not site.running)
+    site.arriving_s = (site.arriving_s + site.step_s) * (site.arriving and site.running and not moved)
+    site.late = site.arriving_s > max(_ARRIVAL_S, _ARRIVAL_PERIODS * site.period_s)
+    outside = not inside and (site.late or not site.arriving) and request.low_v > 0.0
+    _judge_load(site, site, Fault.LINK_OUTSIDE_WINDOW.value, outside)
 
 
 @kernel
@@ -123,7 +126,7 @@ def _unexplained(pack: Record, total: Record, status: Record, witnessed: bool) -
     most_v = max(most_a * total_resistance(total, total.modules_ohm), 0.015 * total.modules_v)
     if witnessed and abs(total.jump_v) > most_v + 2.0 * total.unread * total.unsure_v:
         judge(status, Fault.PACK_IMPLAUSIBLE.value, True, 0.0)
-        total.offset_v -= total.jump_v
+        withdraw_offset(total, total.jump_v)
         status.unexplained_v -= total.jump_v
 
 

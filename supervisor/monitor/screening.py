@@ -7,7 +7,12 @@ from ...models.kernel import Record, Records, kernel
 from .commands import patience_s
 from .faults import THRESHOLD, Fault, judge
 from .frozen import has_stalled, model_error_v, watch
-from .intake import CONFIG, UNSAID
+from .intake import CONFIG, UNSAID, Raw
+from .status import Health
+from ...estimators.readings import Readings
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...estimators.revisions import skip_resistance_sample, withdraw_offset
 from .module_screening import screen_modules
 
 _NO_CURRENT_C = 2.0 * IDLE_C  # the most that a disabled pack may read
@@ -18,26 +23,25 @@ _SHORTEST_STEP = 0.01  # of a period
 
 @kernel
 def screen_site(
-    sites: Records, links: Records, totals: Records, link_estimates: Records, time_s: float, link_v: float
-) -> tuple[float, float]:
-    """Returns the step to advance by, and the link voltage."""
-    site = sites[0]
+    link: Record, model: Model, site: Record, reading: Record, time_s: float, link_v: float
+) -> None:
+    """Find the step to advance by, and whether the link's voltage is to be believed."""
     elapsed_s = time_s - site.time_s
     first = math.isnan(site.time_s) and math.isfinite(time_s)
     backwards = not (first or _SHORTEST_STEP * site.period_s < elapsed_s < math.inf)
     jumped = not backwards and elapsed_s > THRESHOLD[Fault.TIME_JUMP.value] * site.period_s
     site.step_s = site.period_s if first or backwards or jumped else elapsed_s
-    site.gap_s = min(elapsed_s, 1e9) if jumped else 0.0
+    reading.gap_s = min(elapsed_s, 1e9) if jumped else 0.0
     site.time_s = time_s if math.isfinite(time_s) else site.time_s + site.period_s
     judge(site, Fault.TIME_BACKWARDS.value, backwards, site.step_s)
     judge(site, Fault.TIME_JUMP.value, jumped, site.step_s)
 
-    limit_v = links[0].max_voltage_v
+    limit_v = link.max_voltage_v
     site.bad_voltage = not -0.1 * limit_v <= link_v <= THRESHOLD[Fault.LINK_READING_INVALID.value] * limit_v
-    ignored = site.bad_voltage or _link_is_still(site, totals, link_estimates[0], link_v, limit_v)
+    ignored = site.bad_voltage or _link_is_still(site, model.packs, model.link[0], link_v, limit_v)
     judge(site, Fault.LINK_READING_FROZEN.value, site.frozen, site.step_s)
     site.before_v, site.read_v = site.read_v, math.nan if ignored else link_v
-    return site.step_s, site.read_v
+    reading.step_s, reading.link_v = site.step_s, site.read_v
 
 
 @kernel
@@ -60,36 +64,24 @@ def _link_is_still(site: Record, totals: Records, link: Record, link_v: float, l
     else:
         site.frozen |= abs(site.taken_v) > moved_v + error_v + site.unsure_v
     for total in totals:
-        total.anchor_s = math.inf  # a repeated reading says nothing about resistance
+        skip_resistance_sample(total)  # a repeated reading says nothing about resistance
         if total.conducting and (stalled or site.frozen):
-            total.offset_v -= site.taken_v
+            withdraw_offset(total, site.taken_v)
     if stalled or site.frozen:
         site.taken_v = 0.0
     return stalled or site.frozen
 
 
 @kernel
-def screen_packs(
-    cells: Records,
-    modules: Records,
-    packs: Records,
-    raw_modules: Records,
-    raw_packs: Records,
-    circuits: Records,
-    estimates: Records,
-    totals: Records,
-    module_status: Records,
-    pack_status: Records,
-    sites: Records,
-    module_readings: Records,
-    pack_readings: Records,
-) -> None:
-    site = sites[0]
+def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, readings: Readings) -> None:
+    modules, packs, raw_modules = hardware.modules, hardware.packs, given.modules
+    circuits, totals, module_status, site = model.circuits, model.packs, health.modules, health.site[0]
     conducting = 0
     for total in totals:
         conducting += total.conducting
     for index in range(len(packs)):
-        pack, raw, status, total = packs[index], raw_packs[index], pack_status[index], totals[index]
+        pack, raw, status, total = packs[index], given.packs[index], health.packs[index], totals[index]
+        reading = readings.packs[index]
         most_a = THRESHOLD[Fault.PACK_READING_INVALID.value] * max(pack.max_discharge_a, pack.max_charge_a)
         valid = bool(raw.given & CONFIG) and abs(raw.current_a) <= most_a
         for j in range(pack.start, pack.stop):
@@ -98,7 +90,7 @@ def screen_packs(
         judge(status, Fault.PACK_READING_INVALID.value, raw.given != 0 and not valid, site.step_s)
         judge(status, Fault.BAD_FRAME.value, raw.bad_frames > 0, site.step_s)
 
-        current_a, total.lone = math.nan, conducting <= 1
+        current_a, reading.lone = math.nan, conducting <= 1
         if valid:
             for j in range(pack.start, pack.stop):
                 change = raw_modules[j].config - module_status[j].reported
@@ -112,7 +104,7 @@ def screen_packs(
             else:
                 leapt = (
                     total.conducting
-                    and not total.lone
+                    and not reading.lone
                     and _has_leapt(pack, total, status, site, raw.current_a)
                 )
             status.expected_v = status.expected_v if leapt else site.read_v
@@ -120,11 +112,17 @@ def screen_packs(
             current_a = _believed(pack, status, raw.current_a, leapt, site.step_s)
         judge(status, Fault.PACK_CURRENT_FROZEN.value, status.frozen, site.step_s)
         status.heard, status.says = valid, raw.enabled if valid else UNSAID
-        pack_readings[index].current_a = current_a
-        screen_modules(
-            cells, modules, pack, raw_modules, raw.given, circuits, estimates, total, module_status, status,
-            site, module_readings, current_a,
-        )  # fmt: skip
+        reading.current_a = current_a
+        screen_modules(hardware, given, model, health, readings, index)
+        if hardware.sub_cells[index].parts:
+            _screen_sub_cell(hardware.sub_cells[index], given.sub_cells[index], reading)
+
+
+@kernel
+def _screen_sub_cell(stage: Record, raw: Record, reading: Record) -> None:
+    if raw.state == 0.0 or abs(raw.state) == 1.0:
+        reading.sub_cell = round(raw.state)
+    reading.sub_cell_v = raw.voltage_v if -0.1 < raw.voltage_v < 1.5 * stage.cell_v else math.nan
 
 
 @kernel
@@ -150,7 +148,7 @@ def _watch_current(pack: Record, total: Record, status: Record, site: Record, cu
         moved_a = THRESHOLD[Fault.PACK_CURRENT_FROZEN.value] * pack.capacity_ah
         moved_v = moved_a * total_resistance(total, total.modules_ohm) + status.unsure_v
         if abs(status.taken_v) > moved_v + (0.0 if has_stalled(status, 8) else model_error_v(total, site)):
-            total.offset_v -= status.taken_v
+            withdraw_offset(total, status.taken_v)
             status.frozen, status.unexplained_v = True, 0.0
 
 

@@ -1,16 +1,15 @@
-"""What the supervisor keeps about each module, each pack and the site, from one period to the next."""
+"""What the monitor keeps about each module, each pack and the site, from one period to the next."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...models.kernel import Records, record_type
 from ...models.layout import Layout
-from ...models.site import MAX_STAGES
 from .faults import FLAGS
 from .frozen import WATCH
 
-DISCHARGE, CHARGE = 0, 1
 HISTORY = 32  # commands that may be on their way to a pack
 
 MODULE_STATUS = record_type(
@@ -39,9 +38,6 @@ MODULE_STATUS = record_type(
     lowest_v=float,  # as last read
     highest_v=float,
     temperature_c=float,
-    limit_a=(float, 2),  # by direction; negative if it must be bypassed
-    order=(np.int64, 2),  # the pack's modules, by falling limit
-    price=(float, 2),  # from the outer loop, in switches per horizon
 )
 
 PACK_STATUS = record_type(
@@ -65,33 +61,18 @@ PACK_STATUS = record_type(
     says=np.int64,  # the `enabled` in that report
     same_s=float,  # since any of its modules' voltage readings changed
     unexplained_v=float,  # the jumps of its voltage that no switch accounts for
-    rating_a=(float, 2),  # what its current must stay within, ripple and all
-    low_a=float,  # what it can carry at the voltage being aimed for
-    high_a=float,
-    beyond_a=float,  # how far the load pushes its target outside those
-    weight=float,  # its share of the site's energy
-    outer_share=(float, 2),
-    asked=float,  # a share or a current, by `mode`
-    wanted_a=float,
-    share_a=float,  # its fair part of the load now
-    target_a=(float, MAX_STAGES),  # that, less what it has given too much
-    excess_as=float,
-    ripple_a=float,  # how far its current has lately strayed from that
-    predicted_a=float,
+    sub_cell=np.int8,  # the state that its sub-cell stage was last commanded
+    sub_cell_usable=np.bool_,
+    excess_a=float,  # how far its current was beyond what it can carry, when it was last commanded
 )
-
-OUTER, SHARES, CURRENTS = range(3)
 
 SITE_STATUS = record_type(
     **FLAGS,
     **WATCH,  # on the link's voltage
     period_s=float,
-    dwell_s=float,
-    min_voltage_v=float,  # NaN if the site gives none
     shadow=np.bool_,
     time_s=float,
     step_s=float,
-    gap_s=float,  # time that passed unseen in this step
     read_v=float,  # the link voltage, where it is believed
     bad_voltage=np.bool_,
     before_v=float,  # the reading of the period before
@@ -100,38 +81,37 @@ SITE_STATUS = record_type(
     delay_s=float,  # from a command to the start of the period in which it acts
     delays=np.int64,  # how often that has been measured
     solve_failed=np.bool_,
-    mode=np.int64,
-    wanted=np.bool_,
-    asked_v=float,
+    commanded=np.bool_,  # a first command has been given
+    expected_v=float,  # the link's voltage under the last command
+    asked_v=float,  # the voltage asked for, as the scale of the link's readings
     unseen_v=float,  # the largest module that may be stuck without a trace
     highest_v=float,  # the link's limit, less what the link may be above its estimate
-    ceiling_v=float,  # what the packs can hold under the load
-    target_v=float,
-    load_a=(float, MAX_STAGES),
-    coming_a=(float, MAX_STAGES),  # the preview: each stage's load less the present one
-    typical_a=float,
-    limit_a=(float, 2),
-    limited=np.bool_,
-    predicted_v=float,
+    running=np.bool_,  # a pack that held the link under the last command goes on doing so
+    load_a=float,  # the load, less what silent packs carry of it
+    window_v=(float, 2),  # as last asked for
+    arriving=np.bool_,  # the link is still on its way into that window
+    arriving_s=float,
+    late=np.bool_,  # it should have arrived by now
 )
 
 
-def new_status(layout: Layout) -> tuple[Records, Records, Records]:
-    modules = np.zeros(len(layout.modules), MODULE_STATUS)
-    packs = np.zeros(len(layout.packs), PACK_STATUS)
-    site = np.zeros(1, SITE_STATUS)
-    for name in ("last_v", "lowest_v", "highest_v", "temperature_c"):
-        modules[name] = math.nan
-    modules["dwelt_s"] = packs["enabled_s"] = math.inf
-    modules["reports"] = HISTORY
-    modules["order"] = np.arange(len(modules))[:, None]
-    packs["weight"] = layout.energy_shares()
-    packs["outer_share"] = packs["weight"][:, None]
-    packs["history_s"] = packs["oldest_s"] = packs["ripple_a"] = math.inf
-    packs["last"] = site["last"] = site["read_v"] = math.nan
-    site["time_s"] = site["target_v"] = site["predicted_v"] = math.nan
-    site["period_s"], site["dwell_s"] = layout.site.control.period_s, layout.site.control.min_dwell_s
-    site["min_voltage_v"] = layout.site.link.min_voltage_v or math.nan
-    site["asked_v"], site["ceiling_v"] = layout.site.link.voltage_v, math.inf
-    site["highest_v"] = layout.site.link.max_voltage_v
-    return modules, packs, site
+class Health(NamedTuple):
+    """The faults that are active, which packs take part, and the commands that are on their way."""
+
+    modules: Records
+    packs: Records
+    site: Records  # one record
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Health":
+        modules = np.zeros(len(layout.modules), MODULE_STATUS)
+        packs = np.zeros(len(layout.packs), PACK_STATUS)
+        site = np.zeros(1, SITE_STATUS)
+        for name in ("last_v", "lowest_v", "highest_v", "temperature_c"):
+            modules[name] = math.nan
+        modules["dwelt_s"] = packs["enabled_s"] = packs["history_s"] = packs["oldest_s"] = math.inf
+        modules["reports"] = HISTORY
+        packs["last"] = site["last"] = site["read_v"] = site["time_s"] = site["expected_v"] = math.nan
+        site["period_s"] = layout.site.control.period_s
+        site["asked_v"], site["highest_v"] = layout.site.link.voltage_v, layout.site.link.max_voltage_v
+        return cls(modules, packs, site)

@@ -11,6 +11,10 @@ import math
 from ...estimators.module import cell_voltage
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
+from .status import Health
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...estimators.revisions import clear_jump, enlarge_jump, explain_jump
 
 _RECENT = 3  # reports since a switch, within which a jump may be its doing
 _STUCK = 1 << Fault.SWITCH_STUCK.value
@@ -18,18 +22,10 @@ _EVIDENT = 9.0  # a module's own reading names it, at three standard deviations
 
 
 @kernel
-def blame_switch(
-    modules: Records,
-    pack: Record,
-    readings: Records,
-    circuits: Records,
-    estimates: Records,
-    outlook: Records,
-    total: Record,
-    module_status: Records,
-    status: Record,
-) -> bool:
-    """Find the module behind `total.jump_v`. Returns whether there is one."""
+def blame_switch(hardware: Hardware, readings: Records, model: Model, health: Health, index: int) -> bool:
+    """Find the module behind the jump in a pack's voltage. Returns whether there is one."""
+    modules, pack, total, status = hardware.modules, hardware.packs[index], model.packs[index], health.packs[index]
+    circuits, estimates, outlook, module_status = model.circuits, model.estimates, model.outlook, health.modules
     step = 1 if total.jump_v > 0.0 else -1
     again = False
     switched_v = 0.0
@@ -65,45 +61,29 @@ def blame_switch(
     left_v = abs(status.unexplained_v + total.jump_v)
     if min(left_v, math.inf if total.unread else abs(total.offset_v)) < 0.3 * abs(total.jump_v):
         own.held, status.unexplained_v = own.reported, 0.0  # it had gone there by itself, before
+        explain_jump(total, ahead, ahead.state, 0.0)
     else:
-        change_v = _voltage(ahead, total, ahead.state + step) - _voltage(ahead, total, ahead.state)
-        total.offset_v -= change_v
-        total.before_v += change_v
-        own.held = ahead.state = ahead.state + step
-    total.taken_v = 0.0
+        own.held = ahead.state + step
+        change_v = _voltage(ahead, total, own.held) - _voltage(ahead, total, ahead.state)
+        explain_jump(total, ahead, own.held, change_v)
     return True
 
 
 @kernel
-def blame_switch_among(
-    modules: Records,
-    packs: Records,
-    readings: Records,
-    circuits: Records,
-    estimates: Records,
-    outlook: Records,
-    totals: Records,
-    module_status: Records,
-    pack_status: Records,
-    conducting: int,
-) -> None:
+def blame_switch_among(hardware: Hardware, readings: Records, model: Model, health: Health, conducting: int) -> None:
     """Without the link's sensor the packs are compared with their mean, so a part of one's jump shows in
     all. Look for a pack with a switch that explains the whole of it, and take that part back."""
-    for index in range(len(packs)):
-        total, seen_v = totals[index], totals[index].jump_v
-        if seen_v == 0.0:
+    for index in range(len(hardware.packs)):
+        total = model.packs[index]
+        if total.jump_v == 0.0:
             continue
-        shared_v = seen_v / (conducting - 1)
-        total.jump_v += shared_v
-        total.offset_v += shared_v
-        arrays = (readings, circuits, estimates, outlook)
-        found = blame_switch(modules, packs[index], *arrays, total, module_status, pack_status[index])
-        total.jump_v = seen_v
-        total.offset_v -= shared_v
+        shared_v = total.jump_v / (conducting - 1)
+        enlarge_jump(total, shared_v)
+        found = blame_switch(hardware, readings, model, health, index)
+        enlarge_jump(total, -shared_v)
         if found:
-            for other in totals:
-                other.jump_v = 0.0
-                other.offset_v += shared_v * other.conducting
+            for other in model.packs:
+                clear_jump(other, shared_v)
             return
 
 

@@ -75,6 +75,7 @@ def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
         link, apart = cp.Variable(), cp.Variable(len(packs))
         constraints += [apart + link == voltages @ states + packs["offset_v"][:, k], share @ apart == 0]
         constraints += [link <= head["high_v"][k]] if np.isfinite(head["high_v"][k]) else []
+        constraints += [link >= head["low_v"][k]] if np.isfinite(head["low_v"][k]) else []
         for sign, bounds in ((1, packs["high_v"][:, k]), (-1, packs["low_v"][:, k])):
             constraints += [sign * apart[n] <= sign * bounds[n] for n in np.flatnonzero(np.isfinite(bounds))]
         tracking = head["voltage_weight"] * cp.square(link) + head["current_weight"] * (

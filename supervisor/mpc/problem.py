@@ -12,16 +12,15 @@ subject to
 
     low_kj  <= d_kj        <= high_kj           faults, module limits, dwell; high - low is 0 or 1
     low_kl  <= e_kl - V_k  <= high_kl           pack current: i_l - target_l = g_l (e_kl - V_k)
-               V_k         <= high_k            link voltage
+    low_k   <= V_k         <= high_k            the link's window
 
 A pack with no share is off line and takes no part. Where no plan meets the last two lines, the one
 that misses them by the fewest volts wins.
 """
 
 import math
-from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +35,7 @@ HEAD = record_type(
     voltage_weight=float,  # alpha
     current_weight=float,  # gamma
     switch_cost=float,  # lambda
+    low_v=_STAGES,
     high_v=_STAGES,
     # The cost of the plan that `score` saw last.
     voltage_cost=float,
@@ -76,8 +76,7 @@ class Outcome(IntEnum):
     FAILED = 3  # no usable answer: the plan is the search's, or else the last one
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """Record arrays, and the `plan`: a row of states per stage, which a solver improves in place."""
 
     head: Records
@@ -108,7 +107,7 @@ def new_problem(starts: np.ndarray, stops: np.ndarray, lengths_s: np.ndarray) ->
     head["stages"] = len(lengths_s)
     head["length_s"][0, : len(lengths_s)] = lengths_s
     head["high_v"] = packs["high_v"] = math.inf
-    packs["low_v"] = -math.inf
+    head["low_v"] = packs["low_v"] = -math.inf
     packs["start"], packs["stop"] = starts, stops
     modules["high"] = 1
     return Problem(head, packs, modules, np.zeros((len(lengths_s), len(modules)), np.int8))
@@ -139,7 +138,7 @@ def score(head: Record, packs: Records, modules: Records, plan: States) -> float
             pack.error_v[k] = error_v
             link_v += pack.share * error_v
 
-        violation_v = max(link_v - head.high_v[k], 0.0)
+        violation_v = max(link_v - head.high_v[k], head.low_v[k] - link_v, 0.0)
         for pack in packs:
             if pack.share > 0.0:
                 apart_v = pack.error_v[k] - link_v

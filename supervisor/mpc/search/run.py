@@ -48,7 +48,7 @@ def improve_run(
 
     `plan` must be the one scored last. Returns whether it was rewritten, and the work done.
     """
-    length_s, high_v, bound, on_line = _merge_stages(head, packs, modules, plan, first, last, runs)
+    length_s, window_v, bound, on_line = _merge_stages(head, packs, modules, plan, first, last, runs)
     bound -= gain_needed
     linear = 0.0
     for index in range(len(packs)):
@@ -114,7 +114,7 @@ def improve_run(
                     allowed = min(floor + 4.0 * (allowed - floor) + 1e-3 * switch_cost, bound)
                 listed = run.candidates > 0
         if listed:
-            cost, done = choose(head, packs, runs, sets, hulls, heap, length_s, high_v)
+            cost, done = choose(head, packs, runs, sets, hulls, heap, length_s, window_v)
             work += done
             if cost < bound:
                 bound, rewritten = cost, True
@@ -131,10 +131,10 @@ def improve_run(
 @kernel
 def _merge_stages(
     head: Record, packs: Records, modules: Records, plan: States, first: int, last: int, runs: Records
-) -> tuple[float, float, float, int]:
+) -> tuple[float, tuple[float, float], float, int]:
     """Set each run's offset, limits and scales.
 
-    Returns the run's length, its bound on V, the cost that a choice must beat, and the packs on line.
+    Returns the run's length, its bounds on V, the cost that a choice must beat, and the packs on line.
     """
     length_s = 0.0
     for k in range(first, last + 1):
@@ -149,16 +149,16 @@ def _merge_stages(
         run.low_v, run.high_v = -math.inf, math.inf
         run.curvature = length_s * pack.share * head.current_weight
 
-    high_v, bound = math.inf, 0.0
+    low_v, high_v, bound = -math.inf, math.inf, 0.0
     for k in range(first, last + 1):
         link_v = moved_v = 0.0
         for index in range(len(packs)):
             link_v += packs[index].share * packs[index].error_v[k]
             moved_v += packs[index].share * (packs[index].offset_v[k] - runs[index].offset_v)
-        high_v = min(high_v, head.high_v[k] - moved_v)
+        low_v, high_v = max(low_v, head.low_v[k] - moved_v), min(high_v, head.high_v[k] - moved_v)
         # What the plan pays in this stage, less what the offsets' drift makes any choice pay.
         tracking = head.voltage_weight * (link_v**2 - moved_v**2)
-        violation_v = max(link_v - head.high_v[k], 0.0)
+        violation_v = max(link_v - head.high_v[k], head.low_v[k] - link_v, 0.0)
         for index in range(len(packs)):
             pack, run = packs[index], runs[index]
             if pack.share > 0.0:
@@ -169,7 +169,7 @@ def _merge_stages(
                 violation_v = max(violation_v, apart_v - pack.high_v[k], pack.low_v[k] - apart_v)
                 bound += _linear_cost(head, pack, modules, plan, k, k == last)
         bound += head.length_s[k] * tracking + penalty(head, violation_v)
-    return length_s, high_v, bound, on_line
+    return length_s, (low_v, high_v), bound, on_line
 
 
 @kernel

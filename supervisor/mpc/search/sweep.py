@@ -19,6 +19,8 @@ from ..problem import penalty
 
 EDGE = record_type(slope=float, pack=np.int64)  # an entry of the heap
 
+Window = tuple[float, float]  # the bounds on V
+
 _PAIRS = 40_000  # the most combinations that one polish of two packs may try
 _ROUNDS = 3
 
@@ -32,7 +34,7 @@ def choose(
     hulls: Ints,
     heap: Records,
     length_s: float,
-    high_v: float,
+    window_v: Window,
 ) -> tuple[float, int]:
     """Set each run's `chosen`. Returns the cost with its penalty, and the work done."""
     curvature = length_s * head.current_weight
@@ -52,8 +54,10 @@ def choose(
                 slope = _slope(sets[index], hulls[index], 0, curvature, share)
                 waiting = _push(heap, waiting, slope, index)
 
+    is_cut = _outside_v(link_v, window_v) > 0.0  # the window may hide the best choice
+
     # Walk all edges, and remember the slope of the one that led to the best vertex.
-    best = total + concave * link_v**2 + penalty(head, max(link_v - high_v, 0.0))
+    best = total + concave * link_v**2 + penalty(head, _outside_v(link_v, window_v))
     best_slope = -math.inf
     while waiting:
         slope, index = heap[0].slope, heap[0].pack
@@ -67,9 +71,10 @@ def choose(
             waiting = _push(
                 heap, waiting, _slope(sets[index], hulls[index], run.vertex, curvature, share), index
             )
-        cost = total + concave * link_v**2 + penalty(head, max(link_v - high_v, 0.0))
+        cost = total + concave * link_v**2 + penalty(head, _outside_v(link_v, window_v))
         if cost < best:
             best, best_slope = cost, slope
+    is_cut |= _outside_v(link_v, window_v) > 0.0
     for index in range(len(packs)):
         run, share = runs[index], packs[index].share
         if share > 0.0:
@@ -81,17 +86,17 @@ def choose(
                 vertex += 1
             run.chosen = hulls[index, vertex]
 
-    cost, violation_v = _polish(head, packs, runs, sets, length_s, high_v, -1, -1)
-    if violation_v > 0.0 or concave > 0.0 or high_v < link_v:
+    cost, violation_v = _polish(head, packs, runs, sets, length_s, window_v, -1, -1)
+    if violation_v > 0.0 or concave > 0.0 or is_cut:
         combinations = 1.0
         for index in range(len(packs)):
             combinations *= runs[index].candidates if packs[index].share > 0.0 else math.inf
         if len(packs) == 3 and combinations <= _PAIRS:
-            return _try_all_three(head, packs, runs, sets, length_s, high_v), work + int(combinations)
+            return _try_all_three(head, packs, runs, sets, length_s, window_v), work + int(combinations)
     if violation_v > 0.0:
-        cost, done = _align(head, packs, runs, sets, length_s, high_v, cost)
+        cost, done = _align(head, packs, runs, sets, length_s, window_v, cost)
         work += done
-    if violation_v > 0.0 or concave > 0.0 or high_v < link_v:
+    if violation_v > 0.0 or concave > 0.0 or is_cut:
         for _ in range(_ROUNDS):
             before = cost
             for one in range(len(packs)):
@@ -102,7 +107,7 @@ def choose(
                         or runs[one].candidates * runs[other].candidates * len(packs) > 2 * _PAIRS
                     ):
                         other = -1
-                    cost, _ = _polish(head, packs, runs, sets, length_s, high_v, one, other)
+                    cost, _ = _polish(head, packs, runs, sets, length_s, window_v, one, other)
                     work += runs[one].candidates * (runs[other].candidates if other >= 0 else 1) // 2
             if cost >= before:
                 break
@@ -110,22 +115,27 @@ def choose(
 
 
 @kernel
+def _outside_v(link_v: float, window_v: Window) -> float:
+    return max(window_v[0] - link_v, link_v - window_v[1], 0.0)
+
+
+@kernel
 def _try_all_three(
-    head: Record, packs: Records, runs: Records, sets: Records, length_s: float, high_v: float
+    head: Record, packs: Records, runs: Records, sets: Records, length_s: float, window_v: Window
 ) -> float:
     best, best_third = math.inf, 0
     for third in range(runs[2].candidates):
         runs[2].chosen = third
-        cost, _ = _polish(head, packs, runs, sets, length_s, high_v, 0, 1)
+        cost, _ = _polish(head, packs, runs, sets, length_s, window_v, 0, 1)
         if cost < best:
             best, best_third = cost, third
     runs[2].chosen = best_third
-    return _polish(head, packs, runs, sets, length_s, high_v, 0, 1)[0]
+    return _polish(head, packs, runs, sets, length_s, window_v, 0, 1)[0]
 
 
 @kernel
 def _align(
-    head: Record, packs: Records, runs: Records, sets: Records, length_s: float, high_v: float, best: float
+    head: Record, packs: Records, runs: Records, sets: Records, length_s: float, window_v: Window, best: float
 ) -> tuple[float, int]:
     """Current limits hold where the packs' voltages agree. So let each candidate of the pack with the
     fewest lead, and the others come as near to it as they can. Returns the best cost, and the work."""
@@ -141,7 +151,7 @@ def _align(
                 if own[run.chosen].error_v + own[run.chosen + 1].error_v > 2.0 * lead.error_v:
                     break
                 run.chosen += 1
-        cost, _ = _polish(head, packs, runs, sets, length_s, high_v, -1, -1)
+        cost, _ = _polish(head, packs, runs, sets, length_s, window_v, -1, -1)
         if cost < best:
             best = cost
             for run in runs:
@@ -166,14 +176,14 @@ def _polish(
     runs: Records,
     sets: Records,
     length_s: float,
-    high_v: float,
+    window_v: Window,
     one: int,
     other: int,
 ) -> tuple[float, float]:
     """Try all candidates of `one` and `other` (-1 for none). Returns the best cost and its violation."""
     curvature = length_s * head.current_weight
     concave = length_s * (head.voltage_weight - head.current_weight)
-    rest = (0.0, 0.0, -math.inf, high_v)
+    rest = (0.0, 0.0, window_v[0], window_v[1])
     for index in range(len(packs)):
         if packs[index].share > 0.0 and index != one and index != other:
             rest = _add(rest, packs[index], runs[index], sets[index, runs[index].chosen], curvature)

@@ -1,0 +1,71 @@
+"""H's part in each period: from the limits and the setpoint to the targets of the inner loop."""
+
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...models.kernel import kernel
+from ...models.layout import Layout
+from ..command import Command
+from ..limits.records import Limits
+from ..monitor.status import Health
+from ..request import FREE, Request
+from .corridor import count_debts, peak_factor, set_prices
+from .plan import follow_load, plan_pack, plan_site
+from .records import Groups, Targets
+from .sharing import count_excess, share
+from .voltage import set_target_voltage
+
+_PLAN_S = 1.0  # H plans each pack once in this time. The packs take turns, which spreads the work.
+
+
+class Balance:
+    """It owns `targets`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._hardware, self._groups = Hardware.of(layout), Groups.of(layout)
+        self._stages = layout.site.control.stages
+        self.targets = Targets.of(layout)
+
+    def update(self, model: Model, health: Health, limits: Limits, request: Request, last: Command) -> Targets:
+        _update(self._hardware, model, health, limits, request, last, self._groups, self.targets, self._stages)
+        return self.targets
+
+
+@kernel
+def _update(
+    hardware: Hardware,
+    model: Model,
+    health: Health,
+    limits: Limits,
+    request: Request,
+    last: Command,
+    groups: Groups,
+    targets: Targets,
+    stages: int,
+) -> None:
+    packs, asked, weights, site = hardware.packs, request.site[0], groups.weights[0], targets.site[0]
+    load_a, step_s = health.site[0].load_a, health.site[0].step_s
+    every = max(round(_PLAN_S / weights.period_s), 1)
+    link_v = site.target_v if asked.band and asked.low_v <= site.target_v <= asked.high_v else asked.asked_v
+    link_v, seconds = max(link_v, 1.0), every * weights.period_s
+
+    follow_load(site, load_a, step_s)
+    for index in range(len(packs)):
+        own = targets.packs[index]
+        is_new, own.on_line = health.packs[index].on_line and not own.on_line, health.packs[index].on_line
+        follow_load(own, model.packs[index].current_a, step_s)
+        if site.periods:
+            count_debts(packs[index], model, limits, targets, index, step_s)
+        if is_new or (site.periods + index) % every == 0:
+            plan_pack(hardware, model, limits.modules, groups, targets, index, link_v, seconds)
+    if site.periods % every == 0:
+        plan_site(groups, targets, asked.sharing == FREE, link_v, seconds)
+    site.periods += 1
+
+    site.limited = not asked.low_v <= model.link[0].voltage_v <= asked.high_v and asked.low_v > 0.0
+    set_target_voltage(hardware, model, health, limits, asked, last, targets)
+    count_excess(packs, model.packs, weights, targets.packs, step_s)
+    for k in range(stages):
+        share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
+    for index in range(len(packs)):
+        own = targets.packs[index]
+        set_prices(hardware, model, limits, weights, targets, index, peak_factor(own, own.share_a))

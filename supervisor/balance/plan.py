@@ -1,0 +1,166 @@
+"""H's plan for the site: each module's mean current within its pack, and each pack's within the site."""
+
+import math
+
+from ...estimators.site import Model
+from ...estimators.soc import SCALE
+from ...models.hardware import Hardware
+from ...models.kernel import Record, Records, kernel
+from ..request import CHARGE, DISCHARGE
+from .corridor import corridor_soc
+from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
+from .records import Groups, Targets
+from .steering import steer
+
+_MOST_SPARE = 0.8  # the most by which steering counts on a module to outrun its pack's mean, as a share
+_PACK_SPARE = 0.2  # and on a pack to outrun the site's
+_RESERVE = 0.1  # of the link's voltage near empty, for the drop under load and for making each count of cells
+_PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its limits come on top
+_LEAST_C = 0.02  # the least current that counts as the usual one
+_USUAL_S = 300.0  # the time over which the load's drift and its usual size are found
+_TYPICAL_S = 60.0
+# A difference of SoC that is within its uncertainty is not worth a lower level in a band. It is let pass up to
+# so many standard deviations, up to this share of the SoC that is left, and always up to the last figure.
+_PASSED_STDS, _PASSED_SHARE, _PASSED_SOC = 2.0, 0.03, 0.001
+_SURELY = 0.6  # of that, for the level to rise
+
+
+@kernel
+def follow_load(site: Record, load_a: float, step_s: float) -> None:
+    gain = -math.expm1(-step_s / _USUAL_S)
+    site.drift_a += gain * (load_a - site.drift_a)
+    site.size_a += gain * (abs(load_a) - site.size_a)
+    site.square_a2 += gain * (load_a**2 - site.square_a2)
+    site.typical_a += (abs(load_a) - site.typical_a) * step_s / (step_s + _TYPICAL_S)
+
+
+@kernel
+def plan_pack(
+    hardware: Hardware,
+    model: Model,
+    module_limits: Records,
+    groups: Groups,
+    targets: Targets,
+    index: int,
+    link_v: float,
+    seconds: float,
+) -> None:
+    """Plan the duties of one pack's modules for the coming `seconds`, at its present share of the load."""
+    pack, own, weights = hardware.packs[index], targets.packs[index], groups.weights[0]
+    members = groups.modules[pack.start : pack.stop]
+    usual_a = max(own.typical_a, _LEAST_C * pack.capacity_ah)
+    all_v, last_v, all_ah_v = _describe_modules(hardware, model, module_limits, groups, targets, index, usual_a)
+    _describe_pack(members, model.packs[index], groups.packs[index], usual_a, link_v)
+    if own.energy_wh <= 0.0:
+        return
+    made_v = min(link_v, all_v)
+    soc_per_as = made_v / (3600.0 * all_ah_v)
+    for j in range(pack.start, pack.stop):
+        member = groups.modules[j]
+        member.fastest = 1.0 / (3600.0 * soc_per_as * targets.modules[j].capacity_ah)
+        member.slowest = hardware.modules[j].lowest * member.fastest
+
+    moved_soc = own.share_a * seconds * soc_per_as
+    own.spare[DISCHARGE] = min(max(last_v / link_v - 1.0 - _RESERVE, 0.0), _MOST_SPARE)
+    own.spare[CHARGE] = min(max(all_v / link_v - 1.0, 0.0), _MOST_SPARE)
+    steer(members, weights, moved_soc, own.spare[DISCHARGE], own.spare[CHARGE])
+    for way in range(2):  # within a pack, heat is moved in time and by the offsets, and not by the pace
+        set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
+
+    drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
+    left = soc_left(groups.packs[index].soc, weights, drift)
+    own.corridor_soc = corridor_soc(left, abs(own.share_a) * weights.period_s * soc_per_as)
+    span = span_soc(left, 0.0)
+    for j in range(pack.start, pack.stop):
+        member, target = groups.modules[j], targets.modules[j]
+        for way in range(2):
+            target.duty[way] = member.pace[way] / member.fastest if member.portion > 0.0 else 0.0
+        above = (member.temperature_c - groups.packs[index].temperature_c) / TEMPERATURE_C
+        target.warmth_soc = weights.temperature * heating(member, span, usual_a * soc_per_as) * above * span
+    own.mean_duty = made_v / all_v
+    _set_together_v(hardware, model, groups, targets, index, drift)
+
+
+@kernel
+def _describe_modules(
+    hardware: Hardware,
+    model: Model,
+    module_limits: Records,
+    groups: Groups,
+    targets: Targets,
+    index: int,
+    usual_a: float,
+) -> tuple[float, float, float]:
+    """Returns sums over the usable modules: of the voltage, that near empty, and voltage times capacity."""
+    pack, own = hardware.packs[index], targets.packs[index]
+    all_v = last_v = all_ah_v = own.energy_wh = 0.0
+    for j in range(pack.start, pack.stop):
+        module, circuit, member, target = hardware.modules[j], model.circuits[j], groups.modules[j], targets.modules[j]
+        cell, usable = hardware.cells[module.cell], module_limits[j].usable
+        target.capacity_ah = cell.capacity_ah * circuit.soh
+        member.portion = usable * module.cells * circuit.ocv_v * target.capacity_ah
+        member.soc = circuit.soc + target.debt_ah / target.capacity_ah
+        member.soc_std, member.temperature_c = model.outlook[j].soc_std, circuit.temperature_c
+        member.soh, member.soh_variance = circuit.soh, model.estimates[j].covariance[SCALE, SCALE]
+        member.loss = usual_a * circuit.r0_ohm / circuit.ocv_v
+        member.heating_c_s = circuit.r0_ohm * usual_a**2 / cell.heat_capacity_j_k
+        all_v += usable * module.cells * circuit.ocv_v
+        last_v += usable * member.last_v
+        all_ah_v += member.portion
+        own.energy_wh += usable * member.rated_wh * circuit.soh
+    for j in range(pack.start, pack.stop):
+        groups.modules[j].portion /= max(all_ah_v, 1e-300)
+    return all_v, last_v, all_ah_v
+
+
+@kernel
+def _describe_pack(members: Records, total: Record, whole: Record, usual_a: float, link_v: float) -> None:
+    whole.soc = whole.soc_std = whole.soh = whole.soh_variance = whole.temperature_c = whole.heating_c_s = 0.0
+    for member in members:
+        whole.soc += member.portion * member.soc
+        whole.soc_std += member.portion * member.soc_std
+        whole.soh += member.portion * member.soh
+        whole.soh_variance += member.portion * member.soh_variance
+        whole.temperature_c += member.portion * member.temperature_c
+        whole.heating_c_s += member.portion * member.heating_c_s
+    whole.loss = usual_a * max(total.modules_ohm + total.resistance_ohm, 0.0) / link_v
+    whole.slowest, whole.fastest = _PACK_PACE
+
+
+@kernel
+def _set_together_v(hardware: Hardware, model: Model, groups: Groups, targets: Targets, index: int, way: int) -> None:
+    """The module with the most charge q to go can at best be always in, and module j is then in for the share
+    q_j / q_max of the time. So all end together up to the voltage sum_j v_j q_j / q_max."""
+    pack, own = hardware.packs[index], targets.packs[index]
+    work_ah_v = most_ah = surely_ah = 0.0
+    for j in range(pack.start, pack.stop):
+        if groups.modules[j].portion > 0.0:
+            left, capacity_ah = soc_left(model.circuits[j].soc, groups.weights[0], way), targets.modules[j].capacity_ah
+            passed = max(min(_PASSED_STDS * model.outlook[j].soc_std, _PASSED_SHARE * left), _PASSED_SOC)
+            work_ah_v += model.outlook[j].emf_v * left * capacity_ah
+            most_ah = max(most_ah, (left - passed) * capacity_ah)
+            surely_ah = max(surely_ah, (left - _SURELY * passed) * capacity_ah)
+    own.together_v = work_ah_v / most_ah if most_ah > 0.0 else math.inf
+    own.surely_together_v = work_ah_v / surely_ah if surely_ah > 0.0 else 0.0
+
+
+@kernel
+def plan_site(groups: Groups, targets: Targets, is_free: bool, link_v: float, seconds: float) -> None:
+    """Plan the paces of the packs that are on line. Unless H `is_free` to choose the shares, it steers none."""
+    energy_wh = load_a = 0.0
+    spare_up = spare_down = _PACK_SPARE * is_free
+    for own in targets.packs:
+        if own.on_line:
+            energy_wh += own.energy_wh
+            load_a += own.share_a
+            spare_down = min(spare_down, own.spare[DISCHARGE])  # with no spare voltage, it has no spare current
+    if energy_wh <= 0.0:
+        return
+    for index in range(len(groups.packs)):
+        groups.packs[index].portion = targets.packs[index].on_line * targets.packs[index].energy_wh / energy_wh
+    weights, soc_per_as = groups.weights[0], link_v / (3600.0 * energy_wh)
+    moved_soc = load_a * seconds * soc_per_as
+    soc_per_s = max(targets.site[0].typical_a * soc_per_as, _LEAST_C / 3600.0)
+    steer(groups.packs, weights, moved_soc, spare_down, spare_up)
+    for way in range(2):
+        set_paces(groups.packs, weights, way, 4.0 * abs(moved_soc), soc_per_s, weights.temperature)

@@ -1,0 +1,117 @@
+"""What H keeps, and the targets that it gives the inner loop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.kernel import Records, record_type
+from ...models.layout import Layout
+from ...models.site import MAX_STAGES
+
+# H treats the modules of a pack and the packs of a site alike, as the members of a group.
+MEMBER = record_type(
+    rated_wh=float,
+    last_v=float,  # its open-circuit voltage near the bottom of the SoC window
+    # As the estimates have it.
+    portion=float,  # of its group's energy; 0 for one that is out
+    soc=float,  # where the plan has it: the estimate, without a module's debt
+    soc_std=float,
+    soh=float,
+    soh_variance=float,
+    temperature_c=float,
+    loss=float,  # the share of its power that it loses at the usual current
+    heating_c_s=float,  # how fast that current warms it
+    fastest=float,  # the bounds on its pace
+    slowest=float,
+    # What H chooses.
+    restraint=float,  # how far wear and heat call for holding it back, from -1 to 1
+    offset_soc=float,  # how far above the group's mean its SoC is aimed for that
+    pull=float,  # H is curvature (x - 1)² - 2 pull (x - 1) in its pace x
+    curvature=float,
+    pace=(float, 2),  # by direction: how fast its SoC is to move, over the group's mean
+)
+# Recent means of a current, of its size and of its square; and of its size over a shorter time.
+_LOAD = {"drift_a": float, "size_a": float, "square_a2": float, "typical_a": float}
+
+MODULE_TARGET = record_type(
+    capacity_ah=float,
+    duty=(float, 2),  # by direction: the share of its pack's current that it is to carry
+    debt_ah=float,  # what it has discharged beyond that plan
+    warmth_soc=float,  # the debt that it is charged for its heat, at a peak factor of 1
+    price=float,  # for being in, in switches
+    order=np.int64,  # the pack's modules, by rising price for each volt
+)
+PACK_TARGET = record_type(
+    **_LOAD,
+    weight=float,  # its share of the site's energy, by the data sheet
+    on_line=np.bool_,
+    energy_wh=float,  # of its usable modules
+    mean_duty=float,
+    spare=(float, 2),  # by direction: how much faster than their mean its modules can move, as a share
+    corridor_soc=float,  # the half-width of its modules' corridors
+    together_v=float,  # the highest voltage at which its modules can end together, as far as is known,
+    surely_together_v=float,  # and with less left to doubt
+    low_a=float,  # the range for its share
+    high_a=float,
+    wanted_a=float,
+    share_a=float,  # its part of the load now
+    target_a=(float, MAX_STAGES),  # that, less what it has given too much
+    excess_as=float,
+)
+SITE_TARGET = record_type(
+    **_LOAD,
+    periods=np.int64,
+    target_v=float,
+    goal_v=float,  # in a band: where the target is going, or NaN while the link floats
+    floating=np.bool_,  # the target is the voltage that the last command makes
+    moving=np.bool_,  # the target has not reached its goal
+    level_s=float,  # the time since the level in a band last changed
+    waited_soc=float,  # the charge that has moved while a change of level waits for a gentle moment
+    silent=np.bool_,
+    limited=np.bool_,
+)
+WEIGHTS = record_type(
+    period_s=float, min_soc=float, max_soc=float, soc=float, health=float, temperature=float, loss=float
+)
+
+LAST_SOC = 0.05  # above the window's bottom: where a pack's spare voltage for a discharge is judged
+
+
+class Targets(NamedTuple):
+    modules: Records
+    packs: Records
+    site: Records  # one record
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Targets":
+        modules = np.zeros(len(layout.modules), MODULE_TARGET)
+        modules["order"] = np.arange(len(modules))
+        site = np.zeros(1, SITE_TARGET)
+        site["target_v"] = site["goal_v"] = math.nan
+        site["level_s"] = math.inf
+        packs = np.zeros(len(layout.packs), PACK_TARGET)
+        packs["weight"] = layout.energy_shares()
+        return cls(modules, packs, site)
+
+
+class Groups(NamedTuple):
+    """A `MEMBER` for each module and for each pack, and the site's weights."""
+
+    modules: Records
+    packs: Records
+    weights: Records  # one record
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Groups":
+        control = layout.site.control
+        modules, packs = np.zeros(len(layout.modules), MEMBER), np.zeros(len(layout.packs), MEMBER)
+        last_v = [
+            np.interp(control.min_soc + LAST_SOC, cell["soc"][:n], cell["ocv_v"][:n])
+            for cell, n in zip(layout.cells, layout.cells["points"], strict=True)
+        ]
+        modules["last_v"] = layout.modules["cells"] * np.array(last_v)[layout.modules["cell"]]
+        modules["rated_wh"] = layout.rated_wh
+        modules["pace"] = packs["pace"] = 1.0
+        weights = (control.soc_weight, control.health_weight, control.temperature_weight, control.loss_weight)
+        return cls(modules, packs, np.array([(control.period_s, control.min_soc, control.max_soc, *weights)], WEIGHTS))

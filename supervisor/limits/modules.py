@@ -1,0 +1,83 @@
+"""The currents that one module can carry: within its ratings, its cells' voltages and the SoC window."""
+
+from ...estimators.module import cell_gaps_v
+from ...estimators.power import derating
+from ...estimators.site import Model
+from ...models.circuit import look_ahead
+from ...models.kernel import Record, Records, kernel
+from ..monitor.faults import HOLD, NO_CHARGE, NO_DISCHARGE
+from ..request import CHARGE, DISCHARGE
+from .records import SUSTAINED
+
+# Each pair has the sustained tier's value first, and then the peak tier's.
+RATED_SHARE = (0.98, 0.99)  # of a rating; the rest is for a current sensor's gain error
+VOLTAGE_MARGIN_V = (0.008, 0.005)  # for a cell; a module's sensor is off by about 2 mV a cell
+_RESISTANCE_DOUBT = (1.5, 1.15)  # a rise of the current may meet this many times the resistance expected
+SOC_MARGIN = (0.002, 0.001)  # from the end of the window,
+_SOC_STDS, _MOST_SOC_STD = (1.0, 0.5), 0.003  # and so many of SoC's standard deviations, each at most this
+# The current falls so that the end of the window is always this far off: in seconds, and at least in periods.
+_TAPER_S, _TAPER_PERIODS = (20.0, 5.0), (6.0, 3.0)
+_HORIZON_S, _HORIZON_PERIODS = 3.0, 3.0  # a cell's voltage must hold for this long
+
+
+def horizon_s(period_s: float) -> float:
+    """The time for a reading, a command and a lagging inverter to end a current."""
+    return max(_HORIZON_S, _HORIZON_PERIODS * period_s)
+
+
+@kernel
+def limit_module(
+    cell: Record, model: Model, j: int, pack_a: float, status: Record, settings: Record, limits: Record
+) -> None:
+    """`cell` must be set to the step of `horizon_s`."""
+    circuit, estimate = model.circuits[j], model.estimates[j]
+    emf_v, resistance_ohm = look_ahead(cell, circuit)
+    emf_v += estimate.bias_v + estimate.residual_v
+    below_v, above_v = cell_gaps_v(estimate)
+    present_a, derated = model.outlook[j].state * pack_a, derating(cell, circuit)
+    capacity_as = 3600.0 * cell.capacity_ah * circuit.soh
+    soc_std = min(model.outlook[j].soc_std, _MOST_SOC_STD)
+    for way in range(2):
+        if way == DISCHARGE:
+            flowing_a, rating_a = max(present_a, 0.0), cell.max_discharge_a
+            left_v, left_soc = emf_v - below_v - cell.min_voltage_v, circuit.soc - settings.min_soc
+        else:
+            flowing_a, rating_a = max(-present_a, 0.0), cell.max_charge_a
+            left_v, left_soc = cell.max_voltage_v - emf_v - above_v, settings.max_soc - circuit.soc
+        forbidden = status.faults & (NO_CHARGE if way == CHARGE else NO_DISCHARGE)
+        for tier in range(2):
+            voltage_a = (left_v - VOLTAGE_MARGIN_V[tier]) / resistance_ohm
+            voltage_a = min(voltage_a, flowing_a + (voltage_a - flowing_a) / _RESISTANCE_DOUBT[tier])
+            taper_s = max(_TAPER_S[tier], _TAPER_PERIODS[tier] * settings.period_s)
+            soc_a = (left_soc - SOC_MARGIN[tier] - _SOC_STDS[tier] * soc_std) * capacity_as / taper_s
+            limit_a = min(RATED_SHARE[tier] * derated * rating_a, voltage_a, soc_a)
+            limits.current_a[tier, way] = limit_a if limit_a > 0.0 and not forbidden else 0.0
+    limits.usable = status.held != 0 if status.faults & HOLD else not status.barred
+
+
+@kernel
+def pack_current_limit(limits: Record, tier: int, way: int, state: int) -> float:
+    """A module's limit on its pack's current. A reversed module is charged as its pack discharges."""
+    return limits.current_a[tier, 1 - way if state < 0 else way]
+
+
+@kernel
+def sort_modules(pack: Record, module_status: Records, limits: Records) -> None:
+    """Put the modules that are stuck in first, and the others by their sustained limits. It is an insertion
+    sort, since the order hardly changes from one period to the next."""
+    for way in range(2):
+        for j in range(pack.start + 1, pack.stop):
+            moving, place = limits[j].order[way], j
+            rank = _rank(module_status[moving], limits[moving], way)
+            while place > pack.start:
+                before = limits[place - 1].order[way]
+                if _rank(module_status[before], limits[before], way) >= rank:
+                    break
+                limits[place].order[way] = before
+                place -= 1
+            limits[place].order[way] = moving
+
+
+@kernel
+def _rank(status: Record, limits: Record, way: int) -> float:
+    return 1e30 if status.faults & HOLD else limits.current_a[SUSTAINED, way]

@@ -1,0 +1,190 @@
+"""The limits of the site: its window, and the range of current that each pack can be asked for."""
+
+import math
+
+import numpy as np
+
+from ...estimators.pack import IDLE_C, total_resistance
+from ...estimators.site import Model
+from ...models.circuit import set_step
+from ...models.hardware import Hardware
+from ...models.kernel import Record, Records, kernel, record_type
+from ...models.layout import Layout
+from ..command import Command
+from .stated import stated_limits_a
+from ..messages import DEFAULT_FLOOR
+from ..monitor.status import Health
+from ..request import CHARGE, DISCHARGE, Request
+from .modules import horizon_s, limit_module, sort_modules
+from .packs import capability_a, limit_pack
+from .records import PEAK, SUSTAINED, Limits
+
+SETTINGS = record_type(period_s=float, min_soc=float, max_soc=float)
+
+_MARGIN = 0.01  # of the link's voltage: three standard deviations of a field sensor's gain
+_MARGIN_OF_SPARE = 0.2  # and at most this share of what the window is wider than a step
+_GIVE_WAY = 0.5  # of the window's bottom: how far the voltage falls to protect the cells from a load
+_OVERLOAD_C = 0.02  # a load that is this far beyond the peak limits is ignoring its own
+_QUICKEST_LAG_S = 0.3  # of an inverter that follows its limits
+
+
+class OperatingLimits:
+    """It owns `limits`."""
+
+    def __init__(self, layout: Layout) -> None:
+        control = layout.site.control
+        self._hardware = Hardware.of(layout)
+        self._cells = layout.cells.copy()
+        self._horizon_s = horizon_s(control.period_s)
+        self._settings = np.array([(control.period_s, control.min_soc, control.max_soc)], SETTINGS)
+        self.limits = Limits.of(layout)
+
+    def update(self, model: Model, health: Health, request: Request) -> Limits:
+        _update(self._hardware, self._cells, self._horizon_s, self._settings, model, health, request.site, self.limits)
+        return self.limits
+
+    def stated_a(self, model: Model, health: Health, last: Command, command: Command) -> tuple[float, float]:
+        """What the load may draw and feed, once `command` has been recorded."""
+        return stated_limits_a(self._hardware, model, health, self.limits, last, command)
+
+
+@kernel
+def _update(
+    hardware: Hardware,
+    cells: Records,
+    span_s: float,
+    settings: Records,
+    model: Model,
+    health: Health,
+    requests: Records,
+    limits: Limits,
+) -> None:
+    packs, request, site = hardware.packs, requests[0], limits.site[0]
+    for cell in cells:
+        set_step(cell, span_s)
+    site.step_v = conductance = capacity_ah = 0.0
+    for index in range(len(packs)):
+        pack, total, own = packs[index], model.packs[index], limits.packs[index]
+        all_v = all_cells = modules_ohm = 0.0
+        for j in range(pack.start, pack.stop):
+            module, status = hardware.modules[j], health.modules[j]
+            limit_module(cells[module.cell], model, j, total.current_a, status, settings[0], limits.modules[j])
+            all_v, all_cells = all_v + model.outlook[j].emf_v, all_cells + module.cells
+            modules_ohm += abs(status.commanded) * model.outlook[j].resistance_ohm
+        sort_modules(pack, health.modules, limits.modules)
+        own.step_v, own.present_ohm = pack.step_cells * all_v / all_cells, total_resistance(total, modules_ohm)
+        if health.packs[index].on_line:
+            site.step_v = max(site.step_v, own.step_v)
+            conductance += 1.0 / own.present_ohm
+            capacity_ah += pack.capacity_ah
+    site.source_ohm = hardware.link[0].resistance_ohm + (1.0 / conductance if conductance else 0.0)
+    site.response = -math.expm1(-(settings[0].period_s + health.site[0].delay_s) / _QUICKEST_LAG_S)
+
+    load_a = health.site[0].load_a + request.coming_a[0]
+    _set_window(hardware.link[0], model.link[0], health, request, site)
+    _give_way(packs, model, health, limits, load_a, capacity_ah)
+    change_a = load_a
+    for index in range(len(packs)):
+        change_a -= health.packs[index].on_line * model.packs[index].current_a
+    for index in range(len(packs)):
+        current_a = 0.0
+        if health.packs[index].on_line:  # its part of a change that is foreseen, or left by another pack
+            current_a = model.packs[index].current_a + change_a * packs[index].capacity_ah / capacity_ah
+        limit_pack(packs[index], model, health.modules, request, limits, index, current_a)
+    _set_ceiling(hardware.link[0], model, health, limits, load_a)
+    _set_ranges(hardware, model, health, request, limits)
+
+
+@kernel
+def _set_window(link: Record, measured: Record, health: Health, request: Record, site: Record) -> None:
+    """Narrow the window by the margin, and widen it to where the link is while that is on its way in."""
+    high_v = min(request.high_v, health.site[0].highest_v, link.max_voltage_v + _misread_v(health.packs))
+    spare_v = max(request.high_v - request.low_v - site.step_v, 0.0)
+    site.margin_v = below_v = above_v = min(_MARGIN * request.high_v, _MARGIN_OF_SPARE * spare_v)
+    if not request.band:  # no margin takes more than half of the room beside the voltage asked
+        below_v = min(below_v, (request.asked_v - request.low_v) / 2.0)
+        above_v = min(above_v, (request.high_v - request.asked_v) / 2.0)
+    site.high_v = high_v - above_v
+    site.low_v = min(request.low_v + below_v, site.high_v)
+    if health.site[0].arriving and not health.site[0].late:
+        site.low_v = min(site.low_v, DEFAULT_FLOOR * max(measured.voltage_v, 0.0))
+
+
+@kernel
+def _misread_v(pack_status: Records) -> float:
+    """A fall that all packs saw and no switch explains may be the link's sensor. The link's limit is to
+    hold even so."""
+    misread_v = -math.inf
+    for status in pack_status:
+        if status.on_line:
+            misread_v = max(misread_v, status.unexplained_v)
+    return 1.2 * misread_v if -math.inf < misread_v < 0.0 else 0.0
+
+
+@kernel
+def _give_way(
+    packs: Records, model: Model, health: Health, limits: Limits, load_a: float, capacity_ah: float
+) -> None:
+    """The cells come before the window. If the load is more than the packs can carry within it, find the
+    highest voltage at which they carry as much of it as they can."""
+    site, way = limits.site[0], DISCHARGE if load_a > 0.0 else CHARGE
+    site.lowest_v, needed_a = site.low_v, abs(load_a) - _OVERLOAD_C * capacity_ah
+    if needed_a <= _carried_a(packs, model, health, limits, way, site.low_v):
+        return
+    below_v, above_v = _GIVE_WAY * site.low_v, site.low_v
+    needed_a = min(abs(load_a), 0.999 * _carried_a(packs, model, health, limits, way, below_v))
+    for _ in range(10):
+        middle_v = (below_v + above_v) / 2.0
+        if _carried_a(packs, model, health, limits, way, middle_v) >= needed_a:
+            below_v = middle_v
+        else:
+            above_v = middle_v
+    site.lowest_v = below_v
+
+
+@kernel
+def _carried_a(packs: Records, model: Model, health: Health, limits: Limits, way: int, voltage_v: float) -> float:
+    carried_a = 0.0
+    for index in range(len(packs)):
+        if health.packs[index].on_line:
+            carried_a += capability_a(
+                packs[index], model.packs[index], model, health.modules, limits.modules, PEAK, way, voltage_v
+            )
+    return carried_a
+
+
+@kernel
+def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, load_a: float) -> None:
+    """The voltage that the packs make with all modules in that are not weak. None is charged by the others."""
+    site = limits.site[0]
+    site.reach_v = site.ceiling_v = math.inf
+    conductance = source_a = 0.0
+    for index in range(len(limits.packs)):
+        own = limits.packs[index]
+        if health.packs[index].on_line:
+            site.reach_v = min(site.reach_v, own.reach_v)
+            site.ceiling_v = min(site.ceiling_v, own.reach_v - own.reach_ohm * min(model.packs[index].current_a, 0.0))
+            conductance += 1.0 / own.reach_ohm
+            source_a += own.reach_v / own.reach_ohm
+    if conductance > 0.0:
+        site.ceiling_v = min(site.ceiling_v, (source_a - load_a) / conductance) - link.resistance_ohm * load_a
+    site.ceiling_v = max(site.ceiling_v, site.lowest_v)
+
+
+@kernel
+def _set_ranges(hardware: Hardware, model: Model, health: Health, request: Record, limits: Limits) -> None:
+    """On a held link, a pack that lacks the voltage for its share leaves the rest to the others."""
+    site, proven = limits.site[0], False
+    node_v = min(request.asked_v, site.ceiling_v) + hardware.link[0].resistance_ohm * health.site[0].load_a
+    for index in range(len(limits.packs)):
+        proven |= health.packs[index].on_line and model.packs[index].conducting
+    for index in range(len(limits.packs)):
+        own = limits.packs[index]
+        most_a = math.inf if health.packs[index].on_line else 0.0
+        if proven and not model.packs[index].conducting:  # just enough to see whether it is connected
+            most_a = min(most_a, 2.0 * IDLE_C * hardware.packs[index].capacity_ah)
+        made_a = math.inf if request.band else max((own.reach_v - node_v) / own.reach_ohm, 0.0)
+        own.high_a[PEAK] = min(own.peak_a[DISCHARGE], most_a, made_a)
+        own.low_a[PEAK] = -min(own.peak_a[CHARGE], most_a)
+        own.high_a[SUSTAINED] = min(own.high_a[PEAK], own.capability_a[DISCHARGE])
+        own.low_a[SUSTAINED] = max(own.low_a[PEAK], -own.capability_a[CHARGE])

@@ -1,0 +1,129 @@
+"""What each pack can carry, and which of its modules may be in.
+
+A weak module does not limit its pack: it is bypassed. The pack can carry any current that enough of its
+modules can carry to make up the link's voltage.
+"""
+
+from ...estimators.pack import total_resistance
+from ...estimators.site import Model
+from ...models.kernel import Record, Records, kernel
+from ..monitor.faults import HOLD, THRESHOLD, Fault
+from ..request import CHARGE, DISCHARGE
+from .modules import RATED_SHARE, pack_current_limit
+from .records import PEAK, SUSTAINED, Limits
+
+NOISE_C = 0.005  # a current sensor is no better than this
+_RIPPLE, _RIPPLE_C = 1.2, 0.02  # a module that is in must bear this many times the pack's current, and more
+# The load must be able to rise from one period to the next: this many times, and to this current at least.
+_RISE, _RISE_C = 1.5, 0.25
+_WEAK = 0.7  # a module that bears less than this share of such a current is weak
+_FLOWING_C = 0.01  # under this current, the load may next go either way
+# A held voltage gives way, within the window, only where that lets the pack carry this much more. At the end
+# of an even discharge the load is derated instead. With the usual taper it strands 0.3 points of SoC at most.
+_SAG_C = 0.5
+_OVERCURRENT = THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE[PEAK]  # what the fault table bears, over a peak limit
+
+
+@kernel
+def capability_a(
+    pack: Record, total: Record, model: Model, status: Records, limits: Records, tier: int, way: int, voltage_v: float
+) -> float:
+    """The largest current at which the pack's best modules keep the link at `voltage_v` or above. On charge
+    they must do so at rest too, since the current may end at any time."""
+    bearable_a, best_a = rating_a(pack, tier, way), 0.0
+    emf_v, resistance_ohm = total.offset_v, total.resistance_ohm
+    for place in range(pack.start, pack.stop):
+        j = limits[place].order[way]
+        if not limits[j].usable:
+            continue
+        side = status[j].held if status[j].faults & HOLD else 1
+        bearable_a = min(bearable_a, pack_current_limit(limits[j], tier, way, side))
+        emf_v += side * model.outlook[j].emf_v
+        resistance_ohm += model.outlook[j].resistance_ohm
+        if status[j].faults & HOLD and place + 1 < pack.stop:  # other stuck modules may follow
+            continue
+        if way == CHARGE:
+            best_a = bearable_a
+            if emf_v >= voltage_v:
+                break
+        else:
+            best_a = max(best_a, min(bearable_a, (emf_v - voltage_v) / max(resistance_ohm, 1e-6)))
+            if best_a >= bearable_a:
+                break
+    return best_a
+
+
+@kernel
+def rating_a(pack: Record, tier: int, way: int) -> float:
+    return RATED_SHARE[tier] * (pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a)
+
+
+@kernel
+def may_insert(module: Record, pack: Record, side: int) -> bool:
+    """Whether a module bears its pack's current, with ripple, when it is in on this side."""
+    return (
+        module.usable
+        and pack_current_limit(module, PEAK, DISCHARGE, side) >= pack.needed_a[DISCHARGE]
+        and pack_current_limit(module, PEAK, CHARGE, side) >= pack.needed_a[CHARGE]
+    )
+
+
+@kernel
+def limit_pack(
+    pack: Record, model: Model, status: Records, request: Record, limits: Limits, index: int, current_a: float
+) -> None:
+    """Choose the modules that may be in at `current_a`, and mark those that would hold the load back."""
+    total, own, site, modules = model.packs[index], limits.packs[index], limits.site[0], limits.modules
+    for j in range(pack.start, pack.stop):
+        modules[j].weakness = 0.0
+    own.excess_a = 0.0
+    for way in range(2):
+        flowing_a = current_a if way == DISCHARGE else -current_a
+        own.capability_a[way] = capability_a(pack, total, model, status, modules, SUSTAINED, way, site.low_v)
+        most_a = capability_a(pack, total, model, status, modules, PEAK, way, site.lowest_v)
+        own.peak_capability_a[way] = most_a
+        own.needed_a[way] = min(_RIPPLE * flowing_a + _RIPPLE_C * pack.capacity_ah, most_a)
+        own.excess_a = max(own.excess_a, flowing_a - most_a * _OVERCURRENT)
+        if flowing_a < -_FLOWING_C * pack.capacity_ah:
+            continue
+        ready_a = own.capability_a[way]
+        if not request.band:
+            at_target_a = _bearable_a(pack, total, model, modules, way, request.asked_v, current_a)
+            ready_a -= min(ready_a - at_target_a, _SAG_C * pack.capacity_ah, 0.5 * rating_a(pack, PEAK, way))
+        ready_a = _WEAK * min(ready_a, own.capability_a[way], max(_RISE * flowing_a, _RISE_C * pack.capacity_ah))
+        for j in range(pack.start, pack.stop):
+            bearable_a = pack_current_limit(modules[j], SUSTAINED, way, status[j].commanded)
+            modules[j].weakness += max(ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0)
+    _sum_up(pack, total, model, status, modules, own)
+
+
+@kernel
+def _bearable_a(
+    pack: Record, total: Record, model: Model, limits: Records, way: int, voltage_v: float, current_a: float
+) -> float:
+    """The sustained limit of the weakest module that the pack needs to make a voltage at this current."""
+    bearable_a = 0.0
+    missing_v = voltage_v - total.offset_v + total.resistance_ohm * current_a
+    for place in range(pack.start, pack.stop):
+        j = limits[place].order[way]
+        if limits[j].usable and missing_v > 0.0:
+            bearable_a = limits[j].current_a[SUSTAINED, way]
+            missing_v -= model.outlook[j].emf_v - model.outlook[j].resistance_ohm * current_a
+    return bearable_a
+
+
+@kernel
+def _sum_up(pack: Record, total: Record, model: Model, status: Records, modules: Records, own: Record) -> None:
+    for way in range(2):
+        own.peak_a[way] = rating_a(pack, PEAK, way)
+    own.reach_v, modules_ohm = total.offset_v, 0.0
+    for j in range(pack.start, pack.stop):
+        stuck = bool(status[j].faults & HOLD)
+        side = status[j].held if stuck else -1 if status[j].commanded < 0 else 1
+        if modules[j].usable and (stuck or may_insert(modules[j], own, side)):
+            for way in range(2):
+                own.peak_a[way] = min(own.peak_a[way], pack_current_limit(modules[j], PEAK, way, side))
+        if stuck or (may_insert(modules[j], own, 1) and modules[j].weakness == 0.0):
+            own.reach_v += (side if stuck else 1) * model.outlook[j].emf_v
+            modules_ohm += modules[j].usable * model.outlook[j].resistance_ohm
+    own.reach_ohm = total_resistance(total, modules_ohm)

@@ -1,0 +1,115 @@
+"""The currents that the load is told it may draw and feed. The load is derated, so the voltage need not be.
+
+A load may rise before any command can answer it, and packs with coarse steps then share it as their voltages
+and resistances have it. So the limit starts from what the commanded configs carry with no further switch:
+
+    carried(tier) = the load at which the first pack reaches that tier's limit, or the link its window
+
+The load is told the larger of `carried(SUSTAINED)` and what the packs can sustain once they have switched,
+but never so much that it could pass `carried(PEAK)` before the next command acts.
+"""
+
+import math
+
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...models.kernel import kernel
+from ..command import Command, pack_source
+from ..monitor.faults import NO_CHARGE, NO_DISCHARGE
+from ..monitor.status import Health
+from ..request import CHARGE, DISCHARGE
+from .modules import pack_current_limit
+from .packs import rating_a
+from .records import PEAK, SUSTAINED, Limits
+
+_TRUSTED_SHARING = 0.95  # of a rise in the load, since the packs' resistances are known only so well
+_TRUSTED_SAG = 0.8  # of the rise that would take the link to the edge of its window
+
+
+@kernel
+def stated_limits_a(
+    hardware: Hardware, model: Model, health: Health, limits: Limits, last: Command, command: Command
+) -> tuple[float, float]:
+    """For discharge and for charge, both positive. `last` is in force until `command` acts."""
+    discharge_a = _stated_a(hardware, model, health, limits, last, command, DISCHARGE)
+    charge_a = _stated_a(hardware, model, health, limits, last, command, CHARGE)
+    return discharge_a, 0.0 if health.site[0].faults & NO_CHARGE else charge_a
+
+
+@kernel
+def _stated_a(
+    hardware: Hardware, model: Model, health: Health, limits: Limits, last: Command, command: Command, way: int
+) -> float:
+    sustained_a, peak_a = carried_a(hardware, model, health, limits, command, way)
+    if math.isnan(peak_a):
+        return 0.0
+    if health.site[0].delay_s > 0.0 or health.site[0].delays == 0:
+        before_a = carried_a(hardware, model, health, limits, last, way)[1]
+        peak_a = before_a if before_a < peak_a else peak_a
+    load_a = max(health.site[0].load_a * (1.0 if way == DISCHARGE else -1.0), 0.0)
+    safe_a = min(peak_a, load_a) + max(peak_a - load_a, 0.0) * _TRUSTED_SHARING / limits.site[0].response
+    stated_a = min(safe_a, max(sustained_a, _after_switching_a(health, limits, command, way)))
+    return stated_a if stated_a > 0.0 else 0.0
+
+
+@kernel
+def _after_switching_a(health: Health, limits: Limits, command: Command, way: int) -> float:
+    """What the packs sustain at the shares that suit them. Their voltages can be matched to half a step only,
+    and the current that this leaves between them must fit under their peak limits."""
+    site, total_a = limits.site[0], 0.0
+    for index in range(len(limits.packs)):
+        own = limits.packs[index]
+        if command.packs[index].enabled and health.packs[index].on_line:
+            others = max(1.0 - site.source_ohm / own.present_ohm, 0.0)
+            ripple_a = others * 0.5 * own.step_v / own.present_ohm
+            total_a += min(own.capability_a[way], own.peak_capability_a[way] - ripple_a)
+    return total_a
+
+
+@kernel
+def carried_a(
+    hardware: Hardware, model: Model, health: Health, limits: Limits, command: Command, way: int
+) -> tuple[float, float]:
+    """The loads that a command's configs carry within each tier, at both ends of a period. They are NaN if
+    the command has no pack on line."""
+    sign, site = 1.0 if way == DISCHARGE else -1.0, limits.site[0]
+    load_a = max(sign * health.site[0].load_a, 0.0)
+    sustained_a = peak_a = math.inf
+    for instant in (True, False):
+        # Voltages are multiplied by `sign`, so that more load always lowers them.
+        conductance = source_a = 0.0
+        sustained_v = peak_v = -math.inf
+        for index in range(len(hardware.packs)):
+            pack, own = hardware.packs[index], command.packs[index]
+            if own.enabled and health.packs[index].on_line:
+                emf_v, ohm = pack_source(pack, model.packs[index], model.outlook, command.states, own.sub_cell, instant)
+                conductance += 1.0 / ohm
+                source_a += sign * emf_v / ohm
+                lower_a, higher_a = _config_limits_a(hardware, health, limits, command, index, way)
+                sustained_v = max(sustained_v, sign * emf_v - ohm * lower_a)
+                peak_v = max(peak_v, sign * emf_v - ohm * higher_a)
+        if conductance == 0.0:
+            return math.nan, math.nan
+        edge_v = site.low_v if way == DISCHARGE else -site.high_v
+        edge_a = (source_a - conductance * edge_v) / (1.0 + conductance * hardware.link[0].resistance_ohm)
+        edge_a = min(edge_a, load_a + _TRUSTED_SAG * (edge_a - load_a))
+        sustained_a = min(sustained_a, source_a - conductance * sustained_v, edge_a)
+        peak_a = min(peak_a, source_a - conductance * peak_v, edge_a)
+    return sustained_a, peak_a
+
+
+@kernel
+def _config_limits_a(
+    hardware: Hardware, health: Health, limits: Limits, command: Command, index: int, way: int
+) -> tuple[float, float]:
+    """A pack's limits in each tier under a command. A module that a fault has already taken out of the newest
+    command does not count: the load could not answer in time."""
+    pack = hardware.packs[index]
+    sustained_a, peak_a = rating_a(pack, SUSTAINED, way), rating_a(pack, PEAK, way)
+    for j in range(pack.start, pack.stop):
+        state, status, own = command.states[j], health.modules[j], limits.modules[j]
+        faulty = status.barred or status.faults & (NO_CHARGE | NO_DISCHARGE)
+        if state and not (faulty and status.commanded == 0):
+            sustained_a = min(sustained_a, pack_current_limit(own, SUSTAINED, way, state))
+            peak_a = min(peak_a, pack_current_limit(own, PEAK, way, state))
+    return sustained_a, peak_a

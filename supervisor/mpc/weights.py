@@ -1,0 +1,52 @@
+"""The parts of the inner loop's problem that never change: its stages, its items and its weights."""
+
+import math
+
+import numpy as np
+
+from ...models.kernel import Floats
+from ...models.layout import Layout
+from ...models.site import SUB_CELL_PARTS, Control
+from .problem import Problem, new_problem
+from .sub_cell import ITEMS
+
+# The default weights. A link error of one part in a thousand costs 1 a second. Where the packs' steps are
+# coarse it is this share of a step instead, since no choice of modules holds the link more finely.
+_ERROR_SHARE, _ERROR_STEPS = 1e-3, 0.15
+_SHARING = 12.0  # a volt between packs against a volt on the link
+_SWITCH = 0.15
+
+
+def stage_lengths_s(control: Control) -> Floats:
+    """The first stage is one period. The others grow by a common ratio, to fill the horizon."""
+    horizon_s = control.horizon_s or max(1.0, control.stages * control.period_s)
+    if control.stages == 1:
+        return np.array([horizon_s])
+    powers, low, high = np.arange(control.stages), 1.0, horizon_s / control.period_s
+    for _ in range(60):
+        ratio = math.sqrt(low * high)
+        low, high = (ratio, high) if control.period_s * np.sum(ratio**powers) < horizon_s else (low, ratio)
+    return np.asarray(control.period_s * low**powers, np.float64)
+
+
+def site_problem(layout: Layout, sub_cells: bool) -> Problem:
+    """With `sub_cells`, each pack that has such a stage gets its items, after those of its modules."""
+    control, lengths_s = layout.site.control, stage_lengths_s(layout.site.control)
+    parts = np.array([SUB_CELL_PARTS[pack.sub_cell] if sub_cells and pack.sub_cell else 1 for pack in layout.site.packs])
+    added = ITEMS * (parts > 1)
+    before = np.cumsum(added) - added
+    problem = new_problem(layout.packs["start"] + before, layout.packs["stop"] + before + added, lengths_s)
+    problem.modules["size"][np.arange(len(layout.modules)) + before[layout.modules["pack"]]] = layout.module_sizes()
+
+    steps_v = layout.packs["step_cells"] * np.minimum.reduceat(layout.nominal_v, layout.packs["start"]) / parts
+    error_v = max(_ERROR_SHARE * layout.site.link.voltage_v, _ERROR_STEPS * steps_v.min())
+    problem.head["voltage_weight"] = control.voltage_weight / error_v**2
+    problem.head["current_weight"] = control.current_weight * _SHARING / error_v**2
+    problem.head["switch_cost"] = control.switching_weight * price_unit(layout) * lengths_s.sum()
+    return problem
+
+
+def price_unit(layout: Layout) -> float:
+    """The default cost of a switch, per second of horizon. Each pack has its share of the tracking cost
+    to gain, so the more packs there are, the less a switch may cost."""
+    return _SWITCH / len(layout.packs)

@@ -1,0 +1,88 @@
+"""A `Setpoint` as arrays, for the kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models.errors import InputError
+from ..models.kernel import Floats, Records, record_type
+from ..models.site import MAX_STAGES, Site
+from .messages import Setpoint, asked_v, edges_v, window_v
+
+DISCHARGE, CHARGE = 0, 1  # the places in an array that has a value for each direction
+FREE, SHARES, CURRENTS = range(3)  # how the load is to be shared: as H chooses, or as the setpoint gives
+
+REQUEST = record_type(
+    enabled=np.bool_,
+    sharing=np.int64,
+    band=np.bool_,
+    balance_first=np.bool_,
+    asked_v=float,  # the voltage to hold; in a band, the one nearest to the site's usual voltage
+    low_v=float,  # the link's window
+    high_v=float,
+    coming_a=(float, MAX_STAGES),  # the preview: each stage's load less the present one
+)
+
+_DEFAULT = Setpoint()
+
+
+class Request(NamedTuple):
+    site: Records  # one record
+    packs: Floats  # each pack's share or current, by `sharing`
+
+
+class RequestReader:
+    """It owns `request`. The stages are those of the inner loop."""
+
+    def __init__(self, site: Site, stage_lengths_s: Floats) -> None:
+        self._site = site
+        self._edges_s = np.append(0.0, np.cumsum(stage_lengths_s))
+        self._setpoint: Setpoint | None = None
+        self.request = Request(np.zeros(1, REQUEST), np.zeros(len(site.packs)))
+
+    def read(self, setpoint: Setpoint | None, delay_s: float) -> Request:
+        """`delay_s` is the time that a command takes to act. A setpoint that does not suit the site raises."""
+        setpoint = setpoint or _DEFAULT
+        if setpoint is self._setpoint:
+            return self.request
+        check_setpoint(self._site, setpoint)
+        self._setpoint, sharing = setpoint, FREE
+        for kind, asked in ((SHARES, setpoint.shares), (CURRENTS, setpoint.currents_a)):
+            if asked is not None:
+                sharing, self.request.packs[:] = kind, asked
+        self.request.site[0] = (
+            setpoint.enabled,
+            sharing,
+            setpoint.band_v is not None,
+            setpoint.balance_first,
+            asked_v(setpoint, self._site, self._site.link.voltage_v),
+            *window_v(setpoint, self._site),
+            0.0,
+        )
+        if setpoint.preview_a is not None:
+            self.request.site["coming_a"][0, : len(self._edges_s) - 1] = self._coming_a(setpoint, delay_s)
+        return self.request
+
+    def _coming_a(self, setpoint: Setpoint, delay_s: float) -> Floats:
+        """How the load will have changed, on average, in each stage once a command has arrived."""
+        preview_a = np.asarray(setpoint.preview_a)
+        edges = (self._edges_s + delay_s) / (setpoint.preview_step_s or self._site.control.period_s)
+        change_a = preview_a - preview_a[0]
+        last = len(change_a) - 1
+        area = (
+            np.interp(edges, np.arange(last + 1), np.cumsum(change_a))
+            + np.maximum(edges - last, 0) * change_a[-1]
+        )
+        return np.diff(area) / np.diff(edges)
+
+
+def check_setpoint(site: Site, setpoint: Setpoint) -> None:
+    """Raise `InputError` if a setpoint does not suit the site."""
+    for name, values in (("shares", setpoint.shares), ("currents_a", setpoint.currents_a)):
+        if values is not None and len(values) != len(site.packs):
+            raise InputError(f"setpoint: {name} must have {len(site.packs)} numbers, got {len(values)}")
+    if (highest_v := edges_v(setpoint, site)[1]) > site.link.max_voltage_v:
+        raise InputError(
+            f"setpoint: {'voltage_v' if setpoint.band_v is None else 'band_v'} ({highest_v:g}) is above "
+            f"link.max_voltage_v ({site.link.max_voltage_v:g})"
+        )
