@@ -11,7 +11,8 @@ from ..models.errors import InputError, suggestion
 
 # Setting one of these replaces the others.
 _ALTERNATIVES = {
-    "load": [("file", "steps", "cycle")],
+    "load": [("file", "steps", "cycle", "whole_cycle")],
+    "plant": [("soh", "soh_range", "soh_samples")],
     "load.pv": [("file", "cycle")],
     "setpoint": [("shares", "currents_a"), ("voltage_v", "band_v")],
 }

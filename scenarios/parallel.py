@@ -12,12 +12,12 @@ from ..models.errors import InputError
 from ..models.kernel import Floats, Records, States, kernel, record_type
 from ..models.layout import Layout
 from ..supervisor.fixed import FixedPacks
-from ..supervisor.messages import Event, PackLink, asked_v, edges_v
+from ..supervisor.messages import Event, PackLink, Setpoint, asked_v, edges_v, window_v
 from ..supervisor.supervisor import Supervisor
 from .charger import Charger
 from .extras import extras
 from .injection import FaultEvent, FaultyLink
-from .plant import LIMITS, Plant
+from .plant import NO_LIMITS, Plant
 from .rewire import rewired
 from .scenario import ControllerName, Scenario
 from .schedule import Schedule
@@ -35,8 +35,6 @@ SCORE = record_type(
     voltage_max_error_v=float,
     current_squares=float,
     switches=np.int64,
-    violations=np.int64,
-    by_limit=(np.int64, len(LIMITS)),
 )
 
 
@@ -45,10 +43,9 @@ class ParallelSystem:
         self.scenario = scenario = rewired(scenario) if controller == "fixed" else scenario
         self._layout = layout = Layout(scenario)
         self._schedule = Schedule(scenario, scenario.setpoint, scenario.events)
-        self._setpoint = first = self._schedule.at(-1.0)
-        self._shares = None if first.shares is None else np.array(first.shares)
+        first = self._schedule.at(-1.0)
         start_v = math.inf if controller == "fixed" else asked_v(first, scenario, scenario.link.voltage_v)
-        self.plant = plant = Plant(layout, scenario.plant, start_v, scenario.plant.cells)
+        self.plant = plant = Plant(layout, scenario.plant, start_v, scenario.plant.cells, scenario.load.lag_s)
         self._charger = scenario.charger and Charger(scenario.charger, layout)
         self._extras = extras(plant, self._charger)
         if controller == "fixed":
@@ -82,12 +79,13 @@ class ParallelSystem:
         self._link_v = plant.link["voltage_v"]
         self._stored_wh = plant.all_stored_wh()
         self._periods = self._unsnapped = 0
+        self._lags, self._heeds_limits = scenario.load.lag_s > 0, scenario.load.at_limit != "ignore"
+        self._ask(self._schedule.at(0.0))
 
     def decide(self, preview_w_a: tuple[Floats, Floats] | None) -> tuple[float, float, float]:
         setpoint = self._schedule.at(self._periods * self.plant.period_s)
         if setpoint is not self._setpoint:
-            self._setpoint = setpoint
-            self._shares = None if setpoint.shares is None else np.array(setpoint.shares)
+            self._ask(setpoint)
         if preview_w_a is not None:
             preview_a = preview_w_a[0] / max(self._asked_v(), 1.0) + preview_w_a[1]
             setpoint = dataclasses.replace(setpoint, preview_a=preview_a)
@@ -106,11 +104,14 @@ class ParallelSystem:
 
     def advance(self, current_a: float, power_w: float) -> bool:
         plant, charger, decision = self.plant, self._charger, self.decision
+        limits_a = (decision.discharge_limit_a, decision.charge_limit_a) if self._heeds_limits else NO_LIMITS
+        fed = (0.0, 0.0)
         if charger:
-            fed = charger.offer(plant, current_a, power_w, decision.charge_limit_a * decision.enabled.any())
-            if charger.finished or not plant.advance(current_a, power_w, fed):
+            drawn = (plant.link["inverter_a"].item(), 0.0) if self._lags else (current_a, power_w)
+            fed = charger.offer(plant, *drawn, decision.charge_limit_a * decision.enabled.any())
+            if charger.finished:
                 return False
-        elif not plant.advance(current_a, power_w):
+        if not plant.advance(current_a, power_w, fed, (float(limits_a[0]), float(limits_a[1]))):
             return False
         if self._shares is None:
             _score(*self._scoring, self._asked_v(), decision.target_currents_a, self._weights, self._step_s)
@@ -159,8 +160,7 @@ class ParallelSystem:
             "switches_per_module_s": int(score["switches"]) / (len(plant.states) * periods * plant.period_s),
             "soc_spread": float(np.ptp(plant.circuits["soc"])),
             "temperature_spread_c": float(np.ptp(plant.circuits["temperature_c"])),
-            "limit_violations": int(score["violations"]),
-            "violations_by_limit": dict(zip(LIMITS, score["by_limit"].tolist(), strict=True)),
+            **plant.judge.figures(),
             "faults": tally["faults"],
             "limited_periods": tally["limited"],
             "fallback_periods": tally["fallback"],
@@ -169,8 +169,16 @@ class ParallelSystem:
             "step_median_s": self._step_times.quantile_s(0.5),
             "step_p99_s": self._step_times.quantile_s(0.99),
             "step_max_s": self._step_times.quantile_s(1.0),
-            **({"identified": dataclasses.asdict(link), "notes": link.findings()} if link else {}),
+            **({"identified": dataclasses.asdict(link)} if link else {}),
+            "notes": [*(link.findings() if link else ()), *plant.judge.notes()],
         }, []
+
+    def _ask(self, setpoint: Setpoint) -> None:
+        """Score the coming periods against this setpoint."""
+        self._setpoint = setpoint
+        self._shares = None if setpoint.shares is None else np.array(setpoint.shares)
+        window = window_v(setpoint, self.scenario) if setpoint.enabled else None
+        self.plant.judge.watch(window, self._link_v.item(), self._periods * self.plant.period_s)
 
     def _asked_v(self) -> float:
         return asked_v(self._setpoint, self.scenario, self._link_v.item())
@@ -231,6 +239,3 @@ def _score(
         score.switches += abs(modules[j].state - last_states[j])
         last_states[j] = modules[j].state
         state_sums[j] += modules[j].state
-    score.violations += link.broken != 0
-    for limit in range(len(score.by_limit)):
-        score.by_limit[limit] += link.broken >> limit & 1

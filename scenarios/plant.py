@@ -7,18 +7,20 @@ import numpy as np
 from ..models.circuit import advance, evaluate, look_ahead, set_step, stored_energy_wh, warm
 from ..models.kernel import Floats, Record, Records, States, kernel, record_type
 from ..models.layout import Layout
-from ..models.link import BRANCH, holding_current, load_current, step_link
+from ..models.link import BRANCH, step_link
 from ..models.sub_cell import HALF, kept_v, sub_cells
 from .cells import CellsTruth, ModuleCells
+from .inverter import follow_demand, net_load
+from .judge import Judge, close_period, judge_instant, judge_start, see_switches
+from .start import nearest_config
 from .truth import Truth
-
-LIMITS = ("link_voltage", "current", "cell_voltage", "soc", "temperature")
-_LINK_VOLTAGE, _CURRENT, _CELL_VOLTAGE, _SOC, _TEMPERATURE = (1 << n for n in range(len(LIMITS)))
 
 TRUE_MODULE = record_type(
     state=np.int8,  # of its switches
     carrying=np.int8,  # the state that the current sees; in Disable, the diodes decide
     voltage_v=float,
+    sampled_v=float,  # its voltage and temperature at the instant of the last period when sensors took them
+    sampled_c=float,
     ambient_c=float,
     cooling=float,
     # Where its cells differ: their mean voltage above the mean cell's, and the lowest and highest from that.
@@ -41,25 +43,29 @@ TRUE_LINK = record_type(
     charger_a=float,
     energy_out_wh=float,
     loss_wh=float,
-    broken=np.int64,  # the limits broken in the last period, as bits in the order of LIMITS
-    min_soc=float,
-    max_soc=float,
+    broken=np.int64,  # the limits broken in the last period, as bits in the order of `judge.LIMITS`
+    lag_s=float,  # the inverter's
+    inverter_a=float,  # its current now, if it has a lag
+    sample_s=float,  # how far into each period the modules are sampled
 )
 
 _LONGEST_STEP_S = 0.1  # the packs' currents even out within a longer period
-_SOC_TOLERANCE = 0.01  # no one knows SoC exactly, so a window within 0 to 1 is judged to this
-_IDLE_C = 0.02
+NO_LIMITS = (math.inf, math.inf)
 
 
 class Plant:
     """Set `states` and `enabled`, then `advance`. It starts at rest, near the link's voltage."""
 
     def __init__(
-        self, layout: Layout, truth: Truth, voltage_v: float, cells: CellsTruth | None = None
+        self,
+        layout: Layout,
+        truth: Truth,
+        voltage_v: float,
+        cells: CellsTruth | None = None,
+        lag_s: float = 0.0,
     ) -> None:
-        control = layout.site.control
         self.layout = layout
-        self.period_s = control.period_s
+        self.period_s = layout.site.control.period_s
         self.circuits, cooling = truth.draw(layout)
         self.modules: Records = np.zeros(len(layout.modules), TRUE_MODULE)
         self.modules["cooling"], self.modules["ambient_c"] = cooling, self.circuits["temperature_c"]
@@ -70,8 +76,9 @@ class Plant:
         self._dc_link = layout.link.copy()
         self._dc_link["capacitance_f"] = truth.capacitance_f or layout.site.link.capacitance_f
         self.link: Records = np.zeros(1, TRUE_LINK)
-        self.link["min_soc"] = max(control.min_soc - _SOC_TOLERANCE, 0)
-        self.link["max_soc"] = min(control.max_soc + _SOC_TOLERANCE, 1)
+        self.link["lag_s"] = lag_s
+        self.link["sample_s"] = self.period_s - truth.sensors.module_age(self.period_s)[1]
+        self.judge = judge = Judge(layout)
         self.states: States = self.modules["state"]
         self.enabled = np.full(len(layout.packs), truth.link_voltage_v is None)
         self._cells = layout.cells.copy()
@@ -82,6 +89,7 @@ class Plant:
             self._cells, layout.modules, layout.packs, self._dc_link,
             self.circuits, self.modules, self.branches, self.sub_cells, self.enabled, self.link,
         )  # fmt: skip
+        self._judging = (judge.verdicts, judge.strings, judge.at_switch)
 
         self.refresh()
         self.cells = cells and ModuleCells(cells, truth.seed, layout, self.circuits, self.modules)
@@ -89,20 +97,28 @@ class Plant:
         self.sub_cells["voltage_v"] = (stages["parts"] > 0) * kept
         self.link["voltage_v"] = start_v = voltage_v if truth.link_voltage_v is None else truth.link_voltage_v
         for part in layout.slices:
-            self.states[part] = _nearest_config(self.modules["voltage_v"][part], start_v)
+            self.states[part] = nearest_config(self.modules["voltage_v"][part], start_v)
         if truth.link_voltage_v is None:  # let the link settle, with no charge moved
             _connect(*self._arrays, 0.0)
             self.link["voltage_v"], _ = step_link(self._dc_link[0], self.branches, 0.0, 0.0, 1e6)
             self.refresh()
+            judge.strings["cells"] = layout.pack_sums(self.states * layout.modules["cells"])
+        self.modules["sampled_v"] = self.modules["voltage_v"]
+        self.modules["sampled_c"] = self.circuits["temperature_c"]
 
     def advance(
-        self, current_a: float, power_w: float = 0.0, charger: tuple[float, float] = (0.0, 0.0)
+        self,
+        current_a: float,
+        power_w: float = 0.0,
+        charger: tuple[float, float] = (0.0, 0.0),
+        limits_a: tuple[float, float] = NO_LIMITS,
     ) -> bool:
         """Supply a load for one period. Returns False if the link collapses under it.
 
         `charger` is the most current that one feeds, and the voltage that it does not drive the link above.
+        `limits_a` are the discharge and charge limits that an inverter with a lag follows.
         """
-        held = _advance(*self._arrays, current_a, power_w, *charger, self.period_s)
+        held = _advance(*self._arrays, *self._judging, current_a, power_w, *charger, *limits_a, self.period_s)
         if self.cells:
             self.cells.step(self.period_s)
         return held
@@ -117,31 +133,23 @@ class Plant:
         _store(self._cells, self.layout.modules, self.circuits, stored)
         return stored
 
+    def window_wh(self) -> float:
+        """The energy that all modules hold between the ends of the SoC window."""
+        control, circuits, stored = (
+            self.layout.site.control,
+            self.circuits.copy(),
+            np.zeros((2, len(self.modules))),
+        )
+        for soc, row in zip((control.min_soc, control.max_soc), stored, strict=True):
+            circuits["soc"] = soc
+            _refresh(self._cells, self.layout.modules, circuits, self.modules.copy(), self.branches)
+            _store(self._cells, self.layout.modules, circuits, row)
+        return float((stored[1] - stored[0]).sum())
+
     def all_stored_wh(self) -> float:
         """That of the modules, and of the sub-cell stages' capacitors."""
         stages = self.sub_cells[self.sub_cells["parts"] > 0]
         return float(self.stored_wh().sum() + stages["capacitance_f"] @ stages["voltage_v"] ** 2 / 7200)
-
-
-def _nearest_config(voltages_v: Floats, target_v: float) -> States:
-    """Subset sum, with the reachable sums as the bits of an integer."""
-    if target_v >= voltages_v.sum():
-        return np.ones(len(voltages_v), np.int8)
-    unit_v = max(target_v, voltages_v.max()) / 20_000
-    sizes, target = np.rint(voltages_v / unit_v).astype(int).tolist(), round(target_v / unit_v)
-    reachable = [1]
-    for size in sizes:
-        reachable.append((reachable[-1] | reachable[-1] << size) & ((1 << 40_001) - 1))
-    total = (reachable[-1] & ((2 << target) - 1)).bit_length() - 1
-    above = reachable[-1] >> target
-    if above and (above & -above).bit_length() - 1 < min(target - total, target // 100):
-        total = target + (above & -above).bit_length() - 1
-    config = np.zeros(len(sizes), np.int8)
-    for index in reversed(range(len(sizes))):
-        if not reachable[index] >> total & 1:
-            config[index] = 1
-            total -= sizes[index]
-    return config
 
 
 @kernel
@@ -153,8 +161,14 @@ def _store(cells: Records, modules: Records, circuits: Records, stored: Floats) 
 @kernel
 def _refresh(cells: Records, modules: Records, circuits: Records, true: Records, branches: Records) -> None:
     for j in range(len(modules)):
+        evaluate(cells[modules[j].cell], circuits[j])
+    _refresh_voltages(modules, circuits, true, branches)
+
+
+@kernel
+def _refresh_voltages(modules: Records, circuits: Records, true: Records, branches: Records) -> None:
+    for j in range(len(modules)):
         circuit = circuits[j]
-        evaluate(cells[modules[j].cell], circuit)
         current_a = true[j].carrying * branches[modules[j].pack].current_a
         true[j].voltage_v = modules[j].cells * (circuit.emf_v + true[j].bias_v - circuit.r0_ohm * current_a)
 
@@ -205,31 +219,48 @@ def _advance(
     stages: Records,
     enabled: np.ndarray,
     states: Records,
+    verdicts: Records,
+    strings: Records,
+    at_switch: Records,
     current_a: float,
     power_w: float,
     charger_a: float,
     charger_v: float,
+    out_a: float,
+    in_a: float,
     period_s: float,
 ) -> bool:
-    link, state = links[0], states[0]
+    link, state, verdict = links[0], states[0], verdicts[0]
     steps = math.ceil(period_s / _LONGEST_STEP_S - 1e-9)
     step_s = period_s / steps
-    state.broken = 0
-    for _ in range(steps):
+    sampled = min(max(math.ceil(state.sample_s / step_s - 1e-9), 1), steps) - 1
+    unsampled = sampled + 1.0 - state.sample_s / step_s  # the share of that step that follows the sample
+    for step in range(steps):
         _connect(cells, modules, packs, links, circuits, true, branches, stages, enabled, states, step_s)
-        load_a = load_current(link, branches, state.voltage_v, current_a - charger_a, power_w, step_s)
+        first_a, drawn_a, drawn_w = current_a, current_a, power_w
+        if state.lag_s > 0.0:
+            first_a, drawn_w = state.inverter_a, 0.0
+            drawn_a = follow_demand(link, branches, state, current_a, power_w, charger_a, out_a, in_a, step_s)
+            first_a *= drawn_a != 0.0  # it has stopped at once, for want of a pack
+        load_a, fed_a = net_load(
+            link, branches, state.voltage_v, drawn_a, drawn_w, charger_a, charger_v, step_s
+        )
         if math.isnan(load_a):
             return False
-        state.charger_a = charger_a
-        if charger_a > 0.0:
-            back_a = min(
-                max(holding_current(link, branches, state.voltage_v, charger_v, step_s) - load_a, 0.0),
-                charger_a,
+        if step == 0:
+            see_switches(cells, modules, packs, circuits, true, branches, stages, strings, at_switch)
+            first_a, _ = net_load(
+                link, at_switch, state.voltage_v, first_a, drawn_w, charger_a, charger_v, step_s
             )
-            load_a, state.charger_a = load_a + back_a, charger_a - back_a
-        state.load_a = load_a
+            first_a = load_a if math.isnan(first_a) else first_a
+            judge_start(
+                cells, modules, link, circuits, true, branches, strings, at_switch, verdict,
+                state, first_a, step_s,
+            )  # fmt: skip
+            if sampled == 0:
+                _refresh_voltages(modules, circuits, true, at_switch)
+        state.load_a, state.charger_a = load_a, fed_a
         state.voltage_v, mean_v = step_link(link, branches, state.voltage_v, load_a, step_s)
-        state.broken |= _LINK_VOLTAGE * (state.voltage_v > link.max_voltage_v)
 
         loss_w = total_a = 0.0
         for index in range(len(packs)):
@@ -240,16 +271,21 @@ def _advance(
                 stage.voltage_v - stage.state * branch.mean_a * step_s / stage.capacitance_f, 0.0
             )
             loss_w += pack.resistance_ohm * branch.mean_a**2
-            state.broken |= _CURRENT * (not -pack.max_charge_a <= branch.current_a <= pack.max_discharge_a)
             for j in range(pack.start, pack.stop):
                 cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
+                before_v, before_c = own.voltage_v, circuit.temperature_c
                 loss_w += modules[j].cells * _carry(cell, circuit, own, own.carrying * branch.mean_a)
                 through_a = own.carrying * branch.current_a
-                cell_v = circuit.emf_v + own.bias_v - circuit.r0_ohm * through_a
-                own.voltage_v = modules[j].cells * cell_v
-                state.broken |= _broken(cell, circuit, own, state, through_a, cell_v)
+                own.voltage_v = modules[j].cells * (circuit.emf_v + own.bias_v - circuit.r0_ohm * through_a)
+                if step == sampled:
+                    own.sampled_v = own.voltage_v + unsampled * (before_v - own.voltage_v)
+                    own.sampled_c = circuit.temperature_c + unsampled * (before_c - circuit.temperature_c)
+        judge_instant(
+            cells, modules, link, circuits, true, branches, strings, verdict, state.voltage_v, step_s
+        )
         state.loss_wh += (loss_w + link.resistance_ohm * total_a**2) * step_s / 3600.0
         state.energy_out_wh += mean_v * load_a * step_s / 3600.0
+    state.broken = close_period(verdict, state.time_s)
     state.time_s += period_s
     return True
 
@@ -263,22 +299,3 @@ def _carry(cell: Record, circuit: Record, own: Record, current_a: float) -> floa
     heat_w = current_a * ((before_v + circuit.ocv_v) / 2.0 - circuit.emf_v + circuit.r0_ohm * current_a)
     warm(cell, circuit, heat_w, own.ambient_c, own.cooling)
     return heat_w
-
-
-@kernel
-def _broken(
-    cell: Record, circuit: Record, own: Record, state: Record, current_a: float, voltage_v: float
-) -> int:
-    """A module that is beyond a limit breaks it only while current drives it further."""
-    broken = _CURRENT * (not -cell.max_charge_a <= current_a <= cell.max_discharge_a)
-    if abs(current_a) > _IDLE_C * cell.capacity_ah:
-        if current_a > 0.0:
-            broken |= _CELL_VOLTAGE * (voltage_v - own.below_v < cell.min_voltage_v)
-            broken |= _SOC * (circuit.soc < state.min_soc)
-        else:
-            broken |= _CELL_VOLTAGE * (voltage_v + own.above_v > cell.max_voltage_v)
-            broken |= _SOC * (circuit.soc > state.max_soc)
-        broken |= _TEMPERATURE * (
-            not cell.min_temperature_c <= circuit.temperature_c <= cell.max_temperature_c
-        )
-    return broken

@@ -15,8 +15,9 @@ from ..models.errors import InputError, suggestion
 from ..models.kernel import Floats
 from ..models.layout import Layout
 from ..supervisor.formulate import stage_lengths_s
-from .loads import build_load
+from .loads import Load, build_load
 from .loads.upkeep import Trader
+from .loads.whole_cycle import WholeCycle, uneven_power
 from .parallel import ParallelSystem
 from .result import SUMMARY_FORMAT, Result
 from .scenario import ControllerName, Scenario
@@ -80,6 +81,15 @@ def _deferred_interrupts(seen: list[int]) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _load_of(scenario: Scenario) -> Load:
+    if scenario.load.whole_cycle:
+        return uneven_power(scenario.load.whole_cycle, Layout(scenario), scenario.plant.seed)
+    try:
+        return build_load(scenario.load, scenario.folder)
+    except InputError as error:
+        raise InputError(f"{scenario.source}: {error}") from None
+
+
 class ClosedLoop:
     def __init__(self, scenario: Scenario, controller: ControllerName = "mpc") -> None:
         known = scenario.controllers
@@ -88,15 +98,20 @@ class ClosedLoop:
                 f"{scenario.source} has no controller {controller!r}; {suggestion(controller, known)}"
             )
         self.scenario = scenario
-        try:
-            self.load = build_load(scenario.load, scenario.folder)
-        except InputError as error:
-            raise InputError(f"{scenario.source}: {error}") from None
+        self.load = _load_of(scenario)
         self._controller = controller
         self._period_s = scenario.control.period_s
-        self._count = max(math.ceil(self.load.duration_s / self._period_s - 1e-6), 1)
+        self._duration_s = min(self.load.duration_s, scenario.load.duration_s or math.inf)
+        self._count = max(math.ceil(self._duration_s / self._period_s - 1e-6), 1)
         build = ParallelSystem if scenario.architecture == "parallel" else string_system
         self.system: System = build(scenario, controller, self._count)
+        self._cycle = None
+        if scenario.load.whole_cycle and isinstance(self.system, ParallelSystem):
+            plant = self.system.plant
+            self._cycle = WholeCycle(
+                plant.layout, self.load.duration_s, lambda: float(plant.stored_wh().sum()), plant.window_wh()
+            )
+            self._duration_s = min(self._duration_s, self._cycle.expected_s)  # for the progress bar
         self._trader = Trader(self.load, Layout(scenario), self.system.estimated_soc)
         self.end_reason = "interrupted"
         self._done = 0
@@ -112,14 +127,21 @@ class ClosedLoop:
                 if interrupts:
                     break
                 if progress and period % _PROGRESS_PERIODS == 0:
-                    progress(time_s, self.load.duration_s)
+                    progress(time_s, max(self._duration_s, time_s))
         return self.result()
 
     def periods(self) -> Iterator[float]:
         """Run to the end, and yield the time after each period."""
-        system, at_limit = self.system, self.scenario.load.at_limit
+        system, cycle, at_limit = self.system, self._cycle, self.scenario.load.at_limit
+        lags = self.scenario.load.lag_s > 0
         for current_a, power_w, preview in self._demands():
-            link_v, discharge_a, charge_a = system.decide(preview)
+            link_v, discharge_a, charge_a = system.decide(cycle.signed(preview) if cycle else preview)
+            if cycle:
+                cycle.step(discharge_a, charge_a)
+                if cycle.finished:
+                    self.end_reason = cycle.end_reason
+                    return
+                power_w *= cycle.sign
             power_w += self._trader.power_w(self._done * self._period_s)
             demand_a = current_a + power_w / max(link_v, 1e-3)
             if at_limit != "ignore" and not -charge_a <= demand_a <= discharge_a:
@@ -129,7 +151,8 @@ class ClosedLoop:
                 served = (discharge_a if demand_a > 0 else charge_a) / abs(demand_a)
                 short_w = (1 - served) * abs(demand_a) * link_v
                 self._curtailed_wh[demand_a < 0] += short_w * self._period_s / 3600
-                current_a, power_w = served * current_a, served * power_w
+                if not lags:  # the plant clips a lagging inverter's demand itself, at each of its steps
+                    current_a, power_w = served * current_a, served * power_w
             if not system.advance(current_a, power_w):
                 self.end_reason = system.why_not(demand_a)
                 return
@@ -159,17 +182,18 @@ class ClosedLoop:
 
     def result(self) -> Result:
         figures, charts = self.system.finish()
-        seconds = self._ended - self._began
+        cycle, seconds = self._cycle, self._ended - self._began
         summary = {
             "format": SUMMARY_FORMAT,
             "scenario": Path(self.scenario.source).name,
             "controller": self._controller,
             "end_reason": self.end_reason,
             "duration_s": round(self._done * self._period_s, 9),
-            "curtailed_wh": sum(self._curtailed_wh),
+            "curtailed_wh": float(sum(self._curtailed_wh)),
             **self.load.figures(self._done * self._period_s, *self._curtailed_wh),
+            **(cycle.figures() if cycle else {}),
             **figures,
             "real_time_factor": (self._done - 1) * self._period_s / seconds if seconds else None,
-            "notes": [*self.load.notes, *figures.get("notes", ())],
+            "notes": [*self.load.notes, *(cycle.notes() if cycle else ()), *figures.get("notes", ())],
         }
         return Result(summary, self.system, charts)

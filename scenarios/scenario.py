@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from ..models.errors import suggestion
 from ..models.kernel import Floats, Records
 from ..models.layout import Layout
-from ..models.schema import Fraction, Positive, Section
+from ..models.schema import Fraction, NonNegative, Positive, Section
 from ..models.site import Pack, Site
 from ..models.strings.sections import Ac, Balancer, Bank
 from ..supervisor.messages import edges_v
@@ -29,9 +29,20 @@ _STRINGS = ("ac", "balancer", "bank")
 
 
 class ScenarioLoad(LoadSection):
-    """`at_limit` says what a load does when it meets the limits that the controller states."""
+    """`at_limit` says what a load does when it meets the limits that the controller states. `lag_s` is the
+    time constant with which it follows its demand and those limits."""
 
     at_limit: Literal["stop", "curtail", "ignore"] = "stop"
+    lag_s: Annotated[NonNegative, Field(le=600)] = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _curtail_a_whole_cycle(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or data.get("whole_cycle") is None:
+            return data
+        if data.get("at_limit", "curtail") != "curtail":
+            raise ValueError(f"a whole_cycle is always curtailed; remove at_limit = {data['at_limit']!r}")
+        return {**data, "at_limit": "curtail"}
 
 
 class ScenarioTruth(Truth):
@@ -137,9 +148,12 @@ class Scenario(Site):
             self._check_string(self.architecture)
         if self.architecture != "parallel" or self.lifetime:
             extras = {"charger": self.charger, "plant.cells": self.plant.cells}
+            extras |= {"load.lag_s": self.load.lag_s, "load.whole_cycle": self.load.whole_cycle}
             extras |= {f"packs[{index}].sub_cell": pack.sub_cell for index, pack in enumerate(self.packs)}
             for key in (key for key, given in extras.items() if given):
                 raise ValueError(f"{key}: applies only to a switched run of parallel packs; remove it")
+        if self.charger and self.load.whole_cycle:
+            raise ValueError("charger: load.whole_cycle does its own charging; remove one of them")
         if self.charger:
             self._check_charger(self.charger, schedule)
         return self
@@ -190,6 +204,8 @@ class Scenario(Site):
         for key in ("delay_periods", "link_voltage_v", "capacitance_f", "inductance_h"):
             if any(getattr(each, key, None) is not None for each in (self.plant, *self.plant.packs.values())):
                 raise ValueError(f"plant.{key} applies only to parallel packs; remove it")
+        for key in self.plant.sensors.parallel_only():
+            raise ValueError(f"plant.sensors.{key} applies only to parallel packs; remove it")
 
     def _check_reach(self, pack: Pack) -> None:
         if self.bank is None:  # its converters can also raise the voltage

@@ -1,22 +1,24 @@
 """The `[plant]` and `[lifetime]` tables: how the simulated hardware differs from its data sheet, and how
 it ages. No controller sees them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, Strict
+from pydantic import Field, Strict, model_validator
 
 from ..models.cell import Celsius
 from ..models.circuit import new_circuits
 from ..models.kernel import Floats, Records
 from ..models.layout import Layout
 from ..models.schema import Fraction, NonNegative, Number, Positive, Section
+from .sensors import Sensors
 
 Health = Annotated[Positive, Field(ge=0.1, le=1.5)]
 Spread = Annotated[NonNegative, Field(le=0.9)]
 
 _START_SOC = 0.7  # of the window
 _GROWTH_PER_FADE = 2.0  # by default, resistance is up 40 % when capacity is down 20 %
+_DELAYED_UP_TO_S = 0.01  # in the lab, a command takes one period if that is this short, and else none
 
 
 class PackTruth(Section):
@@ -29,24 +31,13 @@ class PackTruth(Section):
     inductance_h: NonNegative | None = None
 
 
-class Sensors(Section):
-    """Standard deviations. Noise is drawn for each reading, an offset once for each sensor. What is
-    left out is a share of the sensor's range: 0.01 % of a voltage, 0.1 % of 1 C."""
-
-    link_voltage_noise_v: NonNegative | None = None
-    link_voltage_offset_v: NonNegative | None = None
-    current_noise_a: NonNegative | None = None
-    current_offset_a: NonNegative | None = None
-    module_voltage_noise_v: NonNegative | None = None
-    module_voltage_offset_v: NonNegative | None = None
-    temperature_noise_c: NonNegative = 0.1
-    module_period_s: Positive | None = None  # between module readings; every period if left out
-
-
 class Truth(PackTruth):
     """A spread is the half-width of a uniform draw for each module: in SoC, or as a share of the value."""
 
     seed: Annotated[int, Strict(), Field(ge=0)] = 0
+    # In place of `soh`, each module's is drawn: uniformly from a range, or from a list of measured values.
+    soh_range: tuple[Health, ...] | None = None
+    soh_samples: Annotated[tuple[Health, ...], Field(min_length=1)] | None = None
     soc_spread: Spread = 0.05
     capacity_spread: Spread = 0.02
     resistance_spread: Spread = 0.05
@@ -61,6 +52,21 @@ class Truth(PackTruth):
     sensors: Sensors = Sensors()
     packs: dict[str, PackTruth] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _check_health(self) -> Self:
+        given = [key for key in ("soh", "soh_range", "soh_samples") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"give only one of soh, soh_range, soh_samples; got {' and '.join(given)}")
+        if (ends := self.soh_range) is not None and (len(ends) != 2 or ends[0] > ends[1]):
+            raise ValueError(f"soh_range takes a lowest and a highest health, got {list(ends)}")
+        return self
+
+    def command_delay(self, period_s: float) -> int:
+        """The periods from a command to its sync."""
+        if self.delay_periods is not None:
+            return self.delay_periods
+        return int(self.sensors.preset == "field" or period_s <= _DELAYED_UP_TO_S)
+
     def of_pack(self, name: str, key: str, default: float) -> float:
         values = (getattr(self.packs.get(name), key, None), getattr(self, key), default)
         return next(value for value in values if value is not None)
@@ -74,22 +80,30 @@ class Truth(PackTruth):
     def draw(self, layout: Layout) -> tuple[Records, Floats]:
         """Each module's true circuit, at rest at its ambient temperature, and its factor on cooling."""
         owner = layout.modules["pack"]
-        soh = np.array([self.of_pack(name, "soh", 1.0) for name in layout.names])
-        aged = 1 + _GROWTH_PER_FADE * np.maximum(1 - soh, 0)
-        growth = np.array(
-            [self.of_pack(n, "resistance_growth", g) for n, g in zip(layout.names, aged, strict=True)]
-        )
+        soh = self._per_module(layout, "soh", self._drawn_soh(len(owner)))
+        growth = self._per_module(layout, "resistance_growth", 1 + _GROWTH_PER_FADE * np.maximum(1 - soh, 0))
         ambient_c = np.array([self.of_pack(name, "ambient_c", 25.0) for name in layout.names])
         draws = np.random.default_rng([self.seed, 0]).uniform(-1, 1, (len(owner), 4)).T
 
         circuits = new_circuits(len(owner))
         circuits["soc"] = np.clip(self.start_soc(layout)[owner] + self.soc_spread * draws[0], 0, 1)
-        circuits["soh"] = soh[owner] * (1 + self.capacity_spread * draws[1])
-        circuits["r0_scale"] = circuits["rc_scale"] = growth[owner] * (1 + self.resistance_spread * draws[2])
+        circuits["soh"] = soh * (1 + self.capacity_spread * draws[1])
+        circuits["r0_scale"] = circuits["rc_scale"] = growth * (1 + self.resistance_spread * draws[2])
         first, last = layout.packs["start"][owner], layout.packs["stop"][owner] - 1
         along = (np.arange(len(owner)) - (first + last) / 2) / np.maximum(last - first, 1)  # -1/2 to 1/2
         circuits["temperature_c"] = ambient_c[owner] + self.ambient_rise_c * along
         return circuits, (1 + self.cooling_spread * draws[3]) * (1 - 2 * self.cooling_gradient * along)
+
+    def _drawn_soh(self, count: int) -> Floats:
+        random = np.random.default_rng([self.seed, 12])
+        if self.soh_range:
+            return random.uniform(self.soh_range[0], self.soh_range[1], count)
+        return random.choice(self.soh_samples, count) if self.soh_samples else np.ones(count)
+
+    def _per_module(self, layout: Layout, key: str, defaults: Floats) -> Floats:
+        """Each module has its pack's value, or the plant's, or else its own default."""
+        given = np.array([self.of_pack(name, key, np.nan) for name in layout.names])[layout.modules["pack"]]
+        return np.where(np.isnan(given), defaults, given)
 
     def ageing_rates(self, layout: Layout) -> Floats:
         """Each module's factor on the capacity that it loses, and on the resistance that it gains."""

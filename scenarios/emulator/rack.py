@@ -19,7 +19,7 @@ from ..charger import Charger
 from ..injection import FaultEvent, FaultyLink
 from ..loads import build_load
 from ..loads.upkeep import Trader
-from ..plant import Plant
+from ..plant import NO_LIMITS, Plant
 from ..scenario import Scenario
 from ..schedule import Schedule
 from ..simulated import SimulatedLink
@@ -46,6 +46,7 @@ class Rack:
             scenario.plant,
             asked_v(self._schedule.at(-1.0), scenario, scenario.link.voltage_v),
             scenario.plant.cells,
+            scenario.load.lag_s,
         )
         Plant(*made_of).advance(0.0)  # compiles
         self.plant = plant = Plant(*made_of)
@@ -64,6 +65,7 @@ class Rack:
         self._on_bus = [self.packs[bus :: wiring.buses] for bus in range(wiring.buses)]
         self.started = False
         self._heeds_limits = scenario.load.at_limit != "ignore"
+        self._lags = scenario.load.lag_s > 0
         self._limits_a, self._unsynced_s = (0.0, 0.0), 0.0
         self._unsampled_s = [math.inf] * wiring.buses
         self._demands = self._each_demand()
@@ -152,11 +154,14 @@ class Rack:
         demand_a = current_a + power_w / max(plant.link["voltage_v"].item(), 1e-3)
         served = float(self._unsynced_s <= self.wiring.timeout_s)
         allowed_a = in_a * served * running
-        if self._heeds_limits and not -in_a <= demand_a <= out_a:
+        if self._heeds_limits and not self._lags and not -in_a <= demand_a <= out_a:
             served *= (out_a if demand_a > 0 else in_a) / abs(demand_a)
         current_a, power_w = served * current_a, served * power_w
-        fed = self._charger.offer(plant, current_a, power_w, allowed_a) if self._charger else (0.0, 0.0)
-        if not plant.advance(current_a, power_w, fed):
+        drawn = (plant.link["inverter_a"].item(), 0.0) if self._lags else (current_a, power_w)
+        fed = self._charger.offer(plant, *drawn, allowed_a) if self._charger else (0.0, 0.0)
+        limits_a = (float(out_a), float(in_a)) if self._heeds_limits else NO_LIMITS
+        if not plant.advance(current_a, power_w, fed, limits_a):
+            plant.link["inverter_a"] = 0.0
             plant.advance(0.0)
         self._violations += plant.link["broken"].item() != 0
         if running:

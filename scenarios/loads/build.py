@@ -36,6 +36,8 @@ class _Period:
 
 def build_load(section: LoadSection, folder: Path) -> Load:
     """Make the load that a scenario describes. A file's path is relative to `folder`."""
+    if section.whole_cycle:
+        raise InputError("load.whole_cycle: works only with run, compare and the studies; give another load")
     with np.errstate(over="ignore", invalid="ignore"):
         period = _household(section, folder) if section.pv else _single(section, folder).times(section.scale)
         if section.inverter:

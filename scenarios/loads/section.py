@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, Strict, model_validator
 
 from ...models.schema import Count, Fraction, NonNegative, Number, Positive, Section
 from ..tables.options import TableOptions
@@ -125,12 +125,21 @@ class Droop(Section):
         return self
 
 
+class WholeCycleSection(Section):
+    """A charge to full, then a discharge to empty. The power stays within `rate_c` (1 ± `unevenness`)."""
+
+    rate_c: Annotated[Number, Field(ge=0.05, le=10)] = 0.5
+    unevenness: Annotated[NonNegative, Field(le=0.9)] = 0.6
+    seed: Annotated[int, Strict(), Field(ge=0)] | None = None  # the plant's, if left out
+
+
 class LoadSection(Source):
     """With `droop` the source is a frequency, and with `pv` a household's consumption."""
 
     place = "load"
     steps: tuple[Step, ...] | None = None
     cycle: Literal["nedc", "synthetic-frequency", "synthetic-household"] | None = None
+    whole_cycle: WholeCycleSection | None = None
     use: Literal["current", "power", "speed"] | None = None
     scale: Number = 1.0
     repeat: Annotated[Count, Field(le=10**9)] = 1
@@ -144,6 +153,11 @@ class LoadSection(Source):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if self.whole_cycle:
+            for key in ("file", "steps", "cycle", "scale", "repeat", "vehicle", "droop", "pv", "inverter"):
+                if getattr(self, key) != LoadSection.model_fields[key].default:
+                    raise ValueError(f"{key} does not apply to a whole_cycle; remove one of them")
+            return self
         _require_one(self, ("file", "steps", "cycle"))
         if self.steps == ():
             raise ValueError("steps is empty; add one such as { duration_s = 60, current_a = 10 }")

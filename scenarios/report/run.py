@@ -27,6 +27,7 @@ _ENDINGS = {
     "charged": "The charge is complete.",
     "charge stopped": "The charge ended with a module far from full: the packs could take no more.",
     "overload": "The load asked for more than the battery could carry within its limits.",
+    "cycle timed out": "A half of the cycle was cut off: the stated limit did not fall to nothing in time.",
     "worn out": "Service ended when the weakest module's health fell to lifetime.end_soh.",
     "duty not met": "Service ended when the battery could no longer carry all of its duty.",
     "interrupted": "The run was interrupted. These are the results so far.",
