@@ -17,7 +17,7 @@ from multipack.scenarios.report.style import COLOURS, GREY
 from multipack.scenarios.rewire import rewired
 from multipack.scenarios.runner import ClosedLoop
 
-from .sites import print_table
+from .common import print_table
 
 SOC_ONLY = {"control.health_weight": 0.0, "control.temperature_weight": 0.0, "control.loss_weight": 0.0}
 DUTIES = 4  # the last is compared: in the others the estimators learn each module's health

@@ -10,7 +10,7 @@ import numpy as np
 
 from multipack.scenarios import run
 
-from .sites import print_table, scenario
+from .common import print_table, scenario
 
 
 def rows() -> Iterator[tuple[Any, ...]]:

@@ -13,7 +13,7 @@ from scipy import stats
 
 from multipack.scenarios import run
 
-from .sites import print_table
+from .common import print_table
 
 CONTROLLERS = ("fixed", "soc-only", "mpc")
 LFP = {

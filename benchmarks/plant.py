@@ -18,7 +18,7 @@ from multipack.models.layout import Layout
 from multipack.scenarios import Scenario
 from multipack.scenarios.plant import Plant
 
-from .sites import print_table, scenario
+from .common import print_table, scenario
 
 _PERIOD_S, _SOC, _KELVIN = 0.01, 0.7, 298.15
 _CURRENTS_A = (100 + 80 * np.sin(np.arange(1000) / 50)).tolist()

@@ -9,7 +9,7 @@ from typing import Any
 from multipack.scenarios import run
 from multipack.supervisor import Supervisor
 
-from .sites import DESIGN_3, print_table, scenario
+from .common import DESIGN_3, print_table, scenario
 
 _LAYOUTS = {22: DESIGN_3, 64: ((52, 4), (4, 3), (4, 2), (4, 1)), 128: ((100, 2), (28, 1))}
 

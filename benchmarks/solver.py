@@ -17,7 +17,7 @@ from multipack.supervisor.exact import solve_exactly
 from multipack.supervisor.problem import Outcome, Problem, Solver
 from multipack.supervisor.search import Search
 
-from .sites import print_table, scenario
+from .common import print_table, scenario
 
 _THOROUGH = 300.0  # the effort of the search that says whether a switch is due
 _LOOPS = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from multipack.scenarios import Scenario, run
 
-from .sites import print_table
+from .common import print_table
 
 _LAYOUTS = {
     "220 of one cell": [(220, 1)],

@@ -14,7 +14,7 @@ from multipack.scenarios import run
 from multipack.scenarios.loads import LoadSection, build_load
 from multipack.scenarios.report.style import COLOURS
 
-from .sites import drive, print_table, scenario
+from .common import drive, print_table, scenario
 
 WEIGHTS = {"drive": (0.0, 1.0, 3.0, 10.0, 30.0, 100.0), "steady": (0.0, 3.0, 30.0)}
 SCALE = 8.0  # of one car's load: peaks of 3 C

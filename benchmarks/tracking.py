@@ -6,7 +6,7 @@ from typing import Any
 
 from multipack.scenarios import run
 
-from .sites import ANOTHER_LAYOUT, print_table, scenario
+from .common import ANOTHER_LAYOUT, print_table, scenario
 
 
 def rows() -> Iterator[tuple[Any, ...]]:

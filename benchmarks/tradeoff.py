@@ -5,7 +5,7 @@ The first 300 s of the drive, at three times the load.
 
 from multipack.scenarios import run
 
-from .sites import print_table, scenario
+from .common import print_table, scenario
 
 _WEIGHTS = {"mpc": (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0), "threshold": (0.1, 1.0, 3.0, 10.0)}
 
