@@ -11,7 +11,7 @@ from ..models.errors import InputError
 from ..models.schema import NonNegative, Number, Section, parse
 from ..models.site import Site
 from ..supervisor.messages import Setpoint, edges_v
-from ..supervisor.supervisor import check_setpoint
+from ..supervisor.request import check_setpoint
 
 
 class Asked(Section):

@@ -19,7 +19,9 @@ class DecisionWriter:
         self._replaced, self._predicted_v = command.site["replaced"], command.site["predicted_v"]
         self._share_a, self._target_v = targets.packs["share_a"], targets.site["target_v"]
         self._limited = targets.site["limited"]
-        self._sub_cells = command.packs["sub_cell"] if any(pack.sub_cell for pack in layout.site.packs) else None
+        self._sub_cells = (
+            command.packs["sub_cell"] if any(pack.sub_cell for pack in layout.site.packs) else None
+        )
 
     def write(
         self,

@@ -2,8 +2,8 @@
 
 The link is in its steady state, and each pack carries its share exactly. A module's duty is the share of
 the step's parts in which it is in. Each part takes the config that makes the link's voltage to the
-nearest cell at the least price, so duties that the layout cannot make do not occur. Prices move with
-the charge between one part and the next, as they would from the outer loop.
+nearest cell at the least price, so duties that the layout cannot make do not occur. A module's price is its
+debt: the charge that it has given beyond the duty that H has planned for it.
 """
 
 import math
@@ -13,17 +13,20 @@ import numpy as np
 from ...estimators.power import derating
 from ...models.circuit import advance, evaluate, look_ahead, set_step, warm
 from ...models.kernel import Floats, Record, Records, kernel, record_type
-from ...supervisor.capability import RATED_SHARE
+from ...supervisor.limits.modules import RATED_SHARE, VOLTAGE_MARGIN_V
+from ...supervisor.limits.records import SUSTAINED
 from .duty import CURRENT, POWER, SECONDS
 
 # The supervisor's margins, once it knows SoC.
-_VOLTAGE_MARGIN_V = 0.01
+_RATED_SHARE, _VOLTAGE_MARGIN_V = RATED_SHARE[SUSTAINED], VOLTAGE_MARGIN_V[SUSTAINED]
 _SOC_MARGIN = 0.005
 
 MODULE = record_type(
     ambient_c=float,
     cooling=float,
     size=np.int64,  # its voltage, in its pack's smallest step
+    duty=float,
+    debt_ah=float,
     price=float,  # for each unit of its size
     emf_v=float,
     resistance_ohm=float,
@@ -45,7 +48,6 @@ SITE = record_type(
     floor_v=float,  # how far the link may give way
     min_soc=float,
     max_soc=float,
-    price_per_soc=float,
     # Totals.
     served_wh=float,
     charged_wh=float,
@@ -85,6 +87,7 @@ def carry(
         else:
             served = _share(packs, true, branches, site, demand_a)
             for index in range(len(packs)):
+                _set_prices(packs[index], true, branches[index].current_a * step_s / 3600.0)
                 _choose(packs[index], true, branches[index], site.voltage_v, least, taken)
             link_v = _deliver(link, branches, site, demand_a, current_a, power_w)
 
@@ -96,14 +99,14 @@ def carry(
             branch.given_as += (demand_a > 0.0) * branch.current_a * step_s
             for j in range(pack.start, pack.stop):
                 cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
-                through_a, soc, ocv_v = own.inserted * branch.current_a, circuit.soc, circuit.ocv_v
+                through_a, ocv_v = own.inserted * branch.current_a, circuit.ocv_v
                 advance(cell, circuit, through_a)
                 evaluate(cell, circuit)
                 drop_v = (ocv_v + circuit.ocv_v) / 2.0 - circuit.emf_v + circuit.r0_ohm * through_a
                 heat_w = through_a * (drop_v - own.early_ohm * through_a)
                 warm(cell, circuit, heat_w, own.ambient_c, own.cooling)
                 loss_w += modules[j].cells * heat_w
-                own.price += site.price_per_soc * abs(soc - circuit.soc)
+                own.debt_ah += (through_a - own.duty * branch.current_a) * step_s / 3600.0
 
         hours = step_s / 3600.0
         site.loss_wh += (loss_w + link.resistance_ohm * total_a**2) * hours
@@ -122,7 +125,7 @@ def _look(cell: Record, circuit: Record, count: float, own: Record, site: Record
     """The module as a source and a resistance, and the currents that it can hold to the end of the part."""
     evaluate(cell, circuit)
     emf_v, resistance_ohm = look_ahead(cell, circuit)
-    rated = RATED_SHARE * derating(cell, circuit)
+    rated = _RATED_SHARE * derating(cell, circuit)
     per_soc_a = 3600.0 * cell.capacity_ah * circuit.soh / cell.step_s
     own.early_ohm = min(circuit.slope_v / per_soc_a / 2.0, circuit.r0_ohm)  # more would make fixed packs ring
     own.emf_v, own.resistance_ohm = count * emf_v, count * (resistance_ohm - own.early_ohm)
@@ -156,7 +159,7 @@ def _fixed(
     for index in range(len(packs)):
         pack, branch = packs[index], branches[index]
         branch.emf_v, branch.resistance_ohm = 0.0, pack.resistance_ohm
-        discharge_a, charge_a = RATED_SHARE * pack.max_discharge_a, RATED_SHARE * pack.max_charge_a
+        discharge_a, charge_a = _RATED_SHARE * pack.max_discharge_a, _RATED_SHARE * pack.max_charge_a
         for j in range(pack.start, pack.stop):
             true[j].inserted = True
             branch.emf_v += true[j].emf_v
@@ -218,13 +221,25 @@ def _can_carry(pack: Record, true: Records, site: Record, current_a: float) -> b
     voltage_v = -pack.resistance_ohm * current_a
     for j in range(pack.start, pack.stop):
         voltage_v += _bears(true[j], current_a) * (true[j].emf_v - true[j].resistance_ohm * current_a)
-    rated = -RATED_SHARE * pack.max_charge_a <= current_a <= RATED_SHARE * pack.max_discharge_a
+    rated = -_RATED_SHARE * pack.max_charge_a <= current_a <= _RATED_SHARE * pack.max_discharge_a
     return rated and voltage_v >= site.floor_v
 
 
 @kernel
 def _bears(own: Record, current_a: float) -> bool:
     return -own.limit_a[1] <= current_a <= own.limit_a[0]
+
+
+@kernel
+def _set_prices(pack: Record, true: Records, charge_ah: float) -> None:
+    """Each module's debt after the part, were it bypassed. Only differences within the pack count."""
+    mean_ah = units = 0.0
+    for j in range(pack.start, pack.stop):
+        mean_ah, units = mean_ah + true[j].size * true[j].debt_ah, units + true[j].size
+    for j in range(pack.start, pack.stop):
+        own = true[j]
+        own.debt_ah -= mean_ah / units
+        own.price = math.copysign(1.0, charge_ah) * (own.debt_ah - own.duty * charge_ah)
 
 
 @kernel

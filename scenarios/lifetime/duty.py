@@ -51,7 +51,7 @@ class Duty:
         self.sample_s = load.duration_s / count  # what changes faster is averaged away
         self._current_a, self._power_w = load.means(np.arange(count + 1) * self.sample_s)
         self._link_v = link_v
-        self._step_as = 3600 * STEP_SOC * rated_wh(layout).sum() / link_v
+        self._step_as = 3600 * STEP_SOC * layout.rated_wh.sum() / link_v
         if (
             np.abs(self._current_a + self._power_w / link_v).sum() * self.sample_s
             > _MOST_STEPS * self._step_as
@@ -87,8 +87,3 @@ class Duty:
                 counts = np.bincount(part)
                 means = (np.bincount(part, values[own]) / counts for values in (current_a, power_w))
                 yield Step.of(np.column_stack([counts * self.sample_s, *means]).astype(float), self._link_v)
-
-
-def rated_wh(layout: Layout) -> Floats:
-    """Each module's energy, by the data sheet."""
-    return layout.modules["cells"] * layout.nominal_v * layout.of_cell("capacity_ah")

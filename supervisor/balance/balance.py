@@ -25,8 +25,12 @@ class Balance:
         self._stages = layout.site.control.stages
         self.targets = Targets.of(layout)
 
-    def update(self, model: Model, health: Health, limits: Limits, request: Request, last: Command) -> Targets:
-        _update(self._hardware, model, health, limits, request, last, self._groups, self.targets, self._stages)
+    def update(
+        self, model: Model, health: Health, limits: Limits, request: Request, last: Command
+    ) -> Targets:
+        _update(
+            self._hardware, model, health, limits, request, last, self._groups, self.targets, self._stages
+        )
         return self.targets
 
 

@@ -20,7 +20,9 @@ from .records import Targets
 
 _WIDTH, _NARROWEST_SOC = 0.03, 0.001  # the half-width: a share of the SoC that is left, and at least this
 _INSIDE = 0.5  # the linear part of the price, in switches at the edge
-_DUTY = 2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
+_DUTY = (
+    2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
+)
 _WEAKNESS = 100.0  # switches for a module that would halve the load's limit
 _PEAKS = 10.0  # heat that is moved in time costs no charge, so it counts this much more
 _LEAST_C = 0.02  # prices fade below the usual current, or below this one, so that nothing switches at rest
@@ -33,7 +35,9 @@ def corridor_soc(left: float, period_soc: float) -> float:
 
 
 @kernel
-def count_debts(pack: Record, model: Model, limits: Limits, targets: Targets, index: int, step_s: float) -> None:
+def count_debts(
+    pack: Record, model: Model, limits: Limits, targets: Targets, index: int, step_s: float
+) -> None:
     """Add the last step's charge. Only differences within a pack count, so the debts' energies sum to 0."""
     charge_ah = model.packs[index].current_a * step_s / 3600.0
     way = DISCHARGE if charge_ah >= 0.0 else CHARGE
@@ -65,12 +69,20 @@ def peak_factor(site: Record, load_a: float) -> float:
     it has to flow back."""
     if (site.drift_a >= 0.0) != (load_a >= 0.0):
         return _PEAKS
-    return _PEAKS * min(abs(load_a) * site.size_a / site.square_a2 - 1.0, 1.0) if site.square_a2 > 0.0 else 0.0
+    return (
+        _PEAKS * min(abs(load_a) * site.size_a / site.square_a2 - 1.0, 1.0) if site.square_a2 > 0.0 else 0.0
+    )
 
 
 @kernel
 def set_prices(
-    hardware: Hardware, model: Model, limits: Limits, weights: Record, targets: Targets, index: int, peak: float
+    hardware: Hardware,
+    model: Model,
+    limits: Limits,
+    weights: Record,
+    targets: Targets,
+    index: int,
+    peak: float,
 ) -> None:
     pack, own = hardware.packs[index], targets.packs[index]
     current_a, largest_v = own.target_a[0], model.packs[index].largest_v

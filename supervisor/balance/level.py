@@ -23,7 +23,13 @@ _LAST_CORRIDOR_SOC = 0.0011  # the level does not rise by choice once the corrid
 
 @kernel
 def change_of_level_v(
-    packs: Records, limits: Limits, targets: Targets, request: Record, open_v: float, load_a: float, step_s: float
+    packs: Records,
+    limits: Limits,
+    targets: Targets,
+    request: Record,
+    open_v: float,
+    load_a: float,
+    step_s: float,
 ) -> float:
     """The change to make now in the open-circuit voltage `open_v`: a whole number of steps, and mostly none."""
     site, own = limits.site[0], targets.site[0]
@@ -43,9 +49,15 @@ def change_of_level_v(
     drop_v = site.source_ohm * load_a
 
     # What is wrong with a level, in volts and in the order of priority. A new one must win by the margin.
-    present = best = (max(open_v - reach_v, 0.0), _outside_v(open_v, bottom_v, top_v), max(open_v - together_v, 0.0))
+    present = best = (
+        max(open_v - reach_v, 0.0),
+        _outside_v(open_v, bottom_v, top_v),
+        max(open_v - together_v, 0.0),
+    )
     best_steps = 0
-    for steps in range(math.ceil((low_v - open_v) / site.step_v), math.floor((site.high_v - open_v) / site.step_v) + 1):
+    for steps in range(
+        math.ceil((low_v - open_v) / site.step_v), math.floor((site.high_v - open_v) / site.step_v) + 1
+    ):
         level_v = open_v + steps * site.step_v
         if steps == 0 or not low_v <= level_v - drop_v <= site.high_v:
             continue

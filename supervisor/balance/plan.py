@@ -49,7 +49,9 @@ def plan_pack(
     pack, own, weights = hardware.packs[index], targets.packs[index], groups.weights[0]
     members = groups.modules[pack.start : pack.stop]
     usual_a = max(own.typical_a, _LEAST_C * pack.capacity_ah)
-    all_v, last_v, all_ah_v = _describe_modules(hardware, model, module_limits, groups, targets, index, usual_a)
+    all_v, last_v, all_ah_v = _describe_modules(
+        hardware, model, module_limits, groups, targets, index, usual_a
+    )
     _describe_pack(members, model.packs[index], groups.packs[index], usual_a, link_v)
     if own.energy_wh <= 0.0:
         return
@@ -95,7 +97,12 @@ def _describe_modules(
     pack, own = hardware.packs[index], targets.packs[index]
     all_v = last_v = all_ah_v = own.energy_wh = 0.0
     for j in range(pack.start, pack.stop):
-        module, circuit, member, target = hardware.modules[j], model.circuits[j], groups.modules[j], targets.modules[j]
+        module, circuit, member, target = (
+            hardware.modules[j],
+            model.circuits[j],
+            groups.modules[j],
+            targets.modules[j],
+        )
         cell, usable = hardware.cells[module.cell], module_limits[j].usable
         target.capacity_ah = cell.capacity_ah * circuit.soh
         member.portion = usable * module.cells * circuit.ocv_v * target.capacity_ah
@@ -128,14 +135,19 @@ def _describe_pack(members: Records, total: Record, whole: Record, usual_a: floa
 
 
 @kernel
-def _set_together_v(hardware: Hardware, model: Model, groups: Groups, targets: Targets, index: int, way: int) -> None:
+def _set_together_v(
+    hardware: Hardware, model: Model, groups: Groups, targets: Targets, index: int, way: int
+) -> None:
     """The module with the most charge q to go can at best be always in, and module j is then in for the share
     q_j / q_max of the time. So all end together up to the voltage sum_j v_j q_j / q_max."""
     pack, own = hardware.packs[index], targets.packs[index]
     work_ah_v = most_ah = surely_ah = 0.0
     for j in range(pack.start, pack.stop):
         if groups.modules[j].portion > 0.0:
-            left, capacity_ah = soc_left(model.circuits[j].soc, groups.weights[0], way), targets.modules[j].capacity_ah
+            left, capacity_ah = (
+                soc_left(model.circuits[j].soc, groups.weights[0], way),
+                targets.modules[j].capacity_ah,
+            )
             passed = max(min(_PASSED_STDS * model.outlook[j].soc_std, _PASSED_SHARE * left), _PASSED_SOC)
             work_ah_v += model.outlook[j].emf_v * left * capacity_ah
             most_ah = max(most_ah, (left - passed) * capacity_ah)
@@ -153,11 +165,15 @@ def plan_site(groups: Groups, targets: Targets, is_free: bool, link_v: float, se
         if own.on_line:
             energy_wh += own.energy_wh
             load_a += own.share_a
-            spare_down = min(spare_down, own.spare[DISCHARGE])  # with no spare voltage, it has no spare current
+            spare_down = min(
+                spare_down, own.spare[DISCHARGE]
+            )  # with no spare voltage, it has no spare current
     if energy_wh <= 0.0:
         return
     for index in range(len(groups.packs)):
-        groups.packs[index].portion = targets.packs[index].on_line * targets.packs[index].energy_wh / energy_wh
+        groups.packs[index].portion = (
+            targets.packs[index].on_line * targets.packs[index].energy_wh / energy_wh
+        )
     weights, soc_per_as = groups.weights[0], link_v / (3600.0 * energy_wh)
     moved_soc = load_a * seconds * soc_per_as
     soc_per_s = max(targets.site[0].typical_a * soc_per_as, _LEAST_C / 3600.0)

@@ -114,4 +114,8 @@ class Groups(NamedTuple):
         modules["rated_wh"] = layout.rated_wh
         modules["pace"] = packs["pace"] = 1.0
         weights = (control.soc_weight, control.health_weight, control.temperature_weight, control.loss_weight)
-        return cls(modules, packs, np.array([(control.period_s, control.min_soc, control.max_soc, *weights)], WEIGHTS))
+        return cls(
+            modules,
+            packs,
+            np.array([(control.period_s, control.min_soc, control.max_soc, *weights)], WEIGHTS),
+        )

@@ -12,7 +12,13 @@ _PAYBACK_C = 0.1  # and with at most this current
 
 @kernel
 def share(
-    packs: Records, pack_limits: Records, request: Request, groups: Groups, targets: Targets, load_a: float, stage: int
+    packs: Records,
+    pack_limits: Records,
+    request: Request,
+    groups: Groups,
+    targets: Targets,
+    load_a: float,
+    stage: int,
 ) -> None:
     """Set each pack's target for one stage of the inner loop."""
     sharing, site = request.site[0].sharing, targets.site[0]
@@ -21,7 +27,9 @@ def share(
         asked_a += request.packs[index] if sharing == CURRENTS and targets.packs[index].on_line else 0.0
     way, planned_wh = DISCHARGE if load_a >= asked_a else CHARGE, 1e-300
     for index in range(len(packs)):
-        planned_wh += targets.packs[index].on_line * targets.packs[index].energy_wh * groups.packs[index].pace[way]
+        planned_wh += (
+            targets.packs[index].on_line * targets.packs[index].energy_wh * groups.packs[index].pace[way]
+        )
     for index in range(len(packs)):
         own, limits, asked = targets.packs[index], pack_limits[index], request.packs[index]
         part = asked if sharing == SHARES else own.energy_wh * groups.packs[index].pace[way] / planned_wh

@@ -12,12 +12,21 @@ from ..monitor.status import Health
 from .level import change_of_level_v
 from .records import Targets
 
-_INRUSH_SHARE, _LEAST_INRUSH = 0.6, 0.05  # a step may draw this share of a pack's unused rating, or of all of it
+_INRUSH_SHARE, _LEAST_INRUSH = (
+    0.6,
+    0.05,
+)  # a step may draw this share of a pack's unused rating, or of all of it
 
 
 @kernel
 def set_target_voltage(
-    hardware: Hardware, model: Model, health: Health, limits: Limits, request: Record, last: Command, targets: Targets
+    hardware: Hardware,
+    model: Model,
+    health: Health,
+    limits: Limits,
+    request: Record,
+    last: Command,
+    targets: Targets,
 ) -> None:
     site, status, link, bounds = targets.site[0], health.site[0], model.link[0], limits.site[0]
     fell_silent, site.silent = status.silent and not site.silent, status.silent
@@ -35,7 +44,10 @@ def set_target_voltage(
         else:
             goal_v, site.goal_v = _goal_when_held(bounds, request), math.nan
             site.limited |= bounds.ceiling_v < request.asked_v
-        goal_v = max(goal_v, min(lowest_voltage(hardware.packs, hardware.link[0], model.packs, health.packs), site.target_v))
+        goal_v = max(
+            goal_v,
+            min(lowest_voltage(hardware.packs, hardware.link[0], model.packs, health.packs), site.target_v),
+        )
         if abs(goal_v - site.target_v) <= 1.001 * most_v:
             site.target_v, site.goal_v, site.moving = goal_v, math.nan, False
         else:
@@ -53,7 +65,13 @@ def _goal_when_held(bounds: Record, request: Record) -> float:
 
 @kernel
 def _goal_in_band(
-    hardware: Hardware, model: Model, health: Health, limits: Limits, request: Record, last: Command, targets: Targets
+    hardware: Hardware,
+    model: Model,
+    health: Health,
+    limits: Limits,
+    request: Record,
+    last: Command,
+    targets: Targets,
 ) -> float:
     site, status = targets.site[0], health.site[0]
     if math.isfinite(site.goal_v):
@@ -62,7 +80,9 @@ def _goal_in_band(
     for index in range(len(hardware.packs)):
         own = last.packs[index]
         if own.enabled and health.packs[index].on_line:
-            emf_v, ohm = pack_source(hardware.packs[index], model.packs[index], model.outlook, last.states, own.sub_cell, False)
+            emf_v, ohm = pack_source(
+                hardware.packs[index], model.packs[index], model.outlook, last.states, own.sub_cell, False
+            )
             conductance += 1.0 / ohm
             source_a += emf_v / ohm
     if not source_a < math.inf or conductance == 0.0 or not limits.site[0].step_v > 0.0:
@@ -86,7 +106,9 @@ def _any_arrived(health: Health) -> bool:
 
 
 @kernel
-def _largest_step(hardware: Hardware, model: Model, health: Health, limits: Limits, targets: Targets) -> float:
+def _largest_step(
+    hardware: Hardware, model: Model, health: Health, limits: Limits, targets: Targets
+) -> float:
     """How far the target may move in one period, for the capacitor's inrush to stay within the ratings."""
     link, source_ohm = hardware.link[0], limits.site[0].source_ohm
     inrush_a, stiffness = math.inf, 0.0
@@ -94,8 +116,12 @@ def _largest_step(hardware: Hardware, model: Model, health: Health, limits: Limi
         pack = hardware.packs[index]
         if health.packs[index].on_line:
             rating_a = min(pack.max_discharge_a, pack.max_charge_a)
-            spare_a = max(_INRUSH_SHARE * (rating_a - abs(targets.packs[index].share_a)), _LEAST_INRUSH * rating_a)
-            inrush_a = min(inrush_a, spare_a * limits.packs[index].present_ohm / (source_ohm - link.resistance_ohm))
+            spare_a = max(
+                _INRUSH_SHARE * (rating_a - abs(targets.packs[index].share_a)), _LEAST_INRUSH * rating_a
+            )
+            inrush_a = min(
+                inrush_a, spare_a * limits.packs[index].present_ohm / (source_ohm - link.resistance_ohm)
+            )
             stiffness += 1.0 / pack.inductance_h
     if stiffness == 0.0:
         return 0.0

@@ -1,15 +1,12 @@
 """Conventional packs, as a baseline: every module always in, and the currents share as they will."""
 
-import dataclasses
-
 import numpy as np
 
-from ...estimators.site import PackState, SiteEstimator
+from ...estimators.site import Model, PackState, SiteEstimator
 from ...models.hardware import Hardware
 from ...models.kernel import Floats, kernel
 from ...models.layout import Layout
 from ...models.site import Site
-from ...estimators.site import Model
 from ..command import Command, pack_source
 from ..limits.operating import OperatingLimits
 from ..limits.stated import carried_a
@@ -26,7 +23,11 @@ class FixedPacks:
     def __init__(self, site: Site) -> None:
         self._layout = layout = Layout(site)
         self._hardware, self._shares = Hardware.of(layout), layout.energy_shares()
-        self._monitor, self._estimator, self._limits = Monitor(layout), SiteEstimator(layout), OperatingLimits(layout)
+        self._monitor, self._estimator, self._limits = (
+            Monitor(layout),
+            SiteEstimator(layout),
+            OperatingLimits(layout),
+        )
         self._request = RequestReader(site, np.ones(1)).read(None, 0.0)
         self._request.site["low_v"], self._request.site["band"] = 0.0, True
         self._command = Command.of(layout)
@@ -68,10 +69,14 @@ def _predict(hardware: Hardware, model: Model, command: Command, currents_a: Flo
     """Share the present load among the packs. Returns the link's voltage."""
     load_a, conductance, source_a = model.link[0].load_a, 0.0, 0.0
     for index in range(len(currents_a)):
-        emf_v, ohm = pack_source(hardware.packs[index], model.packs[index], model.outlook, command.states, 0, False)
+        emf_v, ohm = pack_source(
+            hardware.packs[index], model.packs[index], model.outlook, command.states, 0, False
+        )
         conductance, source_a = conductance + 1.0 / ohm, source_a + emf_v / ohm
     node_v = (source_a - load_a) / conductance
     for index in range(len(currents_a)):
-        emf_v, ohm = pack_source(hardware.packs[index], model.packs[index], model.outlook, command.states, 0, False)
+        emf_v, ohm = pack_source(
+            hardware.packs[index], model.packs[index], model.outlook, command.states, 0, False
+        )
         currents_a[index] = (emf_v - node_v) / ohm
     return node_v - hardware.link[0].resistance_ohm * load_a

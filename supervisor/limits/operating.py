@@ -11,13 +11,13 @@ from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel, record_type
 from ...models.layout import Layout
 from ..command import Command
-from .stated import stated_limits_a
 from ..messages import DEFAULT_FLOOR
 from ..monitor.status import Health
 from ..request import CHARGE, DISCHARGE, Request
 from .modules import horizon_s, limit_module, sort_modules
 from .packs import capability_a, limit_pack
 from .records import PEAK, SUSTAINED, Limits
+from .stated import stated_limits_a
 
 SETTINGS = record_type(period_s=float, min_soc=float, max_soc=float)
 
@@ -40,7 +40,16 @@ class OperatingLimits:
         self.limits = Limits.of(layout)
 
     def update(self, model: Model, health: Health, request: Request) -> Limits:
-        _update(self._hardware, self._cells, self._horizon_s, self._settings, model, health, request.site, self.limits)
+        _update(
+            self._hardware,
+            self._cells,
+            self._horizon_s,
+            self._settings,
+            model,
+            health,
+            request.site,
+            self.limits,
+        )
         return self.limits
 
     def stated_a(self, model: Model, health: Health, last: Command, command: Command) -> tuple[float, float]:
@@ -68,11 +77,16 @@ def _update(
         all_v = all_cells = modules_ohm = 0.0
         for j in range(pack.start, pack.stop):
             module, status = hardware.modules[j], health.modules[j]
-            limit_module(cells[module.cell], model, j, total.current_a, status, settings[0], limits.modules[j])
+            limit_module(
+                cells[module.cell], model, j, total.current_a, status, settings[0], limits.modules[j]
+            )
             all_v, all_cells = all_v + model.outlook[j].emf_v, all_cells + module.cells
             modules_ohm += abs(status.commanded) * model.outlook[j].resistance_ohm
         sort_modules(pack, health.modules, limits.modules)
-        own.step_v, own.present_ohm = pack.step_cells * all_v / all_cells, total_resistance(total, modules_ohm)
+        own.step_v, own.present_ohm = (
+            pack.step_cells * all_v / all_cells,
+            total_resistance(total, modules_ohm),
+        )
         if health.packs[index].on_line:
             site.step_v = max(site.step_v, own.step_v)
             conductance += 1.0 / own.present_ohm
@@ -143,7 +157,9 @@ def _give_way(
 
 
 @kernel
-def _carried_a(packs: Records, model: Model, health: Health, limits: Limits, way: int, voltage_v: float) -> float:
+def _carried_a(
+    packs: Records, model: Model, health: Health, limits: Limits, way: int, voltage_v: float
+) -> float:
     carried_a = 0.0
     for index in range(len(packs)):
         if health.packs[index].on_line:
@@ -163,7 +179,9 @@ def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, loa
         own = limits.packs[index]
         if health.packs[index].on_line:
             site.reach_v = min(site.reach_v, own.reach_v)
-            site.ceiling_v = min(site.ceiling_v, own.reach_v - own.reach_ohm * min(model.packs[index].current_a, 0.0))
+            site.ceiling_v = min(
+                site.ceiling_v, own.reach_v - own.reach_ohm * min(model.packs[index].current_a, 0.0)
+            )
             conductance += 1.0 / own.reach_ohm
             source_a += own.reach_v / own.reach_ohm
     if conductance > 0.0:

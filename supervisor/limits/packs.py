@@ -21,12 +21,21 @@ _FLOWING_C = 0.01  # under this current, the load may next go either way
 # A held voltage gives way, within the window, only where that lets the pack carry this much more. At the end
 # of an even discharge the load is derated instead. With the usual taper it strands 0.3 points of SoC at most.
 _SAG_C = 0.5
-_OVERCURRENT = THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE[PEAK]  # what the fault table bears, over a peak limit
+_OVERCURRENT = (
+    THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE[PEAK]
+)  # what the fault table bears, over a peak limit
 
 
 @kernel
 def capability_a(
-    pack: Record, total: Record, model: Model, status: Records, limits: Records, tier: int, way: int, voltage_v: float
+    pack: Record,
+    total: Record,
+    model: Model,
+    status: Records,
+    limits: Records,
+    tier: int,
+    way: int,
+    voltage_v: float,
 ) -> float:
     """The largest current at which the pack's best modules keep the link at `voltage_v` or above. On charge
     they must do so at rest too, since the current may end at any time."""
@@ -90,7 +99,9 @@ def limit_pack(
         if not request.band:
             at_target_a = _bearable_a(pack, total, model, modules, way, request.asked_v, current_a)
             ready_a -= min(ready_a - at_target_a, _SAG_C * pack.capacity_ah, 0.5 * rating_a(pack, PEAK, way))
-        ready_a = _WEAK * min(ready_a, own.capability_a[way], max(_RISE * flowing_a, _RISE_C * pack.capacity_ah))
+        ready_a = _WEAK * min(
+            ready_a, own.capability_a[way], max(_RISE * flowing_a, _RISE_C * pack.capacity_ah)
+        )
         for j in range(pack.start, pack.stop):
             bearable_a = pack_current_limit(modules[j], SUSTAINED, way, status[j].commanded)
             modules[j].weakness += max(ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0)
@@ -113,7 +124,9 @@ def _bearable_a(
 
 
 @kernel
-def _sum_up(pack: Record, total: Record, model: Model, status: Records, modules: Records, own: Record) -> None:
+def _sum_up(
+    pack: Record, total: Record, model: Model, status: Records, modules: Records, own: Record
+) -> None:
     for way in range(2):
         own.peak_a[way] = rating_a(pack, PEAK, way)
     own.reach_v, modules_ohm = total.offset_v, 0.0

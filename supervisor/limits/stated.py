@@ -38,7 +38,13 @@ def stated_limits_a(
 
 @kernel
 def _stated_a(
-    hardware: Hardware, model: Model, health: Health, limits: Limits, last: Command, command: Command, way: int
+    hardware: Hardware,
+    model: Model,
+    health: Health,
+    limits: Limits,
+    last: Command,
+    command: Command,
+    way: int,
 ) -> float:
     sustained_a, peak_a = carried_a(hardware, model, health, limits, command, way)
     if math.isnan(peak_a):
@@ -82,7 +88,9 @@ def carried_a(
         for index in range(len(hardware.packs)):
             pack, own = hardware.packs[index], command.packs[index]
             if own.enabled and health.packs[index].on_line:
-                emf_v, ohm = pack_source(pack, model.packs[index], model.outlook, command.states, own.sub_cell, instant)
+                emf_v, ohm = pack_source(
+                    pack, model.packs[index], model.outlook, command.states, own.sub_cell, instant
+                )
                 conductance += 1.0 / ohm
                 source_a += sign * emf_v / ohm
                 lower_a, higher_a = _config_limits_a(hardware, health, limits, command, index, way)

@@ -7,14 +7,14 @@ first. A ring of recent commands tells a late report from a wrong one.
 import math
 
 from ...estimators.pack import IDLE_C
+from ...estimators.revisions import assume_connected, reread_offset
+from ...estimators.site import Model
+from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, States, kernel
+from ..command import NO_REFUSAL, Command
 from .faults import BYPASS, HOLD, THRESHOLD, Fault, judge
 from .intake import UNSAID
 from .status import HISTORY, Health
-from ..command import NO_REFUSAL, Command
-from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...estimators.revisions import assume_connected, reread_offset
 
 _LOST_PERIODS = 6.5  # commands that may be lost in a row before a switch is blamed
 _LEAP = 0.05  # of the link's voltage

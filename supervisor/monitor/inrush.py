@@ -4,12 +4,12 @@ import math
 
 from ...estimators.offsets import doubt_v
 from ...estimators.pack import total_resistance
+from ...estimators.revisions import forget_doubts
+from ...estimators.site import Model
+from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
 from .status import Health
-from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...estimators.revisions import forget_doubts
 
 _SURE = 0.03  # of the link's voltage: no match is known better than this
 _PULSE_S = 0.001  # a shorter surge counts by its mean over this time

@@ -43,8 +43,7 @@ class Intake:
         self._with_sub_cell = [index for index, pack in enumerate(layout.site.packs) if pack.sub_cell]
         self._names = layout.names
         self._views = [
-            [(name, 1 << n, modules[name][part]) for n, name in enumerate(_ARRAYS)]
-            for part in layout.slices
+            [(name, 1 << n, modules[name][part]) for n, name in enumerate(_ARRAYS)] for part in layout.slices
         ]
 
     def take(self, measurement: Measurement) -> tuple[float, float]:

@@ -4,14 +4,14 @@ import math
 
 from ...estimators.module import cell_voltage
 from ...estimators.pack import UNREAD_S
+from ...estimators.readings import Readings
+from ...estimators.revisions import reread_offset, reread_soc, withdraw_offset
+from ...estimators.site import Model
+from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .status import Health
-from ...estimators.readings import Readings
-from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...estimators.revisions import reread_offset, reread_soc, withdraw_offset
 
 _VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
 _TEMPERATURE_RANGE_C = (-100.0, 250.0)

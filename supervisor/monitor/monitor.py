@@ -30,7 +30,9 @@ class Monitor:
         self.readings, self.health = Readings.of(layout), Health.of(layout)
         self.last, self.fallback = Command.of(layout), Command.of(layout)
         self.health.site["shadow"] = shadow
-        self._delay_s, self._time_s, self._link_v = (self.health.site[name] for name in ("delay_s", "time_s", "read_v"))
+        self._delay_s, self._time_s, self._link_v = (
+            self.health.site[name] for name in ("delay_s", "time_s", "read_v")
+        )
 
     @property
     def time_s(self) -> float:
@@ -54,7 +56,9 @@ class Monitor:
 
     def diagnose(self, readings: Readings, model: Model, request: Request) -> Health:
         """Judge the battery by the fault table, and decide which packs and modules take part."""
-        _diagnose(self._hardware, readings.modules, model, request.site, self.health, self.last, self.fallback)
+        _diagnose(
+            self._hardware, readings.modules, model, request.site, self.health, self.last, self.fallback
+        )
         return self.health
 
     def record(self, command: Command) -> States:
@@ -98,7 +102,13 @@ class Monitor:
 
 @kernel
 def _validate(
-    hardware: Hardware, raw: Raw, time_s: float, link_v: float, model: Model, health: Health, readings: Readings
+    hardware: Hardware,
+    raw: Raw,
+    time_s: float,
+    link_v: float,
+    model: Model,
+    health: Health,
+    readings: Readings,
 ) -> None:
     screen_site(hardware.link[0], model, health.site[0], readings.site[0], time_s, link_v)
     screen_packs(hardware, raw, model, health, readings)
@@ -107,7 +117,13 @@ def _validate(
 
 @kernel
 def _diagnose(
-    hardware: Hardware, readings: Records, model: Model, requests: Records, health: Health, last: Command, fallback: Command
+    hardware: Hardware,
+    readings: Records,
+    model: Model,
+    requests: Records,
+    health: Health,
+    last: Command,
+    fallback: Command,
 ) -> None:
     request = requests[0]
     health.site[0].asked_v = request.asked_v

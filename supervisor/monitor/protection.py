@@ -4,13 +4,13 @@ import math
 
 from ...estimators.module import cell_voltage
 from ...estimators.pack import total_resistance
+from ...estimators.revisions import withdraw_offset
+from ...estimators.site import Model
+from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import BYPASS, DEBOUNCE_S, HOLD, THRESHOLD, Fault, judge
 from .frozen import has_stalled
 from .status import Health
-from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...estimators.revisions import withdraw_offset
 from .switches import blame_switch, blame_switch_among
 
 _TEMPERATURE = 1 << Fault.OVERTEMPERATURE | 1 << Fault.UNDERTEMPERATURE

@@ -3,17 +3,17 @@
 import math
 
 from ...estimators.pack import IDLE_C, switching_error_v, total_resistance
+from ...estimators.readings import Readings
+from ...estimators.revisions import skip_resistance_sample, withdraw_offset
+from ...estimators.site import Model
+from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .commands import patience_s
 from .faults import THRESHOLD, Fault, judge
 from .frozen import has_stalled, model_error_v, watch
 from .intake import CONFIG, UNSAID, Raw
-from .status import Health
-from ...estimators.readings import Readings
-from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...estimators.revisions import skip_resistance_sample, withdraw_offset
 from .module_screening import screen_modules
+from .status import Health
 
 _NO_CURRENT_C = 2.0 * IDLE_C  # the most that a disabled pack may read
 _LEAST_REPLY = 0.2  # of the voltage that a step of current should give

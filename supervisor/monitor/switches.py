@@ -9,12 +9,12 @@ jumps again, which clears the module and points to the next suspect.
 import math
 
 from ...estimators.module import cell_voltage
+from ...estimators.revisions import clear_jump, enlarge_jump, explain_jump
+from ...estimators.site import Model
+from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
 from .status import Health
-from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...estimators.revisions import clear_jump, enlarge_jump, explain_jump
 
 _RECENT = 3  # reports since a switch, within which a jump may be its doing
 _STUCK = 1 << Fault.SWITCH_STUCK.value
@@ -24,8 +24,18 @@ _EVIDENT = 9.0  # a module's own reading names it, at three standard deviations
 @kernel
 def blame_switch(hardware: Hardware, readings: Records, model: Model, health: Health, index: int) -> bool:
     """Find the module behind the jump in a pack's voltage. Returns whether there is one."""
-    modules, pack, total, status = hardware.modules, hardware.packs[index], model.packs[index], health.packs[index]
-    circuits, estimates, outlook, module_status = model.circuits, model.estimates, model.outlook, health.modules
+    modules, pack, total, status = (
+        hardware.modules,
+        hardware.packs[index],
+        model.packs[index],
+        health.packs[index],
+    )
+    circuits, estimates, outlook, module_status = (
+        model.circuits,
+        model.estimates,
+        model.outlook,
+        health.modules,
+    )
     step = 1 if total.jump_v > 0.0 else -1
     again = False
     switched_v = 0.0
@@ -70,7 +80,9 @@ def blame_switch(hardware: Hardware, readings: Records, model: Model, health: He
 
 
 @kernel
-def blame_switch_among(hardware: Hardware, readings: Records, model: Model, health: Health, conducting: int) -> None:
+def blame_switch_among(
+    hardware: Hardware, readings: Records, model: Model, health: Health, conducting: int
+) -> None:
     """Without the link's sensor the packs are compared with their mean, so a part of one's jump shows in
     all. Look for a pack with a switch that explains the whole of it, and take that part back."""
     for index in range(len(hardware.packs)):

@@ -107,11 +107,17 @@ def _write_modules(
 
 
 @kernel
-def _add_drift(hardware: Hardware, stage_cells: Records, model: Model, own: Record, problem: Problem, index: int) -> None:
+def _add_drift(
+    hardware: Hardware, stage_cells: Records, model: Model, own: Record, problem: Problem, index: int
+) -> None:
     """How the modules that are in polarise from stage to stage, and sag under a changing load."""
     pack, terms = hardware.packs[index], problem.packs[index]
     for j in range(pack.start, pack.stop):
-        module, estimate, term = hardware.modules[j], model.estimates[j], problem.modules[j - pack.start + terms.start]
+        module, estimate, term = (
+            hardware.modules[j],
+            model.estimates[j],
+            problem.modules[j - pack.start + terms.start],
+        )
         for k in range(problem.head[0].stages if term.previous else 0):
             emf_v, resistance_ohm = look_ahead(stage_cells[k, module.cell], model.circuits[j])
             emf_v += estimate.bias_v + estimate.residual_v
@@ -120,7 +126,9 @@ def _add_drift(hardware: Hardware, stage_cells: Records, model: Model, own: Reco
 
 
 @kernel
-def _bound_current(pack: Record, total: Record, limits: Record, own: Record, head: Record, terms: Record) -> None:
+def _bound_current(
+    pack: Record, total: Record, limits: Record, own: Record, head: Record, terms: Record
+) -> None:
     """Keep the pack within its peak limits. The current between packs is highest just after a switch, when
     only R0 resists."""
     resistance_ohm = min(total_resistance(total, total.modules_ohm), limits.present_ohm)

@@ -38,10 +38,21 @@ class Planner:
         )  # fmt: skip
         return self.problem
 
-    def first_command(self, outcome: Outcome, model: Model, health: Health, limits: Limits, targets: Targets) -> Command:
+    def first_command(
+        self, outcome: Outcome, model: Model, health: Health, limits: Limits, targets: Targets
+    ) -> Command:
         """The first stage of the plan that a solver has left in the problem."""
         failed = outcome is Outcome.FAILED
-        _read_plan(self._hardware, self.problem, failed, model.link, health.packs, limits.packs, targets.packs, self._command)
+        _read_plan(
+            self._hardware,
+            self.problem,
+            failed,
+            model.link,
+            health.packs,
+            limits.packs,
+            targets.packs,
+            self._command,
+        )
         return self._command
 
     def cost(self, command: Command) -> dict[str, float]:
@@ -63,16 +74,25 @@ def _read_plan(
 ) -> None:
     command.site[0].solve_failed = failed
     for index in range(len(hardware.packs)):
-        pack, terms, status, own = hardware.packs[index], problem.packs[index], pack_status[index], command.packs[index]
+        pack, terms, status, own = (
+            hardware.packs[index],
+            problem.packs[index],
+            pack_status[index],
+            command.packs[index],
+        )
         count, states = pack.stop - pack.start, problem.plan[0, terms.start : terms.stop]
         if not status.on_line:
-            _stand_by(status, problem.modules[terms.start : terms.start + count], states, measured[0].voltage_v)
+            _stand_by(
+                status, problem.modules[terms.start : terms.start + count], states, measured[0].voltage_v
+            )
         for n in range(count):
             command.states[pack.start + n] = states[n]
         own.enabled, own.sub_cell = status.enabled, 0
         own.target_a, own.excess_a = pack_targets[index].target_a[0], pack_limits[index].excess_a
         if len(states) > count:
-            own.sub_cell = planned_state(hardware.sub_cells[index], status.sub_cell_usable, states[-ITEMS - 1 :])
+            own.sub_cell = planned_state(
+                hardware.sub_cells[index], status.sub_cell_usable, states[-ITEMS - 1 :]
+            )
 
 
 @kernel
@@ -82,7 +102,9 @@ def _stand_by(status: Record, terms: Records, states: States, voltage_v: float) 
     missing_v, smallest_v = voltage_v, np.inf
     for n in range(len(terms)):
         term = terms[n]
-        states[n] = min(max(term.previous, term.low[0]), term.high[0]) if not status.enabled else term.previous
+        states[n] = (
+            min(max(term.previous, term.low[0]), term.high[0]) if not status.enabled else term.previous
+        )
         missing_v -= states[n] * term.voltage_v
         smallest_v = min(smallest_v, term.voltage_v)
     while not status.enabled and abs(missing_v) > smallest_v:

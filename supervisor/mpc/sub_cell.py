@@ -17,7 +17,9 @@ _FLOWING_C = 0.02  # the price fades out below this current
 
 
 @kernel
-def write_items(stage: Record, total: Record, usable: bool, state: int, price: float, stages: int, items: Records) -> None:
+def write_items(
+    stage: Record, total: Record, usable: bool, state: int, price: float, stages: int, items: Records
+) -> None:
     """`items` has the pack's last module, whose terms are written already, and then a and b."""
     half, third = usable and stage.parts == HALF, usable and stage.parts != HALF
     last, a, b = items[0], items[1], items[2]

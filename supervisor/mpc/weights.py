@@ -32,13 +32,19 @@ def stage_lengths_s(control: Control) -> Floats:
 def site_problem(layout: Layout, sub_cells: bool) -> Problem:
     """With `sub_cells`, each pack that has such a stage gets its items, after those of its modules."""
     control, lengths_s = layout.site.control, stage_lengths_s(layout.site.control)
-    parts = np.array([SUB_CELL_PARTS[pack.sub_cell] if sub_cells and pack.sub_cell else 1 for pack in layout.site.packs])
+    parts = np.array(
+        [SUB_CELL_PARTS[pack.sub_cell] if sub_cells and pack.sub_cell else 1 for pack in layout.site.packs]
+    )
     added = ITEMS * (parts > 1)
     before = np.cumsum(added) - added
     problem = new_problem(layout.packs["start"] + before, layout.packs["stop"] + before + added, lengths_s)
-    problem.modules["size"][np.arange(len(layout.modules)) + before[layout.modules["pack"]]] = layout.module_sizes()
+    problem.modules["size"][np.arange(len(layout.modules)) + before[layout.modules["pack"]]] = (
+        layout.module_sizes()
+    )
 
-    steps_v = layout.packs["step_cells"] * np.minimum.reduceat(layout.nominal_v, layout.packs["start"]) / parts
+    steps_v = (
+        layout.packs["step_cells"] * np.minimum.reduceat(layout.nominal_v, layout.packs["start"]) / parts
+    )
     error_v = max(_ERROR_SHARE * layout.site.link.voltage_v, _ERROR_STEPS * steps_v.min())
     problem.head["voltage_weight"] = control.voltage_weight / error_v**2
     problem.head["current_weight"] = control.current_weight * _SHARING / error_v**2
