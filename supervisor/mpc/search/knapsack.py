@@ -12,7 +12,7 @@ from ....models.kernel import Record, Records, States, kernel, record_type
 
 MAX_ITEMS = 62  # a set of flips is a bit mask
 
-ITEM = record_type(base=np.int8, step=np.int8, cost=float, voltage_v=float, rank=np.int64)
+ITEM = record_type(base=np.int8, step=np.int8, cost=float, voltage_v=float, rank=np.int64, flipped=np.bool_)
 
 # A pack's part in the current run.
 RUN = record_type(
@@ -22,6 +22,8 @@ RUN = record_type(
     curvature=float,  # it pays this for (e - V)²
     base_v=float,  # e with no flips
     base_cost=float,
+    error_v=float,  # e and the cost, with the flips that `descent` has made
+    cost=float,
     width_v=float,  # of the bins in its tables
     items=np.int64,
     order=(np.int64, MAX_ITEMS),

@@ -13,6 +13,7 @@ import numpy as np
 from ....models.kernel import Ints, Record, Records, States, kernel
 from ..problem import penalty
 from .bounds import GRID, backward, couple, forward, set_spans
+from .descent import apply_flips, descend
 from .knapsack import apply_set, choose_items, gather_items
 from .sets import list_sets
 from .sweep import choose
@@ -34,6 +35,7 @@ def improve_run(
     last: int,
     gain_needed: float,
     budget: int,
+    exact: bool,
     runs: Records,
     items: Records,
     spans: Ints,
@@ -46,7 +48,8 @@ def improve_run(
 ) -> tuple[bool, int]:
     """Rewrite stages `first` to `last` of `plan`, if that lowers its cost by more than `gain_needed`.
 
-    `plan` must be the one scored last. Returns whether it was rewritten, and the work done.
+    `plan` must be the one scored last. Unless it is to be `exact`, the descent alone is used.
+    Returns whether the plan was rewritten, and the work done.
     """
     length_s, window_v, bound, on_line = _merge_stages(head, packs, modules, plan, first, last, runs)
     bound -= gain_needed
@@ -58,6 +61,19 @@ def improve_run(
     work = len(modules)
     if bound <= linear or on_line == 0:
         return False, work
+
+    rewritten = False
+    if not exact or bound >= penalty(head, 1e-6):
+        for side in (-1.0, 1.0):
+            cost, done = descend(head, packs, runs, items, length_s, window_v, side, budget // 4)
+            work += done
+            if cost < bound:
+                bound, rewritten = cost, True
+                for pack in packs:
+                    if pack.share > 0.0:
+                        apply_flips(pack, items, first, last, plan)
+        if not exact or bound <= linear:
+            return rewritten, work
 
     # A lower alpha only loosens the bounds.
     alpha, gamma = (
@@ -77,7 +93,7 @@ def improve_run(
             forward(run, items, spans[index], table, finals[index])
             farthest_v = max(farthest_v, abs(run.base_v) + table.shape[1] * run.width_v)
 
-    rewritten, coupled_v = False, math.inf
+    coupled_v = math.inf
     floor, margin, ceiling = linear, _FIRST_MARGIN * switch_cost, bound
     while True:
         # A lower ceiling allows a finer grid, which raises the floor.

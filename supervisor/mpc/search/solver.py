@@ -25,6 +25,7 @@ _WORK, _WORK_PER_MODULE = 200_000, 70  # a unit is about one entry of a list: so
 _NEGLIGIBLE = 0.003  # of the cost: a move that cannot gain more is not made
 # A search is due once the errors have moved by what costs this many switches, or the prices have.
 _MOVED, _REPRICED = 0.4, 1.0
+_MANY_ALIKE = 16  # packs with more modules than this, all of one size, are left to the descent
 _STALE = 0.5  # of the horizon
 
 
@@ -40,6 +41,8 @@ class Search:
         self._budget = int(effort * (_WORK + _WORK_PER_MODULE * modules))
         longest = int(np.clip(self._budget // modules, 64, MAX_LIST * max(effort, 1.0) ** 0.25))
         self._negligible = _NEGLIGIBLE / effort
+        sizes = [problem.modules["size"][start:stop] for start, stop in problem.packs[["start", "stop"]]]
+        self._exact = not all(len(own) > _MANY_ALIKE and len(set(own[own > 0])) == 1 for own in sizes)
         self._trial = problem.plan.copy()
         self._memory = np.zeros(1, MEMORY)
         self._memory["period_s"] = period_s or problem.head["length_s"][0, 0]
@@ -75,7 +78,7 @@ class Search:
             return Outcome.HELD
         if not math.isfinite(self._memory["cost"].item()):  # the search would index its bins by it
             return Outcome.FAILED
-        finished = _search(*arrays, self._budget, self._negligible, *self._space)
+        finished = _search(*arrays, self._budget, self._negligible, self._exact, *self._space)
         return Outcome.SOLVED if finished else Outcome.OUT_OF_BUDGET
 
 
@@ -144,6 +147,7 @@ def _search(
     errors_v: Floats,
     budget: int,
     negligible: float,
+    exact: bool,
     runs: Records,
     items: Records,
     spans: Ints,
@@ -180,7 +184,7 @@ def _search(
         # A run that cannot meet the limits would use up any budget, and a shorter one may meet them.
         allowed = min(budget - work, budget // 3 if best >= penalty(head, 1e-6) else budget)
         rewritten, done = improve_run(
-            head, packs, modules, trial, first, last, needed, allowed,
+            head, packs, modules, trial, first, last, needed, allowed, exact,
             runs, items, spans, table, finals, rests, sets, hulls, heap,
         )  # fmt: skip
         work += done + stages * len(modules)

@@ -1,0 +1,122 @@
+"""A good choice for a run of stages, by flipping one module or trading two for as long as that gains.
+
+It proves nothing, and serves in two places. Where the plan breaks a limit, the exact move has no cost to
+bound its lists by, so this finds it one. And where a pack has many modules of one size, very many sets
+differ by millivolts, which no bound tells apart; but there the count is plain, and trades find the rest.
+"""
+
+import math
+
+from ....models.kernel import Record, Records, States, kernel
+from ..problem import penalty
+from .sweep import Window
+
+_EVALUATIONS_A_UNIT = 2  # of work
+
+
+@kernel
+def descend(
+    head: Record, packs: Records, runs: Records, items: Records, length_s: float, window_v: Window, side: float, budget: int
+) -> tuple[float, int]:
+    """Start from the level just above the target (`side` 1) or just below it (-1). Returns the cost with its
+    penalty, and the work done. The choice is left in the items' `flipped`."""
+    work = 0
+    for index in range(len(packs)):
+        if packs[index].share > 0.0:
+            work += _approach(packs[index], runs[index], items, side)
+    cost, unchanged, index = math.inf, 0, 0
+    while unchanged < len(packs) and (work < budget or math.isinf(cost)):
+        unchanged += 1
+        if packs[index].share > 0.0:
+            cost, gained, done = _improve(head, packs, runs, items, index, length_s, window_v)
+            unchanged, work = 0 if gained else unchanged, work + done
+        index = (index + 1) % len(packs)
+    return cost, work
+
+
+@kernel
+def apply_flips(pack: Record, items: Records, first: int, last: int, plan: States) -> None:
+    for k in range(first, last + 1):
+        for j in range(pack.start, pack.stop):
+            plan[k, j] = items[j].base + items[j].flipped * items[j].step
+
+
+@kernel
+def _approach(pack: Record, run: Record, items: Records, side: float) -> int:
+    """Flip the items that cost least for each volt, until none brings the pack nearer to its aim."""
+    smallest_v = math.inf
+    for j in range(pack.start, pack.stop):
+        items[j].flipped = False
+        smallest_v = min(smallest_v, abs(items[j].voltage_v)) if items[j].step else smallest_v
+    run.error_v, run.cost, work = run.base_v, run.base_cost, 0
+    while math.isfinite(smallest_v):
+        missing_v, best, best_rate = 0.5 * side * smallest_v - run.error_v, -1, math.inf
+        for j in range(pack.start, pack.stop):
+            item = items[j]
+            nearer = not item.flipped and abs(missing_v - item.voltage_v) < abs(missing_v)
+            if nearer and item.cost < best_rate * abs(item.voltage_v):
+                best, best_rate = j, item.cost / abs(item.voltage_v)
+        work += pack.stop - pack.start
+        if best < 0:
+            break
+        _flip(run, items[best])
+    return work // _EVALUATIONS_A_UNIT
+
+
+@kernel
+def _flip(run: Record, item: Record) -> None:
+    sign = -1.0 if item.flipped else 1.0
+    run.error_v, run.cost = run.error_v + sign * item.voltage_v, run.cost + sign * item.cost
+    item.flipped = not item.flipped
+
+
+@kernel
+def _improve(
+    head: Record, packs: Records, runs: Records, items: Records, index: int, length_s: float, window_v: Window
+) -> tuple[float, bool, int]:
+    """Make one pack's best flip or trade. Returns the cost then, whether there was one, and the work."""
+    total = link_v = 0.0
+    lowest_v, highest_v = window_v
+    for other in range(len(packs)):
+        run = runs[other]
+        if packs[other].share > 0.0 and other != index:
+            total += run.cost + run.curvature * run.error_v**2
+            link_v += packs[other].share * run.error_v
+            lowest_v, highest_v = max(lowest_v, run.error_v - run.high_v), min(highest_v, run.error_v - run.low_v)
+    pack, run = packs[index], runs[index]
+    rest = (total + run.cost, link_v, lowest_v, highest_v)
+    concave = length_s * (head.voltage_weight - head.current_weight)
+
+    present = _cost(head, pack, run, rest, concave, run.error_v)
+    best, best_one, best_other, work = present - 1e-9 * abs(present), -1, -1, len(packs)
+    for one in range(pack.start, pack.stop):
+        if items[one].step == 0:
+            continue
+        sign = -1.0 if items[one].flipped else 1.0
+        change_v, added = sign * items[one].voltage_v, sign * items[one].cost
+        cost = added + _cost(head, pack, run, rest, concave, run.error_v + change_v)
+        if cost < best:
+            best, best_one, best_other = cost, one, -1
+        for other in range(pack.start, pack.stop if change_v > 0.0 else 0):
+            sign = -1.0 if items[other].flipped else 1.0
+            if sign * items[other].voltage_v < 0.0:
+                error_v = run.error_v + change_v + sign * items[other].voltage_v
+                cost = added + sign * items[other].cost + _cost(head, pack, run, rest, concave, error_v)
+                if cost < best:
+                    best, best_one, best_other = cost, one, other
+                work += 1
+    for j in (best_one, best_other):
+        if j >= 0:
+            _flip(run, items[j])
+    return best if best_one >= 0 else present, best_one >= 0, work // _EVALUATIONS_A_UNIT + 1
+
+
+@kernel
+def _cost(
+    head: Record, pack: Record, run: Record, rest: tuple[float, float, float, float], concave: float, error_v: float
+) -> float:
+    """With one pack at `error_v`. `rest` has what does not depend on that, as the sums in `sweep`."""
+    link_v = rest[1] + pack.share * error_v
+    lowest_v, highest_v = max(rest[2], error_v - run.high_v), min(rest[3], error_v - run.low_v)
+    violation_v = max(lowest_v - link_v, link_v - highest_v, 0.0)
+    return rest[0] + run.curvature * error_v**2 + concave * link_v**2 + penalty(head, violation_v)
