@@ -3,12 +3,12 @@
 It is over in a millisecond or so, within one of the plant's steps, so it is worked out in closed form. The
 conducting packs are taken as one source behind R and L, whose voltage steps by dV against the capacitor C:
 
-    peak = dV / Z exp(-zeta g)        Z = sqrt(L / C),  zeta = R / (2 Z)
-    g    = acos(zeta) / sqrt(1 - zeta²) below critical damping, and acosh(zeta) / sqrt(zeta² - 1) above it
+    i(u) = dV / Z exp(-zeta u) sin(w u) / w       Z = sqrt(L / C),  zeta = R / (2 Z),  w = sqrt(1 - zeta²)
 
-Each pack carries its share of that on top of its own current. This is exact for packs with the same L / R
-that all take the same step. Otherwise it errs high: a pack is given the larger of its shares by conductance
-and by inductance, and the worse of its currents before and after the switch.
+Time u is in units of sqrt(L C), and the peak is at u = acos(zeta) / w. Above critical damping the functions
+are the hyperbolic ones. Each pack carries its share of i on top of its own current, which moves from its
+value before the switch to that after it with the pack's own L / R. This is exact for packs with the same
+L / R. Where they differ, a pack is given the larger of its shares by conductance and by inductance.
 """
 
 import math
@@ -24,6 +24,10 @@ SURGE = record_type(
 
 _LEAST_H = 1e-15  # stands for no inductance, so that the formula has no special case
 _BISECTIONS = 40
+_LOOKS_PER_DOUBLING, _DOUBLINGS = (
+    8,
+    3,
+)  # a pack's own peak is sought this far about the time of the capacitor's
 
 
 @kernel
@@ -31,12 +35,27 @@ def step_peak_a(step_v: float, resistance_ohm: float, inductance_h: float, capac
     """The peak current of a series RLC circuit after a step of voltage. It has the step's sign."""
     impedance_ohm = math.sqrt(max(inductance_h, _LEAST_H) / capacitance_f)
     damping = resistance_ohm / (2.0 * impedance_ohm)
-    phase = 1.0
+    return step_v / impedance_ohm * _response(damping, _peak_time(damping))
+
+
+@kernel
+def _peak_time(damping: float) -> float:
     if damping < 1.0:
-        phase = math.acos(damping) / math.sqrt(1.0 - damping**2)
-    elif damping > 1.0:
-        phase = math.acosh(damping) / math.sqrt(damping**2 - 1.0)
-    return step_v / impedance_ohm * math.exp(-damping * phase)
+        return math.acos(damping) / math.sqrt(1.0 - damping**2)
+    return math.acosh(damping) / math.sqrt(damping**2 - 1.0) if damping > 1.0 else 1.0
+
+
+@kernel
+def _response(damping: float, time: float) -> float:
+    """i(u) over dV / Z."""
+    if damping == 1.0:
+        return time * math.exp(-time)
+    rate = math.sqrt(abs(1.0 - damping**2))
+    return (
+        math.exp(-damping * time)
+        * (math.sin(rate * time) if damping < 1.0 else math.sinh(rate * time))
+        / rate
+    )
 
 
 @kernel
@@ -58,21 +77,30 @@ def record_surge(
     step_v = node_v - link.resistance_ohm * load_a - voltage_v
     sign, resistance_ohm = math.copysign(1.0, step_v), 1.0 / conductance + link.resistance_ohm
     step_v = abs(step_v)
-    total_a = step_peak_a(step_v, resistance_ohm, 1.0 / per_henry + link.inductance_h, link.capacitance_f)
+    inductance_h = 1.0 / per_henry + link.inductance_h
+    impedance_ohm = math.sqrt(inductance_h / link.capacitance_f)
+    damping, unit_s = resistance_ohm / (2.0 * impedance_ohm), impedance_ohm * link.capacitance_f
+    peak_time = _peak_time(damping)
 
     for index in range(len(branches)):
         branch = branches[index]
         if not branch.conducting:
             continue
         by_conductance = 1.0 / (branch.resistance_ohm * conductance)
-        by_inductance = 1.0 / (max(branch.inductance_h, _LEAST_H) * per_henry)
-        own_a = max(sign * branch.current_a, sign * (branch.emf_v - node_v) / branch.resistance_ohm)
-        peak_a = own_a + max(by_conductance, by_inductance) * total_a
-        surge.peak_a = max(surge.peak_a, abs(peak_a), abs(branch.current_a))
+        own_h = max(branch.inductance_h, _LEAST_H)
+        scale_a = max(by_conductance, 1.0 / (own_h * per_henry)) * step_v / impedance_ohm
+        before_a, after_a = sign * branch.current_a, sign * (branch.emf_v - node_v) / branch.resistance_ohm
+        peak_a = own_a = max(before_a, after_a)
+        for look in range(-_LOOKS_PER_DOUBLING, _DOUBLINGS * _LOOKS_PER_DOUBLING + 1):
+            time = peak_time * 2.0 ** (look / _LOOKS_PER_DOUBLING)
+            left = math.exp(-time * unit_s * branch.resistance_ohm / own_h)
+            peak_a = max(peak_a, after_a + (before_a - after_a) * left + scale_a * _response(damping, time))
+        surge.peak_a = max(surge.peak_a, peak_a, abs(before_a), abs(after_a))
         rating_a = ratings[index].max_discharge_a if sign > 0.0 else ratings[index].max_charge_a
         if peak_a > rating_a:
             if peak_a * surge.rating_a >= surge.over_a * rating_a:
                 surge.over_a, surge.rating_a = peak_a, rating_a
+            # The advice is safe rather than least: it adds the surge's peak to the pack's worse own current.
             most_a = (rating_a - own_a) / max(by_conductance, 1.0 / count)
             needed_h = _bounding_h(step_v, resistance_ohm, link.capacitance_f, most_a) - link.inductance_h
             surge.needed_h = max(surge.needed_h, count * needed_h)
