@@ -66,7 +66,7 @@ class Layout:
             record["capacity_ah"] = min(cell.capacity_ah for cell in cells)
             record["step_cells"] = math.gcd(*(group.cells for group in pack.groups))
 
-        self.site = site
+        self.site, self._kinds = site, tuple(kinds)
         self.names = tuple(pack.name for pack in site.packs)
         self.cells: Records = cell_records(list(kinds))
         self.modules: Records = np.array(modules, MODULE)
@@ -88,6 +88,13 @@ class Layout:
         """Each pack's share of the site's energy, by the data sheet."""
         energy_wh = self.pack_sums(self.rated_wh)
         return energy_wh / energy_wh.sum()
+
+    def rated_ohm(self, voltage_v: float) -> Floats:
+        """Each pack's resistance by the data sheet, with enough of its modules in to make this voltage."""
+        cells = self.modules["cells"]
+        r0_ohm = np.array([cell.r0_ohm for cell in self._kinds])[self.modules["cell"]]
+        inserted = np.minimum(voltage_v / self.pack_sums(cells * self.nominal_v), 1.0)
+        return self.packs["resistance_ohm"] + inserted * self.pack_sums(cells * r0_ohm)
 
     def module_sizes(self) -> Ints:
         """Each module's voltage, as a count of the cells with the lowest voltage in its pack."""

@@ -12,6 +12,7 @@ from .balance.balance import Balance
 from .baselines.threshold import ThresholdRule
 from .decision import DecisionWriter
 from .guard import Guard
+from .limits.obstacles import obstacles
 from .limits.operating import OperatingLimits
 from .messages import Decision, Event, Measurement, Setpoint
 from .monitor.monitor import Monitor
@@ -89,6 +90,10 @@ class Supervisor:
         """The capacitance and inductances that recent switching shows. This may take seconds."""
         packs = self._estimator.model.packs
         return self._link.state(packs["resistance_ohm"] + packs["modules_ohm"])
+
+    def obstacles(self, setpoint: Setpoint | None = None) -> list[str]:
+        """Why the site cannot meet a setpoint over its whole SoC window, in sentences; empty if it can."""
+        return obstacles(self.site, setpoint or Setpoint())
 
     def faults(self) -> tuple[Event, ...]:
         """The faults that are active now."""

@@ -15,7 +15,7 @@ class Trader:
 
     def __init__(self, load: Load, layout: Layout, soc: Callable[[], Floats]) -> None:
         self._rule, self._soc = load.upkeep, soc
-        self._modules_wh = layout.modules["cells"] * layout.nominal_v * layout.of_cell("capacity_ah")
+        self._modules_wh = layout.rated_wh
         self._orders_w: dict[int, float] = {}  # by block, for those that have not ended
         self._next = math.ceil(self._rule.lead_s / self._rule.block_s - 1e-9) if self._rule else 0
 

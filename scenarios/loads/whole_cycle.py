@@ -26,7 +26,7 @@ def uneven_power(section: WholeCycleSection, layout: Layout, seed: int) -> Load:
     1 C is the current that the packs' cells are named for, at the link's nominal voltage.
     """
     mean_w = section.rate_c * float(layout.packs["capacity_ah"].sum()) * layout.site.link.voltage_v
-    rated_wh = float(layout.modules["cells"] @ (layout.nominal_v * layout.of_cell("capacity_ah")))
+    rated_wh = float(layout.rated_wh.sum())
     duration_s = 2 * _CAP * 3600 * rated_wh / mean_w
     random = np.random.default_rng([seed if section.seed is None else section.seed, 13])
     phase = random.uniform(0, 2 * math.pi)

@@ -30,7 +30,7 @@ _BISECTIONS = 30
 
 @kernel
 def soc_left(soc: float, weights: Record, way: int) -> float:
-    return max(soc - weights.min_soc if way == DISCHARGE else weights.max_soc - soc, 0.0)
+    return soc - weights.min_soc if way == DISCHARGE else weights.max_soc - soc
 
 
 @kernel

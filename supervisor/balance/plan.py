@@ -144,10 +144,8 @@ def _set_together_v(
     work_ah_v = most_ah = surely_ah = 0.0
     for j in range(pack.start, pack.stop):
         if groups.modules[j].portion > 0.0:
-            left, capacity_ah = (
-                soc_left(model.circuits[j].soc, groups.weights[0], way),
-                targets.modules[j].capacity_ah,
-            )
+            left = max(soc_left(model.circuits[j].soc, groups.weights[0], way), 0.0)
+            capacity_ah = targets.modules[j].capacity_ah
             passed = max(min(_PASSED_STDS * model.outlook[j].soc_std, _PASSED_SHARE * left), _PASSED_SOC)
             work_ah_v += model.outlook[j].emf_v * left * capacity_ah
             most_ah = max(most_ah, (left - passed) * capacity_ah)

@@ -8,6 +8,8 @@ import numpy as np
 from ...models.kernel import Records, record_type
 from ...models.layout import Layout
 from ...models.site import MAX_STAGES
+from ..limits.modules import MOST_SOC_STD, SOC_MARGIN
+from ..limits.records import SUSTAINED
 
 # H treats the modules of a pack and the packs of a site alike, as the members of a group.
 MEMBER = record_type(
@@ -71,6 +73,7 @@ SITE_TARGET = record_type(
     silent=np.bool_,
     limited=np.bool_,
 )
+# The SoC window here ends where the limits stop a module.
 WEIGHTS = record_type(
     period_s=float, min_soc=float, max_soc=float, soc=float, health=float, temperature=float, loss=float
 )
@@ -113,9 +116,11 @@ class Groups(NamedTuple):
         modules["last_v"] = layout.modules["cells"] * np.array(last_v)[layout.modules["cell"]]
         modules["rated_wh"] = layout.rated_wh
         modules["pace"] = packs["pace"] = 1.0
+        margin = min(SOC_MARGIN[SUSTAINED] + MOST_SOC_STD, (control.max_soc - control.min_soc) / 4)
+        window = (control.min_soc + margin, control.max_soc - margin)
         weights = (control.soc_weight, control.health_weight, control.temperature_weight, control.loss_weight)
         return cls(
             modules,
             packs,
-            np.array([(control.period_s, control.min_soc, control.max_soc, *weights)], WEIGHTS),
+            np.array([(control.period_s, *window, *weights)], WEIGHTS),
         )

@@ -14,7 +14,7 @@ RATED_SHARE = (0.98, 0.99)  # of a rating; the rest is for a current sensor's ga
 VOLTAGE_MARGIN_V = (0.008, 0.005)  # for a cell; a module's sensor is off by about 2 mV a cell
 _RESISTANCE_DOUBT = (1.5, 1.15)  # a rise of the current may meet this many times the resistance expected
 SOC_MARGIN = (0.002, 0.001)  # from the end of the window,
-_SOC_STDS, _MOST_SOC_STD = (1.0, 0.5), 0.003  # and so many of SoC's standard deviations, each at most this
+_SOC_STDS, MOST_SOC_STD = (1.0, 0.8), 0.005  # and so many of SoC's standard deviations, each at most this
 # The current falls so that the end of the window is always this far off: in seconds, and at least in periods.
 _TAPER_S, _TAPER_PERIODS = (20.0, 5.0), (6.0, 3.0)
 _HORIZON_S, _HORIZON_PERIODS = 3.0, 3.0  # a cell's voltage must hold for this long
@@ -36,7 +36,7 @@ def limit_module(
     below_v, above_v = cell_gaps_v(estimate)
     present_a, derated = model.outlook[j].state * pack_a, derating(cell, circuit)
     capacity_as = 3600.0 * cell.capacity_ah * circuit.soh
-    soc_std = min(model.outlook[j].soc_std, _MOST_SOC_STD)
+    soc_std = min(model.outlook[j].soc_std, MOST_SOC_STD)
     for way in range(2):
         if way == DISCHARGE:
             flowing_a, rating_a = max(present_a, 0.0), cell.max_discharge_a

@@ -41,7 +41,7 @@ class Describer:
     def __init__(self, layout: Layout) -> None:
         site, packs = layout.site, layout.packs
         self._layout = layout
-        self._rated_wh = layout.modules["cells"] * layout.nominal_v * layout.of_cell("capacity_ah")
+        self._rated_wh = layout.rated_wh
         self._rated_ah = float(self._rated_wh.sum()) / site.link.voltage_v
         out_a, in_a = float(packs["max_discharge_a"].sum()), float(packs["max_charge_a"].sum())
         most_a, most_v = 1.25 * max(out_a, in_a), 1.25 * site.link.max_voltage_v
