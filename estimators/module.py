@@ -50,6 +50,7 @@ ESTIMATE = record_type(
     sum_error_v=float,
     sum_ohmic_v=float,
     sum_slow_v=float,
+    contradicted_s=float,  # for how long the readings have been beyond all that the filter can explain
     **FIELDS,
 )
 
@@ -72,6 +73,10 @@ _OHMIC_NOISE = 0.15  # and shares of the drop over R0,
 _SLOW_NOISE = 0.4  # and over the slower pairs
 _CORRELATION_S = 100.0  # readings closer together than this repeat each other's error
 _OHMIC_STD = 0.06  # what stays of R0's relative error, however long RLS runs
+
+# A reading contradicts the filter if it is off by this much, beyond the drops over the cell's resistances.
+# After a while the filter starts again from a wide spread, since on a flat curve it would never get there.
+_CONTRADICTION_V, _CONTRADICTION_S, _REOPENED_SOC = 0.04, 6.0, 0.15
 
 _RESIDUAL_S = 0.5
 _SENSOR_V = 0.0015
@@ -202,8 +207,11 @@ def _filter(cell: Record, circuit: Record, estimate: Record) -> None:
             variance += (circuit.rc_ohm[k] * left_a) ** 2 * max(2.0 * cell.tau_s[k] / estimate.window_s, 1.0)
 
     propagate(cell, estimate, _ohmic_variance(circuit, estimate))
+    reopened = _reopen_if_contradicted(circuit, estimate, abs(ohmic_v) + abs(slow_v))
+    if reopened:  # this reading counts in full
+        variance /= max(_CORRELATION_S / estimate.window_s, 1.0)
     # A first reading goes in by parts, so that each hypothesis is judged again where the last part took it.
-    parts, error_v = 3 if math.isinf(estimate.window_s) else 1, estimate.sum_error_v / estimate.readings
+    parts, error_v = 3 if reopened or math.isinf(estimate.window_s) else 1, estimate.sum_error_v / estimate.readings
     for _ in range(parts):
         correct(cell, circuit, estimate, error_v, parts * variance, ohmic_v, slow_v)
 
@@ -217,6 +225,19 @@ def _filter(cell: Record, circuit: Record, estimate: Record) -> None:
     estimate.residual_v += before_v - circuit.emf_v - estimate.bias_v
     estimate.window_s = 0.0
     _empty_window(estimate)
+
+
+@kernel
+def _reopen_if_contradicted(circuit: Record, estimate: Record, drops_v: float) -> bool:
+    off_v = abs(estimate.sum_error_v / estimate.readings) - 2.0 * circuit.hysteresis_v
+    unexplained = off_v > _CONTRADICTION_V + 0.5 * drops_v + 3.0 * circuit.slope_v * soc_std(estimate)
+    unexplained &= math.isfinite(estimate.window_s)  # a first reading is what opens the filter
+    estimate.contradicted_s = estimate.contradicted_s + estimate.window_s if unexplained else 0.0
+    if estimate.contradicted_s < _CONTRADICTION_S:
+        return False
+    estimate.contradicted_s = 0.0
+    spread(circuit, estimate, _REOPENED_SOC, estimate.history_std_a)
+    return True
 
 
 @kernel

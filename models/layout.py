@@ -23,7 +23,7 @@ PACK = record_type(
     max_discharge_a=float,  # the pack's own ratings; an inserted module adds its cell's
     max_charge_a=float,
     capacity_ah=float,  # of its smallest cell: the scale of its currents
-    step_cells=float,  # the common divisor of its modules' sizes: no step of its voltage is finer
+    step_cells=float,  # the widest gap between the counts of cells that it can make
 )
 LINK = record_type(
     max_voltage_v=float,
@@ -64,7 +64,7 @@ class Layout:
             record["max_discharge_a"] = min(pack.max_discharge_a or math.inf, _best(cells, "max_discharge_a"))
             record["max_charge_a"] = min(pack.max_charge_a or math.inf, _best(cells, "max_charge_a"))
             record["capacity_ah"] = min(cell.capacity_ah for cell in cells)
-            record["step_cells"] = math.gcd(*(group.cells for group in pack.groups))
+            record["step_cells"] = _widest_gap([int(module[2]) for module in modules[record["start"] :]])
 
         self.site, self._kinds = site, tuple(kinds)
         self.names = tuple(pack.name for pack in site.packs)
@@ -108,3 +108,13 @@ class Layout:
 
 def _best(cells: list[Cell], rating: str) -> float:
     return max(getattr(cell, rating) for cell in cells)
+
+
+def _widest_gap(sizes: list[int]) -> int:
+    """Among the sums of these sizes, leaving out the lowest quarter and the highest, where few sums lie."""
+    reachable = 1  # bit n is set if some of the sizes sum to n
+    for size in sizes:
+        reachable |= reachable << size
+    sums = np.flatnonzero(np.frombuffer(f"{reachable:b}".encode(), np.uint8) == ord("1"))
+    central = (sums[1:] > sums[-1] / 4) & (sums[:-1] < sums[-1] * 3 / 4)
+    return int(np.diff(sums)[central].max())

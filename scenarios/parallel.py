@@ -49,10 +49,11 @@ class ParallelSystem:
         self._charger = scenario.charger and Charger(scenario.charger, layout)
         self._extras = extras(plant, self._charger)
         if controller == "fixed":
-            self.controller = FixedPacks(scenario)
+            self.controller, self._obstacles = FixedPacks(scenario), []
         else:
             self._check_reach(edges_v(first, scenario)[0])
             self.controller = Supervisor(scenario, controller="mpc" if controller == "mpc" else "threshold")
+            self._obstacles = self.controller.obstacles(first)
         simulated = SimulatedLink(plant, scenario.plant)
         faults = [event for event in scenario.events if isinstance(event, FaultEvent)]
         self.link: PackLink = FaultyLink(simulated, faults, self.controller) if faults else simulated
@@ -170,7 +171,7 @@ class ParallelSystem:
             "step_p99_s": self._step_times.quantile_s(0.99),
             "step_max_s": self._step_times.quantile_s(1.0),
             **({"identified": dataclasses.asdict(link)} if link else {}),
-            "notes": [*(link.findings() if link else ()), *plant.judge.notes()],
+            "notes": [*self._obstacles, *(link.findings() if link else ()), *plant.judge.notes()],
         }, []
 
     def _ask(self, setpoint: Setpoint) -> None:

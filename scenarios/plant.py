@@ -12,7 +12,7 @@ from ..models.sub_cell import HALF, kept_v, sub_cells
 from .cells import CellsTruth, ModuleCells
 from .inverter import follow_demand, net_load
 from .judge import Judge, close_period, judge_instant, judge_start, see_switches
-from .start import nearest_config
+from .start import start_states
 from .truth import Truth
 
 TRUE_MODULE = record_type(
@@ -96,8 +96,7 @@ class Plant:
         kept = kept_v(stages, self.modules["voltage_v"][stages["last"]])
         self.sub_cells["voltage_v"] = (stages["parts"] > 0) * kept
         self.link["voltage_v"] = start_v = voltage_v if truth.link_voltage_v is None else truth.link_voltage_v
-        for part in layout.slices:
-            self.states[part] = nearest_config(self.modules["voltage_v"][part], start_v)
+        self.states[:] = start_states(layout.split(self.modules["voltage_v"]), start_v, layout.site.link.max_voltage_v)
         if truth.link_voltage_v is None:  # let the link settle, with no charge moved
             _connect(*self._arrays, 0.0)
             self.link["voltage_v"], _ = step_link(self._dc_link[0], self.branches, 0.0, 0.0, 1e6)

@@ -1,8 +1,28 @@
 """The config that a simulated pack starts on."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..models.kernel import Floats, States
+
+_NEAR = 0.01  # of the voltage
+
+
+def start_states(packs_v: Sequence[Floats], target_v: float, highest_v: float) -> States:
+    """The first pack starts near the target, and no higher than `highest_v`. Where its steps are too coarse
+    for that, the others match what it makes, as running packs would."""
+    configs: list[States] = []
+    for voltages_v in packs_v:
+        config = nearest_config(voltages_v, target_v)
+        if voltages_v @ config < (1 - _NEAR) * target_v:
+            above = nearest_config(voltages_v, target_v + voltages_v.max())
+            nearer = abs(voltages_v @ above - target_v) < target_v - voltages_v @ config
+            config = above if nearer and (configs or voltages_v @ above <= highest_v) else config
+        if not configs and abs(voltages_v @ config - target_v) > _NEAR * target_v and target_v < voltages_v.sum():
+            target_v = float(voltages_v @ config)
+        configs.append(config)
+    return np.concatenate(configs)
 
 
 def nearest_config(voltages_v: Floats, target_v: float) -> States:

@@ -8,7 +8,9 @@ It says yes or no, with no tolerance, and mends nothing. The first of these comm
 3. the fallback, which keeps the states that the packs have;
 4. both again, without the pack that is worst off.
 
-A load beyond what the packs' ratings allow together is no command's fault. The fault table deals with that.
+Two things are the load's fault, and no command's: a current beyond what all ratings allow together, and a cell
+that neither command keeps within its voltage limits, though one would without the load. Disabling a pack
+would only overload the others. The stated limit falls at once, and the fault table ends a load that ignores it.
 """
 
 import math
@@ -61,7 +63,7 @@ def _first_safe(
         own.refusal = NO_REFUSAL
     while True:
         _copy_states(plan, command)
-        excess, culprit = _worst_excess(hardware, command, model, health, load_a)
+        excess, culprit = _worst_excess(hardware, command, model, health, load_a, True)
         if excess <= 0.0:
             return
         site.replaced = True
@@ -70,9 +72,14 @@ def _first_safe(
             command.packs[newcomer].enabled = False
             continue
         _copy_states(fallback, command)
-        other_excess, other_culprit = _worst_excess(hardware, command, model, health, load_a)
+        other_excess, other_culprit = _worst_excess(hardware, command, model, health, load_a, True)
         if other_excess <= 0.0:
             return
+        if excess < other_excess:
+            _copy_states(plan, command)
+        if _worst_excess(hardware, command, model, health, 0.0, True)[0] <= 0.0:
+            if _worst_excess(hardware, command, model, health, load_a, False)[0] <= 0.0:
+                return
         worst = command.packs[culprit if excess < other_excess else other_culprit]
         worst.enabled, worst.refusal = False, Fault.GUARD_TRIP.value
 
@@ -97,10 +104,11 @@ def _newcomer(packs: Records, pack_status: Records, culprit: int) -> int:
 
 @kernel
 def _worst_excess(
-    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float
+    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, cells: bool
 ) -> tuple[float, int]:
     """How far the command is beyond a limit, as a share of that limit, and the pack that has the excess.
-    It is safe if that is not above 0. Its predictions for the end of the period are left in it."""
+    It is safe if that is not above 0. Its predictions for the end of the period are left in it.
+    The cells' voltages count only with `cells`."""
     for j in range(len(hardware.modules)):
         module, own, state = hardware.modules[j], health.modules[j], command.states[j]
         allowed = module.lowest <= state <= 1 and not (state and own.barred)
@@ -108,7 +116,7 @@ def _worst_excess(
             return math.inf, module.pack
     worst, culprit = -math.inf, 0
     for instant in (True, False):
-        excess, pack = _circuit_excess(hardware, command, model, health, load_a, instant)
+        excess, pack = _circuit_excess(hardware, command, model, health, load_a, cells, instant)
         if excess > worst:
             worst, culprit = excess, pack
     return worst, culprit
@@ -116,7 +124,7 @@ def _worst_excess(
 
 @kernel
 def _circuit_excess(
-    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, instant: bool
+    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, cells: bool, instant: bool
 ) -> tuple[float, int]:
     packs, link, site, outcome = hardware.packs, hardware.link[0], health.site[0], command.site[0]
     drop_v = link.resistance_ohm * load_a
@@ -154,7 +162,7 @@ def _circuit_excess(
             continue
         emf_v, ohm = pack_source(pack, total, model.outlook, command.states, own.sub_cell, instant)
         own.predicted_a = current_a = (emf_v - node_v) / ohm
-        excess = _pack_excess(hardware, command, model, index, overload, instant)
+        excess = _pack_excess(hardware, command, model, index, overload, cells, instant)
         # At first a pack faces the capacitor as it stands. None can step by less than a module.
         surge_ohm = ohm + math.sqrt(pack.inductance_h / link.capacitance_f)
         rating_a = min(pack.max_discharge_a, pack.max_charge_a)
@@ -187,7 +195,7 @@ def _is_too_coarse(pack: Record, link: Record, gap_v: float, resistance_ohm: flo
 
 @kernel
 def _pack_excess(
-    hardware: Hardware, command: Command, model: Model, index: int, overload: float, instant: bool
+    hardware: Hardware, command: Command, model: Model, index: int, overload: float, cells: bool, instant: bool
 ) -> float:
     """The worst excess over the pack's ratings, and over its cells' ratings and voltage limits."""
     pack, current_a = hardware.packs[index], command.packs[index].predicted_a
@@ -199,6 +207,8 @@ def _pack_excess(
         if abs(through_a) <= _IDLE_C * cell.capacity_ah:
             continue
         used = max(used, through_a / cell.max_discharge_a, -through_a / cell.max_charge_a)
+        if not cells:
+            continue
         if instant:
             cell_v = (ahead.instant_v - ahead.instant_ohm * through_a) / module.cells
         else:

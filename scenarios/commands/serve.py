@@ -47,6 +47,7 @@ def serve(
     from ...supervisor.hardware.link import CanLink
     from ...supervisor.hardware.port import openers
     from ...supervisor.hardware.wiring import Wiring
+    from ...supervisor.limits.obstacles import obstacles
     from ..schedule import Schedule
     from ._live import live_view
 
@@ -58,6 +59,8 @@ def serve(
     schedule, wiring = Schedule.from_dict(described, tables, site), Wiring(described, site)
     buses, errors = openers(addresses, wiring), console(stderr=True)
     quiet_libraries()
+    for obstacle in obstacles(described, schedule.at(0.0)):
+        errors.print(f"warning: {obstacle}", soft_wrap=True)
 
     with contextlib.ExitStack() as stack:
         device = None

@@ -17,6 +17,7 @@ from .records import Targets
 
 _SWING, _SWING_C = 1.3, 0.5  # the room kept: for this many times the present load, and at least for this one
 _DWELL_S = 60.0  # after a change, the level does not rise by choice for this long
+_EDGE_DWELL_S = 20.0  # nor for the sake of the band's bottom for this long: the load is derated meanwhile
 _GENTLE = 0.8  # of the typical load: with less in the direction of the surge, the moment is gentle
 _LAST_CORRIDOR_SOC = 0.0011  # the level does not rise by choice once the corridor is as narrow as this
 
@@ -46,9 +47,10 @@ def change_of_level_v(
     top_v = site.high_v - site.source_ohm * max(-_SWING * load_a, _SWING_C * capacity_ah)
     reach_v = max(site.reach_v, site.lowest_v) + 0.5 * site.step_v
     may_rise = own.level_s > _DWELL_S and corridor_soc > _LAST_CORRIDOR_SOC
+    spare_v = min(site.margin_v, max(top_v - bottom_v - site.step_v, 0.2 * site.margin_v) / 2.0)
     drop_v = site.source_ohm * load_a
 
-    # What is wrong with a level, in volts and in the order of priority. A new one must win by the margin.
+    # What is wrong with a level, in volts and in the order of priority. A new one must win by `spare_v`.
     present = best = (
         max(open_v - reach_v, 0.0),
         _outside_v(open_v, bottom_v, top_v),
@@ -59,11 +61,11 @@ def change_of_level_v(
         math.ceil((low_v - open_v) / site.step_v), math.floor((site.high_v - open_v) / site.step_v) + 1
     ):
         level_v = open_v + steps * site.step_v
-        if steps == 0 or not low_v <= level_v - drop_v <= site.high_v:
+        if steps == 0 or (steps > 0 and own.level_s < _EDGE_DWELL_S) or not low_v <= level_v - drop_v <= site.high_v:
             continue
         faults = (
             max(level_v - reach_v, 0.0),
-            _outside_v(level_v, bottom_v + site.margin_v, top_v - site.margin_v),
+            _outside_v(level_v, bottom_v + spare_v, top_v - spare_v),
             max(level_v - (surely_v if steps > 0 else together_v), 0.0),
         )
         if faults < best or (faults == best and steps > best_steps and (may_rise or best_steps != 0)):

@@ -1,13 +1,12 @@
 """Each pack's part of the load. What one cannot take goes to the others."""
 
 from ...models.kernel import Record, Records, kernel
-from ..limits.packs import NOISE_C
+from ..limits.packs import DITHER_C, NOISE_C
 from ..limits.records import PEAK, SUSTAINED
 from ..request import CHARGE, CURRENTS, DISCHARGE, SHARES, Request
 from .records import Groups, Targets
 
 _PAYBACK_S, _PAYBACK_PERIODS = 10.0, 10.0  # a pack makes up the charge that it owes over the longer of these
-_PAYBACK_C = 0.1  # and with at most this current
 
 
 @kernel
@@ -109,7 +108,7 @@ def count_excess(packs: Records, totals: Records, weights: Record, targets: Reco
             own.excess_as = 0.0
         elif total.conducting:
             error_a = total.current_a - own.share_a - common_a * own.weight / weight
-            most_as = _PAYBACK_C * packs[index].capacity_ah * _payback_s(weights)
+            most_as = DITHER_C * packs[index].capacity_ah * _payback_s(weights)
             own.excess_as = min(max(own.excess_as + error_a * step_s, -most_as), most_as)
 
 

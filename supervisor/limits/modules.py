@@ -12,6 +12,7 @@ from .records import SUSTAINED
 # Each pair has the sustained tier's value first, and then the peak tier's.
 RATED_SHARE = (0.98, 0.99)  # of a rating; the rest is for a current sensor's gain error
 VOLTAGE_MARGIN_V = (0.008, 0.005)  # for a cell; a module's sensor is off by about 2 mV a cell
+_POLARISATION_MARGIN = (0.12, 0.06)  # of the way from its OCV to that limit: polarisation is hard to foresee
 _RESISTANCE_DOUBT = (1.5, 1.15)  # a rise of the current may meet this many times the resistance expected
 SOC_MARGIN = (0.002, 0.001)  # from the end of the window,
 _SOC_STDS, MOST_SOC_STD = (1.0, 0.8), 0.005  # and so many of SoC's standard deviations, each at most this
@@ -44,9 +45,10 @@ def limit_module(
         else:
             flowing_a, rating_a = max(-present_a, 0.0), cell.max_charge_a
             left_v, left_soc = cell.max_voltage_v - emf_v - above_v, settings.max_soc - circuit.soc
+        rested_v = max(circuit.ocv_v - cell.min_voltage_v if way == DISCHARGE else cell.max_voltage_v - circuit.ocv_v, 0.0)
         forbidden = status.faults & (NO_CHARGE if way == CHARGE else NO_DISCHARGE)
         for tier in range(2):
-            voltage_a = (left_v - VOLTAGE_MARGIN_V[tier]) / resistance_ohm
+            voltage_a = (left_v - VOLTAGE_MARGIN_V[tier] - _POLARISATION_MARGIN[tier] * rested_v) / resistance_ohm
             voltage_a = min(voltage_a, flowing_a + (voltage_a - flowing_a) / _RESISTANCE_DOUBT[tier])
             taper_s = max(_TAPER_S[tier], _TAPER_PERIODS[tier] * settings.period_s)
             soc_a = (left_soc - SOC_MARGIN[tier] - _SOC_STDS[tier] * soc_std) * capacity_as / taper_s

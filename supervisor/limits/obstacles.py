@@ -8,7 +8,7 @@ from ...models.site import Pack, Site
 from ..messages import Setpoint, window_v
 
 _SOC_POINTS = 101
-_LEAST_ROOM = 0.02  # of the link's voltage: what a sensor's error and a light load need within the window
+_LEAST_ROOM = 0.03  # of the link's voltage: what a sensor's error and a light load need within the window
 _STRANDED = 0.02  # of the SoC window: no more than this is worth a word
 
 

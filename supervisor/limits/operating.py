@@ -22,7 +22,7 @@ from .stated import stated_limits_a
 SETTINGS = record_type(period_s=float, min_soc=float, max_soc=float)
 
 _MARGIN = 0.01  # of the link's voltage: three standard deviations of a field sensor's gain
-_MARGIN_OF_SPARE = 0.2  # and at most this share of what the window is wider than a step
+_MARGIN_OF_SPARE = 0.33  # and at most this share of what the window is wider than a step
 _GIVE_WAY = 0.5  # of the window's bottom: how far the voltage falls to protect the cells from a load
 _OVERLOAD_C = 0.02  # a load that is this far beyond the peak limits is ignoring its own
 _QUICKEST_LAG_S = 0.3  # of an inverter that follows its limits

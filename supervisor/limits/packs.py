@@ -13,10 +13,13 @@ from .modules import RATED_SHARE, pack_current_limit
 from .records import PEAK, SUSTAINED, Limits
 
 NOISE_C = 0.005  # a current sensor is no better than this
+DITHER_C = 0.1  # by switching to and fro, a pack can average out a current error of this size
 _RIPPLE, _RIPPLE_C = 1.2, 0.02  # a module that is in must bear this many times the pack's current, and more
 # The load must be able to rise from one period to the next: this many times, and to this current at least.
 _RISE, _RISE_C = 1.5, 0.25
-_WEAK = 0.7  # a module that bears less than this share of such a current is weak
+# A module that bears less than a share of such a current is weak. The share is higher for one that is out,
+# since a module recovers as it rests, and would otherwise be in and out by turns.
+_WEAK_IN, _WEAK_OUT = 0.5, 0.8
 _FLOWING_C = 0.01  # under this current, the load may next go either way
 # A held voltage gives way, within the window, only where that lets the pack carry this much more. At the end
 # of an even discharge the load is derated instead. With the usual taper it strands 0.3 points of SoC at most.
@@ -99,12 +102,13 @@ def limit_pack(
         if not request.band:
             at_target_a = _bearable_a(pack, total, model, modules, way, request.asked_v, current_a)
             ready_a -= min(ready_a - at_target_a, _SAG_C * pack.capacity_ah, 0.5 * rating_a(pack, PEAK, way))
-        ready_a = _WEAK * min(
+        ready_a = min(
             ready_a, own.capability_a[way], max(_RISE * flowing_a, _RISE_C * pack.capacity_ah)
         )
         for j in range(pack.start, pack.stop):
             bearable_a = pack_current_limit(modules[j], SUSTAINED, way, status[j].commanded)
-            modules[j].weakness += max(ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0)
+            share = _WEAK_IN if status[j].commanded else _WEAK_OUT
+            modules[j].weakness += max(share * ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0)
     _sum_up(pack, total, model, status, modules, own)
 
 
@@ -129,7 +133,7 @@ def _sum_up(
 ) -> None:
     for way in range(2):
         own.peak_a[way] = rating_a(pack, PEAK, way)
-    own.reach_v, modules_ohm = total.offset_v, 0.0
+    own.reach_v, modules_ohm, smallest_v = total.offset_v, 0.0, total.largest_v
     for j in range(pack.start, pack.stop):
         stuck = bool(status[j].faults & HOLD)
         side = status[j].held if stuck else -1 if status[j].commanded < 0 else 1
@@ -139,4 +143,7 @@ def _sum_up(
         if stuck or (may_insert(modules[j], own, 1) and modules[j].weakness == 0.0):
             own.reach_v += (side if stuck else 1) * model.outlook[j].emf_v
             modules_ohm += modules[j].usable * model.outlook[j].resistance_ohm
+            smallest_v = min(smallest_v, model.outlook[j].emf_v)
+    if smallest_v > 1.5 * total.smallest_v:  # its smallest modules are out
+        own.step_v = max(own.step_v, smallest_v)
     own.reach_ohm = total_resistance(total, modules_ohm)

@@ -32,7 +32,7 @@ PACK_LIMITS = record_type(
     reach_v=float,  # open-circuit, with all modules in that may be and are not weak,
     reach_ohm=float,  # and its resistance then
     present_ohm=float,  # with the modules that it has in
-    step_v=float,  # the finest step of its voltage
+    step_v=float,  # the step in which it can change its voltage, with the modules that may be in
 )
 SITE_LIMITS = record_type(
     low_v=float,  # the link's window, less a margin for the errors of its sensor
@@ -41,7 +41,7 @@ SITE_LIMITS = record_type(
     lowest_v=float,  # `low_v`; or less, while the load is more than the packs can carry there
     reach_v=float,  # the highest open-circuit voltage that every pack can make,
     ceiling_v=float,  # and the highest voltage under the present load
-    step_v=float,  # the finest step that all packs can make
+    step_v=float,  # the step in which all packs can change their voltage
     source_ohm=float,  # of the packs in parallel, as the link sees them
     response=float,  # the share of a change in its limit that the load can make before a command answers it
 )

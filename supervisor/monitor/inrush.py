@@ -58,8 +58,8 @@ def inrush_a(pack: Record, link: Record, step_v: float, modules_ohm: float, shar
 def _rising_a(
     modules: Records, pack: Record, link: Record, outlook: Records, from_v: float, to_v: float, sharing: int
 ) -> float:
-    """The inrush that the pack cannot avoid on its way up. No step is finer than the common divisor of its
-    modules, and a module that is larger than all smaller ones together goes in with a leap."""
+    """The inrush that the pack cannot avoid on its way up. It takes steps as wide as its widest gap,
+    and a module that is larger than all smaller ones together goes in with a leap."""
     worst_a = 0.0
     for j in range(pack.start, pack.stop):
         smaller_v = 0.0

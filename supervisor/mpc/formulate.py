@@ -19,6 +19,7 @@ SETTINGS = record_type(price_unit=float, dwell_s=float)
 
 _REVERSING_PRICE = 1.0  # in switches: above it, a full bridge that H plans to reverse does so
 _REVERSING_RESERVE = 1.1  # times the link's voltage must be left to the pack then
+_TRUSTED_RIPPLE = 0.7  # of the room to a limit: the current that a switch drives is known only so well
 _LEAST_RIPPLE = 0.01  # of the rating: the room that is always left about a pack's target
 
 
@@ -131,7 +132,7 @@ def _bound_current(
 ) -> None:
     """Keep the pack within its peak limits. The current between packs is highest just after a switch, when
     only R0 resists."""
-    resistance_ohm = min(total_resistance(total, total.modules_ohm), limits.present_ohm)
+    resistance_ohm = _TRUSTED_RIPPLE * min(total_resistance(total, total.modules_ohm), limits.present_ohm)
     ripple_a = _LEAST_RIPPLE * min(pack.max_discharge_a, pack.max_charge_a)
     for k in range(head.stages):
         terms.high_v[k] = resistance_ohm * max(limits.peak_a[DISCHARGE] - own.target_a[k], ripple_a)
