@@ -211,7 +211,10 @@ def _filter(cell: Record, circuit: Record, estimate: Record) -> None:
     if reopened:  # this reading counts in full
         variance /= max(_CORRELATION_S / estimate.window_s, 1.0)
     # A first reading goes in by parts, so that each hypothesis is judged again where the last part took it.
-    parts, error_v = 3 if reopened or math.isinf(estimate.window_s) else 1, estimate.sum_error_v / estimate.readings
+    parts, error_v = (
+        3 if reopened or math.isinf(estimate.window_s) else 1,
+        estimate.sum_error_v / estimate.readings,
+    )
     for _ in range(parts):
         correct(cell, circuit, estimate, error_v, parts * variance, ohmic_v, slow_v)
 

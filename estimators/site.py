@@ -8,7 +8,7 @@ import numpy as np
 
 from ..models.circuit import evaluate, look_ahead, new_circuits, set_step, soc_at
 from ..models.hardware import Hardware
-from ..models.kernel import Floats, Record, Records, kernel, record_type
+from ..models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
 from ..models.layout import Layout
 from .module import cell_voltage, doubt_unread, new_estimates, observe_temperature, observe_voltage, predict
 from .offsets import apportion_offsets
@@ -141,7 +141,7 @@ class SiteEstimator:
         )
 
 
-@kernel
+@entry_kernel
 def _update(
     hardware: Hardware, past: Records, coming: Records, period_s: float, readings: Readings, model: Model
 ) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import re
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -50,6 +50,26 @@ def kernel(function: F) -> F:
     if index is not None:
         index._source_stamp = _stamp(function.__module__)
     return cast(F, compiled)
+
+
+def entry_kernel(function: F) -> F:
+    """A kernel that Python calls each period, always with arguments of the types of its first call.
+
+    numba would work out those types anew at each call, which for tuples of record arrays takes several times
+    as long as the kernel itself.
+    """
+    compiled: Any = kernel(function)
+    if not is_jitted(compiled):  # NUMBA_DISABLE_JIT is set
+        return function
+    entry: Any = None
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or compiled.compile(tuple(numba.typeof(each) for each in arguments))
+        return entry(*arguments)
+
+    return cast(F, call)
 
 
 def is_cached(function: Callable[..., Any]) -> bool:

@@ -96,7 +96,9 @@ class Plant:
         kept = kept_v(stages, self.modules["voltage_v"][stages["last"]])
         self.sub_cells["voltage_v"] = (stages["parts"] > 0) * kept
         self.link["voltage_v"] = start_v = voltage_v if truth.link_voltage_v is None else truth.link_voltage_v
-        self.states[:] = start_states(layout.split(self.modules["voltage_v"]), start_v, layout.site.link.max_voltage_v)
+        self.states[:] = start_states(
+            layout.split(self.modules["voltage_v"]), start_v, layout.site.link.max_voltage_v
+        )
         if truth.link_voltage_v is None:  # let the link settle, with no charge moved
             _connect(*self._arrays, 0.0)
             self.link["voltage_v"], _ = step_link(self._dc_link[0], self.branches, 0.0, 0.0, 1e6)

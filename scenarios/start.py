@@ -19,7 +19,11 @@ def start_states(packs_v: Sequence[Floats], target_v: float, highest_v: float) -
             above = nearest_config(voltages_v, target_v + voltages_v.max())
             nearer = abs(voltages_v @ above - target_v) < target_v - voltages_v @ config
             config = above if nearer and (configs or voltages_v @ above <= highest_v) else config
-        if not configs and abs(voltages_v @ config - target_v) > _NEAR * target_v and target_v < voltages_v.sum():
+        if (
+            not configs
+            and abs(voltages_v @ config - target_v) > _NEAR * target_v
+            and target_v < voltages_v.sum()
+        ):
             target_v = float(voltages_v @ config)
         configs.append(config)
     return np.concatenate(configs)

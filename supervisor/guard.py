@@ -18,7 +18,7 @@ import math
 from ..estimators.module import cell_gaps_v
 from ..estimators.site import Model
 from ..models.hardware import Hardware
-from ..models.kernel import Record, Records, kernel
+from ..models.kernel import Record, Records, entry_kernel, kernel
 from ..models.layout import Layout
 from .command import NO_REFUSAL, Command, pack_source
 from .monitor.faults import HOLD, THRESHOLD, Fault
@@ -45,7 +45,7 @@ class Guard:
         return self.command
 
 
-@kernel
+@entry_kernel
 def _first_safe(
     hardware: Hardware,
     plan: Command,
@@ -124,7 +124,13 @@ def _worst_excess(
 
 @kernel
 def _circuit_excess(
-    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, cells: bool, instant: bool
+    hardware: Hardware,
+    command: Command,
+    model: Model,
+    health: Health,
+    load_a: float,
+    cells: bool,
+    instant: bool,
 ) -> tuple[float, int]:
     packs, link, site, outcome = hardware.packs, hardware.link[0], health.site[0], command.site[0]
     drop_v = link.resistance_ohm * load_a
@@ -195,7 +201,13 @@ def _is_too_coarse(pack: Record, link: Record, gap_v: float, resistance_ohm: flo
 
 @kernel
 def _pack_excess(
-    hardware: Hardware, command: Command, model: Model, index: int, overload: float, cells: bool, instant: bool
+    hardware: Hardware,
+    command: Command,
+    model: Model,
+    index: int,
+    overload: float,
+    cells: bool,
+    instant: bool,
 ) -> float:
     """The worst excess over the pack's ratings, and over its cells' ratings and voltage limits."""
     pack, current_a = hardware.packs[index], command.packs[index].predicted_a

@@ -2,7 +2,7 @@
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import kernel
+from ...models.kernel import entry_kernel
 from ...models.layout import Layout
 from ..command import Command
 from ..limits.records import Limits
@@ -34,7 +34,7 @@ class Balance:
         return self.targets
 
 
-@kernel
+@entry_kernel
 def _update(
     hardware: Hardware,
     model: Model,

@@ -61,7 +61,11 @@ def change_of_level_v(
         math.ceil((low_v - open_v) / site.step_v), math.floor((site.high_v - open_v) / site.step_v) + 1
     ):
         level_v = open_v + steps * site.step_v
-        if steps == 0 or (steps > 0 and own.level_s < _EDGE_DWELL_S) or not low_v <= level_v - drop_v <= site.high_v:
+        if (
+            steps == 0
+            or (steps > 0 and own.level_s < _EDGE_DWELL_S)
+            or not low_v <= level_v - drop_v <= site.high_v
+        ):
             continue
         faults = (
             max(level_v - reach_v, 0.0),

@@ -7,11 +7,11 @@ from ...models.circuit import look_ahead
 from ...models.kernel import Record, Records, kernel
 from ..monitor.faults import HOLD, NO_CHARGE, NO_DISCHARGE
 from ..request import CHARGE, DISCHARGE
-from .records import SUSTAINED
+from .records import LASTING, SUSTAINED
 
 # Each pair has the sustained tier's value first, and then the peak tier's.
 RATED_SHARE = (0.98, 0.99)  # of a rating; the rest is for a current sensor's gain error
-VOLTAGE_MARGIN_V = (0.008, 0.005)  # for a cell; a module's sensor is off by about 2 mV a cell
+VOLTAGE_MARGIN_V = (0.007, 0.005)  # for a cell; a module's sensor is off by about 2 mV a cell
 _POLARISATION_MARGIN = (0.12, 0.06)  # of the way from its OCV to that limit: polarisation is hard to foresee
 _RESISTANCE_DOUBT = (1.5, 1.15)  # a rise of the current may meet this many times the resistance expected
 SOC_MARGIN = (0.002, 0.001)  # from the end of the window,
@@ -38,6 +38,9 @@ def limit_module(
     present_a, derated = model.outlook[j].state * pack_a, derating(cell, circuit)
     capacity_as = 3600.0 * cell.capacity_ah * circuit.soh
     soc_std = min(model.outlook[j].soc_std, MOST_SOC_STD)
+    settled_ohm = circuit.r0_ohm
+    for k in range(cell.pairs):
+        settled_ohm += circuit.rc_ohm[k]
     for way in range(2):
         if way == DISCHARGE:
             flowing_a, rating_a = max(present_a, 0.0), cell.max_discharge_a
@@ -45,15 +48,22 @@ def limit_module(
         else:
             flowing_a, rating_a = max(-present_a, 0.0), cell.max_charge_a
             left_v, left_soc = cell.max_voltage_v - emf_v - above_v, settings.max_soc - circuit.soc
-        rested_v = max(circuit.ocv_v - cell.min_voltage_v if way == DISCHARGE else cell.max_voltage_v - circuit.ocv_v, 0.0)
+        rested_v = max(
+            circuit.ocv_v - cell.min_voltage_v if way == DISCHARGE else cell.max_voltage_v - circuit.ocv_v,
+            0.0,
+        )
         forbidden = status.faults & (NO_CHARGE if way == CHARGE else NO_DISCHARGE)
         for tier in range(2):
-            voltage_a = (left_v - VOLTAGE_MARGIN_V[tier] - _POLARISATION_MARGIN[tier] * rested_v) / resistance_ohm
+            voltage_a = (
+                left_v - VOLTAGE_MARGIN_V[tier] - _POLARISATION_MARGIN[tier] * rested_v
+            ) / resistance_ohm
             voltage_a = min(voltage_a, flowing_a + (voltage_a - flowing_a) / _RESISTANCE_DOUBT[tier])
             taper_s = max(_TAPER_S[tier], _TAPER_PERIODS[tier] * settings.period_s)
             soc_a = (left_soc - SOC_MARGIN[tier] - _SOC_STDS[tier] * soc_std) * capacity_as / taper_s
             limit_a = min(RATED_SHARE[tier] * derated * rating_a, voltage_a, soc_a)
             limits.current_a[tier, way] = limit_a if limit_a > 0.0 and not forbidden else 0.0
+        lasting_v = (1.0 - _POLARISATION_MARGIN[SUSTAINED]) * rested_v - VOLTAGE_MARGIN_V[SUSTAINED]
+        limits.current_a[LASTING, way] = min(limits.current_a[SUSTAINED, way], max(lasting_v, 0.0) / settled_ohm)
     limits.usable = status.held != 0 if status.faults & HOLD else not status.barred
 
 
@@ -65,7 +75,7 @@ def pack_current_limit(limits: Record, tier: int, way: int, state: int) -> float
 
 @kernel
 def sort_modules(pack: Record, module_status: Records, limits: Records) -> None:
-    """Put the modules that are stuck in first, and the others by their sustained limits. It is an insertion
+    """Put the modules that are stuck in first, and the others by their lasting currents. It is an insertion
     sort, since the order hardly changes from one period to the next."""
     for way in range(2):
         for j in range(pack.start + 1, pack.stop):
@@ -82,4 +92,4 @@ def sort_modules(pack: Record, module_status: Records, limits: Records) -> None:
 
 @kernel
 def _rank(status: Record, limits: Record, way: int) -> float:
-    return 1e30 if status.faults & HOLD else limits.current_a[SUSTAINED, way]
+    return 1e30 if status.faults & HOLD else limits.current_a[LASTING, way]

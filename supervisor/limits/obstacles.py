@@ -37,7 +37,9 @@ def _levels_v(site: Site, pack: Pack, socs: Floats) -> Floats:
         added_v = np.outer(module_v, np.arange(group.modules + 1))
         levels_v = (levels_v[:, :, None] + added_v[:, None, :]).reshape(len(socs), -1)
         # Levels within a ten-thousandth of the highest count as one.
-        levels_v = levels_v[:, np.unique(np.rint(1e4 * levels_v[-1] / levels_v[-1].max()), return_index=True)[1]]
+        levels_v = levels_v[
+            :, np.unique(np.rint(1e4 * levels_v[-1] / levels_v[-1].max()), return_index=True)[1]
+        ]
     return np.sort(levels_v, axis=1)
 
 
@@ -62,7 +64,9 @@ def _of_pack(levels_v: Floats, socs: Floats, low_v: float, high_v: float) -> lis
     return found
 
 
-def _unmatched(site: Site, levels_v: dict[int, Floats], socs: Floats, low_v: float, high_v: float) -> list[str]:
+def _unmatched(
+    site: Site, levels_v: dict[int, Floats], socs: Floats, low_v: float, high_v: float
+) -> list[str]:
     """Packs of unlike, coarse modules may have no levels that are close enough to be put in parallel."""
     layout, (first, *others) = Layout(site), levels_v
     resistance_ohm = layout.rated_ohm(low_v)

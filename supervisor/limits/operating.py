@@ -8,7 +8,7 @@ from ...estimators.pack import IDLE_C, total_resistance
 from ...estimators.site import Model
 from ...models.circuit import set_step
 from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel, record_type
+from ...models.kernel import Record, Records, entry_kernel, kernel, record_type
 from ...models.layout import Layout
 from ..command import Command
 from ..messages import DEFAULT_FLOOR
@@ -57,7 +57,7 @@ class OperatingLimits:
         return stated_limits_a(self._hardware, model, health, self.limits, last, command)
 
 
-@kernel
+@entry_kernel
 def _update(
     hardware: Hardware,
     cells: Records,

@@ -10,7 +10,7 @@ from ...models.kernel import Record, Records, kernel
 from ..monitor.faults import HOLD, THRESHOLD, Fault
 from ..request import CHARGE, DISCHARGE
 from .modules import RATED_SHARE, pack_current_limit
-from .records import PEAK, SUSTAINED, Limits
+from .records import LASTING, PEAK, SUSTAINED, Limits
 
 NOISE_C = 0.005  # a current sensor is no better than this
 DITHER_C = 0.1  # by switching to and fro, a pack can average out a current error of this size
@@ -67,7 +67,7 @@ def capability_a(
 
 @kernel
 def rating_a(pack: Record, tier: int, way: int) -> float:
-    return RATED_SHARE[tier] * (pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a)
+    return RATED_SHARE[PEAK if tier == PEAK else SUSTAINED] * (pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a)
 
 
 @kernel
@@ -98,13 +98,11 @@ def limit_pack(
         own.excess_a = max(own.excess_a, flowing_a - most_a * _OVERCURRENT)
         if flowing_a < -_FLOWING_C * pack.capacity_ah:
             continue
-        ready_a = own.capability_a[way]
+        ready_a = lasting_a = capability_a(pack, total, model, status, modules, LASTING, way, site.low_v)
         if not request.band:
             at_target_a = _bearable_a(pack, total, model, modules, way, request.asked_v, current_a)
             ready_a -= min(ready_a - at_target_a, _SAG_C * pack.capacity_ah, 0.5 * rating_a(pack, PEAK, way))
-        ready_a = min(
-            ready_a, own.capability_a[way], max(_RISE * flowing_a, _RISE_C * pack.capacity_ah)
-        )
+        ready_a = min(ready_a, lasting_a, max(_RISE * flowing_a, _RISE_C * pack.capacity_ah))
         for j in range(pack.start, pack.stop):
             bearable_a = pack_current_limit(modules[j], SUSTAINED, way, status[j].commanded)
             share = _WEAK_IN if status[j].commanded else _WEAK_OUT
@@ -116,13 +114,13 @@ def limit_pack(
 def _bearable_a(
     pack: Record, total: Record, model: Model, limits: Records, way: int, voltage_v: float, current_a: float
 ) -> float:
-    """The sustained limit of the weakest module that the pack needs to make a voltage at this current."""
+    """The lasting current of the weakest module that the pack needs to make a voltage at this current."""
     bearable_a = 0.0
     missing_v = voltage_v - total.offset_v + total.resistance_ohm * current_a
     for place in range(pack.start, pack.stop):
         j = limits[place].order[way]
         if limits[j].usable and missing_v > 0.0:
-            bearable_a = limits[j].current_a[SUSTAINED, way]
+            bearable_a = limits[j].current_a[LASTING, way]
             missing_v -= model.outlook[j].emf_v - model.outlook[j].resistance_ohm * current_a
     return bearable_a
 

@@ -4,6 +4,9 @@ Each current limit comes in two tiers, and both are positive:
 
     SUSTAINED   what the load is told. It falls early, so that a lagging inverter can follow it.
     PEAK        what no plan may exceed. The room above the first tier is for ripple and for that lag.
+
+A module has a third figure, LASTING, which it could carry for good at its present SoC. That does not rise and
+fall with each rest, so modules are ranked by it.
 """
 
 from typing import NamedTuple
@@ -13,12 +16,12 @@ import numpy as np
 from ...models.kernel import Records, record_type
 from ...models.layout import Layout
 
-SUSTAINED, PEAK = 0, 1
+SUSTAINED, PEAK, LASTING = range(3)
 
 MODULE_LIMITS = record_type(
-    current_a=(float, (2, 2)),  # by tier and direction, for the current through its cells
+    current_a=(float, (3, 2)),  # by tier and direction, for the current through its cells
     usable=np.bool_,  # no fault keeps it out
-    order=(np.int64, 2),  # the pack's modules, by falling sustained limit
+    order=(np.int64, 2),  # the pack's modules, by falling lasting current
     weakness=float,  # above 0 if, by being in, it would hold the load back where other modules need not
 )
 PACK_LIMITS = record_type(

@@ -13,7 +13,7 @@ import math
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import kernel
+from ...models.kernel import entry_kernel, kernel
 from ..command import Command, pack_source
 from ..monitor.faults import NO_CHARGE, NO_DISCHARGE
 from ..monitor.status import Health
@@ -26,7 +26,7 @@ _TRUSTED_SHARING = 0.95  # of a rise in the load, since the packs' resistances a
 _TRUSTED_SAG = 0.8  # of the rise that would take the link to the edge of its window
 
 
-@kernel
+@entry_kernel
 def stated_limits_a(
     hardware: Hardware, model: Model, health: Health, limits: Limits, last: Command, command: Command
 ) -> tuple[float, float]:
@@ -59,7 +59,9 @@ def _stated_a(
 
 
 @kernel
-def _after_switching_a(hardware: Hardware, health: Health, limits: Limits, command: Command, way: int) -> float:
+def _after_switching_a(
+    hardware: Hardware, health: Health, limits: Limits, command: Command, way: int
+) -> float:
     """What the packs sustain at the shares that suit them. Their voltages can be matched to half a step only,
     and the current that this leaves between them must fit under their peak limits. If it is more
     than one of them can bear for long, the packs have to end together, as their configs share the load."""

@@ -5,7 +5,7 @@ import numpy as np
 from ...estimators.readings import Readings
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Records, States, kernel
+from ...models.kernel import Records, States, entry_kernel
 from ...models.layout import Layout
 from ..command import Command
 from ..messages import Event, Measurement
@@ -100,7 +100,7 @@ class Monitor:
         return tuple(events)
 
 
-@kernel
+@entry_kernel
 def _validate(
     hardware: Hardware,
     raw: Raw,
@@ -115,7 +115,7 @@ def _validate(
     follow_reports(hardware.packs, model, health, readings.packs)
 
 
-@kernel
+@entry_kernel
 def _diagnose(
     hardware: Hardware,
     readings: Records,
@@ -134,7 +134,7 @@ def _diagnose(
     recall(hardware, health, last, fallback)
 
 
-@kernel
+@entry_kernel
 def _any_news(modules: Records, packs: Records, sites: Records) -> bool:
     news = sites[0].faults != sites[0].announced
     for pack in packs:

@@ -4,7 +4,7 @@ from ...estimators.pack import total_resistance
 from ...estimators.site import Model
 from ...models.circuit import look_ahead, set_step
 from ...models.hardware import Hardware
-from ...models.kernel import Floats, Record, Records, kernel, record_type
+from ...models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
 from ..balance.records import Targets
 from ..command import Command
 from ..limits.packs import may_insert
@@ -23,7 +23,7 @@ _TRUSTED_RIPPLE = 0.7  # of the room to a limit: the current that a switch drive
 _LEAST_RIPPLE = 0.01  # of the rating: the room that is always left about a pack's target
 
 
-@kernel
+@entry_kernel
 def formulate(
     hardware: Hardware,
     stage_cells: Records,

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, States, kernel
+from ...models.kernel import Record, Records, States, entry_kernel, kernel
 from ...models.layout import Layout
 from ..balance.records import Targets
 from ..command import Command
@@ -61,7 +61,7 @@ class Planner:
         return {term: cost.item() for term, cost in self._costs}
 
 
-@kernel
+@entry_kernel
 def _read_plan(
     hardware: Hardware,
     problem: Problem,
@@ -119,7 +119,7 @@ def _stand_by(status: Record, terms: Records, states: States, voltage_v: float) 
         missing_v -= step * terms[best].voltage_v
 
 
-@kernel
+@entry_kernel
 def _score_replacement(packs: Records, command: Command, problem: Problem) -> None:
     if not command.site[0].replaced:
         return

@@ -51,7 +51,9 @@ def site_problem(layout: Layout, sub_cells: bool) -> Problem:
     pack_error_v = max(_PACK_ERROR * link_v, _PACK_ERROR_STEPS * steps_v[finest])
     step_c = steps_v[finest] / (2 * layout.rated_ohm(link_v)[finest] * layout.packs["capacity_ah"][finest])
     ratio = np.clip((step_c / _HARMLESS_C) ** 2, _LEAST_RATIO, _LINK_ERROR / _PACK_ERROR)
-    problem.head["voltage_weight"] = control.voltage_weight / max(_LINK_ERROR * link_v, ratio * pack_error_v) ** 2
+    problem.head["voltage_weight"] = (
+        control.voltage_weight / max(_LINK_ERROR * link_v, ratio * pack_error_v) ** 2
+    )
     problem.head["current_weight"] = control.current_weight / pack_error_v**2
     problem.head["switch_cost"] = control.switching_weight * price_unit(layout) * lengths_s.sum()
     return problem

@@ -16,7 +16,14 @@ _EVALUATIONS_A_UNIT = 2  # of work
 
 @kernel
 def descend(
-    head: Record, packs: Records, runs: Records, items: Records, length_s: float, window_v: Window, side: float, budget: int
+    head: Record,
+    packs: Records,
+    runs: Records,
+    items: Records,
+    length_s: float,
+    window_v: Window,
+    side: float,
+    budget: int,
 ) -> tuple[float, int]:
     """Start from the level just above the target (`side` 1) or just below it (-1). Returns the cost with its
     penalty, and the work done. The choice is left in the items' `flipped`."""
@@ -82,7 +89,10 @@ def _improve(
         if packs[other].share > 0.0 and other != index:
             total += run.cost + run.curvature * run.error_v**2
             link_v += packs[other].share * run.error_v
-            lowest_v, highest_v = max(lowest_v, run.error_v - run.high_v), min(highest_v, run.error_v - run.low_v)
+            lowest_v, highest_v = (
+                max(lowest_v, run.error_v - run.high_v),
+                min(highest_v, run.error_v - run.low_v),
+            )
     pack, run = packs[index], runs[index]
     rest = (total + run.cost, link_v, lowest_v, highest_v)
     concave = length_s * (head.voltage_weight - head.current_weight)
@@ -113,7 +123,12 @@ def _improve(
 
 @kernel
 def _cost(
-    head: Record, pack: Record, run: Record, rest: tuple[float, float, float, float], concave: float, error_v: float
+    head: Record,
+    pack: Record,
+    run: Record,
+    rest: tuple[float, float, float, float],
+    concave: float,
+    error_v: float,
 ) -> float:
     """With one pack at `error_v`. `rest` has what does not depend on that, as the sums in `sweep`."""
     link_v = rest[1] + pack.share * error_v

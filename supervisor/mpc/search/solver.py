@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Floats, Ints, Record, Records, States, kernel, record_type
+from ....models.kernel import Floats, Ints, Record, Records, States, entry_kernel, kernel, record_type
 from ..problem import Outcome, Problem, hold, penalty, score
 from .bounds import BINS, GRID
 from .knapsack import ITEM, MAX_ITEMS, RUN
@@ -82,7 +82,7 @@ class Search:
         return Outcome.SOLVED if finished else Outcome.OUT_OF_BUDGET
 
 
-@kernel
+@entry_kernel
 def _is_due(
     heads: Records,
     packs: Records,
