@@ -77,9 +77,9 @@ def _first_safe(
             return
         if excess < other_excess:
             _copy_states(plan, command)
-        if _worst_excess(hardware, command, model, health, 0.0, True)[0] <= 0.0:
-            if _worst_excess(hardware, command, model, health, load_a, False)[0] <= 0.0:
-                return
+        safe_at_rest = _worst_excess(hardware, command, model, health, 0.0, True)[0] <= 0.0
+        if safe_at_rest and _worst_excess(hardware, command, model, health, load_a, False)[0] <= 0.0:
+            return
         worst = command.packs[culprit if excess < other_excess else other_culprit]
         worst.enabled, worst.refusal = False, Fault.GUARD_TRIP.value
 

@@ -4,6 +4,7 @@
 2. Otherwise, if the currents are, the pack that gives most steps down or the one that gives least
    steps up, whichever also helps the voltage ([0143]).
 3. At most every 100 ms, modules trade places at the same count, to balance them ([0116]).
+4. Where the first two would break a limit, the packs keep their counts.
 
 It is given all that the MPC has: the same estimates, delay compensation, limits, prices and accumulated
 charge error. Each count is made with the fewest switches, and by the modules that most need it.
@@ -14,7 +15,7 @@ import math
 import numpy as np
 
 from ...models.kernel import Floats, Record, Records, States, kernel
-from ..mpc.problem import Outcome, Problem, hold, score
+from ..mpc.problem import Outcome, Problem, copy_plan, hold, score
 
 _SWAP_S = 0.1
 
@@ -25,7 +26,7 @@ class ThresholdRule:
     def __init__(self, problem: Problem, period_s: float, hysteresis: float) -> None:
         sizes = np.add.reduceat(problem.modules["size"], problem.packs["start"])
         longest = np.max(problem.packs["stop"] - problem.packs["start"])
-        self._space = (np.zeros(sizes.max() + 1), np.zeros((longest, sizes.max() + 1), np.bool_))
+        self._space = (np.zeros(sizes.max() + 1), np.zeros((longest, sizes.max() + 1), np.bool_), problem.plan.copy())
         self._hysteresis = hysteresis
         self._swap_periods = max(round(_SWAP_S / period_s), 1)
         self._periods = 0
@@ -47,6 +48,7 @@ def _apply_rules(
     swap: bool,
     costs: Floats,
     taken: np.ndarray,
+    kept: States,
 ) -> bool:
     head = heads[0]
     hold(head, modules, plan)
@@ -84,7 +86,27 @@ def _apply_rules(
         if pack.share > 0.0 and (swap or abs(wanted) > 0.5 + spare):
             changed |= _recount(head, pack, modules, plan, wanted, spare, costs, taken)
     score(head, packs, modules, plan)
+    if head.violation_v > 0.0:
+        broken_v = head.violation_v
+        copy_plan(plan, kept)
+        _keep_counts(head, packs, modules, plan, costs, taken)
+        score(head, packs, modules, plan)
+        if head.violation_v > broken_v:
+            copy_plan(kept, plan)
+            score(head, packs, modules, plan)
+        return True
     return changed
+
+
+@kernel
+def _keep_counts(head: Record, packs: Records, modules: Records, plan: States, costs: Floats, taken: np.ndarray) -> None:
+    hold(head, modules, plan)
+    for pack in packs:
+        if pack.share > 0.0:
+            lost = 0
+            for j in range(pack.start, pack.stop):
+                lost += modules[j].size * (modules[j].previous - plan[0, j])
+            _recount(head, pack, modules, plan, float(lost), 0.0, costs, taken)
 
 
 @kernel

@@ -14,7 +14,7 @@ from .records import LASTING, PEAK, SUSTAINED, Limits
 
 NOISE_C = 0.005  # a current sensor is no better than this
 DITHER_C = 0.1  # by switching to and fro, a pack can average out a current error of this size
-_RIPPLE, _RIPPLE_C = 1.2, 0.02  # a module that is in must bear this many times the pack's current, and more
+_RIPPLE, _RIPPLE_C = 1.1, 0.02  # a module that is in must bear this many times the pack's current, and more
 # The load must be able to rise from one period to the next: this many times, and to this current at least.
 _RISE, _RISE_C = 1.5, 0.25
 # A module that bears less than a share of such a current is weak. The share is higher for one that is out,

@@ -55,9 +55,9 @@ def protect(hardware: Hardware, readings: Records, model: Model, health: Health)
 
     for index in range(len(packs)):
         pack, total, status = packs[index], totals[index], pack_status[index]
-        if total.jump_v != 0.0 and not (has_stalled(site, 1) or has_stalled(status, 1)):
-            if jumping > 1 or not blame_switch(hardware, readings, model, health, index):
-                _unexplained(pack, total, status, conducting > jumping)
+        jumped = total.jump_v != 0.0 and not (has_stalled(site, 1) or has_stalled(status, 1))
+        if jumped and (jumping > 1 or not blame_switch(hardware, readings, model, health, index)):
+            _unexplained(pack, total, status, conducting > jumping)
         if not conducting and status.arrived and status.heard and total.started:
             status.enabled = status.arrived = False  # the link is not where its config puts it: join anew
 

@@ -7,7 +7,7 @@ from ...models.hardware import Hardware
 from ...models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
 from ..balance.records import Targets
 from ..command import Command
-from ..limits.packs import may_insert
+from ..limits.packs import DITHER_C, may_insert
 from ..limits.records import Limits
 from ..monitor.faults import HOLD
 from ..monitor.status import Health
@@ -20,7 +20,7 @@ SETTINGS = record_type(price_unit=float, dwell_s=float)
 _REVERSING_PRICE = 1.0  # in switches: above it, a full bridge that H plans to reverse does so
 _REVERSING_RESERVE = 1.1  # times the link's voltage must be left to the pack then
 _TRUSTED_RIPPLE = 0.7  # of the room to a limit: the current that a switch drives is known only so well
-_LEAST_RIPPLE = 0.01  # of the rating: the room that is always left about a pack's target
+_LEAST_RIPPLE_C = 0.02  # the room that is always left about a pack's target
 
 
 @entry_kernel
@@ -130,13 +130,19 @@ def _add_drift(
 def _bound_current(
     pack: Record, total: Record, limits: Record, own: Record, head: Record, terms: Record
 ) -> None:
-    """Keep the pack within its peak limits. The current between packs is highest just after a switch, when
-    only R0 resists."""
-    resistance_ohm = _TRUSTED_RIPPLE * min(total_resistance(total, total.modules_ohm), limits.present_ohm)
-    ripple_a = _LEAST_RIPPLE * min(pack.max_discharge_a, pack.max_charge_a)
-    for k in range(head.stages):
-        terms.high_v[k] = resistance_ohm * max(limits.peak_a[DISCHARGE] - own.target_a[k], ripple_a)
-        terms.low_v[k] = -resistance_ohm * max(limits.peak_a[CHARGE] + own.target_a[k], ripple_a)
+    """Keep the pack within its peak limits. Its present current is measured. A change of it is known less well,
+    and is largest just after a switch, when only R0 resists."""
+    instant_ohm = min(total_resistance(total, total.modules_ohm), limits.present_ohm)
+    for way in range(2):
+        sign = 1.0 if way == DISCHARGE else -1.0
+        for k in range(head.stages):
+            target_a = sign * own.target_a[k]
+            # The peak limit is that of the weakest module that may be in, which need not be.
+            most_a = min(target_a + DITHER_C * pack.capacity_ah, limits.peak_capability_a[way])
+            room_a = max(max(limits.peak_a[way], most_a) - target_a, _LEAST_RIPPLE_C * pack.capacity_ah)
+            apart_a = min(max(sign * (total.current_a - own.target_a[0]), 0.0), room_a)
+            bound_v = limits.present_ohm * apart_a + _TRUSTED_RIPPLE * instant_ohm * (room_a - apart_a)
+            (terms.high_v if way == DISCHARGE else terms.low_v)[k] = sign * bound_v
 
 
 @kernel

@@ -162,3 +162,10 @@ def hold(head: Record, modules: Records, plan: States) -> None:
         for k in range(head.stages):
             state = min(max(state, module.low[k]), module.high[k])
             plan[k, j] = state
+
+
+@kernel
+def copy_plan(source: States, target: States) -> None:
+    for k in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[k, j] = source[k, j]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ....models.kernel import Floats, Ints, Record, Records, States, entry_kernel, kernel, record_type
-from ..problem import Outcome, Problem, hold, penalty, score
+from ..problem import Outcome, Problem, copy_plan, hold, penalty, score
 from .bounds import BINS, GRID
 from .knapsack import ITEM, MAX_ITEMS, RUN
 from .run import improve_run
@@ -107,7 +107,7 @@ def _is_due(
         if planned < cost:
             cost = planned
         else:
-            _copy(trial, plan)
+            copy_plan(trial, plan)
             score(head, packs, modules, plan)
 
     memory.age_s, memory.cost = memory.age_s + memory.period_s, cost
@@ -173,7 +173,7 @@ def _search(
             hold(head, modules, trial)
         else:
             first, last = _nth_run((move - stages) % count)
-            _copy(plan, trial)
+            copy_plan(plan, trial)
             unchanged += 1
         move += 1
         if move > stages and last == stages - 1 and _holds_until(modules, plan, first):
@@ -193,7 +193,7 @@ def _search(
             cost = score(head, packs, modules, trial)
             if cost < best:
                 best = cost
-                _copy(trial, plan)
+                copy_plan(trial, plan)
                 unchanged = min(unchanged, 1)
 
     score(head, packs, modules, plan)
@@ -279,10 +279,3 @@ def _switches(plan: States, stage: int) -> bool:
     for j in range(plan.shape[1]):
         changed |= plan[stage, j] != plan[stage - 1, j]
     return changed
-
-
-@kernel
-def _copy(source: States, target: States) -> None:
-    for k in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[k, j] = source[k, j]
