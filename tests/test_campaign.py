@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from multipack.supervisor import supervisor
+from multipack.supervisor.guard import Guard
 
 spec = importlib.util.spec_from_file_location(
     "campaign", Path(__file__).parents[1] / "benchmarks/campaign.py"
@@ -64,7 +64,12 @@ def test_a_switch_that_no_command_has_reached_cannot_be_told_from_a_sound_one():
 
 
 def test_without_the_guard_limits_are_broken(monkeypatch):
-    monkeypatch.setattr(supervisor, "guard", lambda *arrays: 0)
+    def accept(self, plan, *stages):
+        for own, planned in zip(self.command, plan, strict=True):
+            own[:] = planned
+        return self.command
+
+    monkeypatch.setattr(Guard, "first_safe", accept)
     broken = {name for seed in range(30) for _, name in campaign.Trial(seed).run().broken}
     assert "surge" in broken
 

@@ -8,6 +8,7 @@ from bench_cell import cell_of, log_of, steps_a
 
 from multipack.estimators import estimate, soc
 from multipack.estimators.module import new_estimates
+from multipack.estimators.readings import Readings
 from multipack.estimators.site import SiteEstimator
 from multipack.models import InputError, Site
 from multipack.models.circuit import cell_records, evaluate, new_circuits
@@ -183,12 +184,13 @@ def test_a_site_runs_the_same_estimators_and_heeds_its_weakest_cell():
     pack = {"name": "a", "cell": "c", "groups": [{"modules": 2, "cells": 4}]}
     site = Site.from_dict({"cells": {"c": NMC.model_dump()}, "packs": [pack], "link": {"voltage_v": 16.0}})
     estimator, log = SiteEstimator(Layout(site)), log_of(NMC, steps_a(200, 5, 10), 0.3)
-    modules, packs = estimator.module_readings, estimator.pack_readings
+    modules, packs, link = readings = Readings.of(estimator.layout)
     modules["state"], modules["highest_v"], modules["temperature_c"], packs["enabled"] = 1, np.nan, 25.0, True
     for row in log.itertuples():
         packs["current_a"], modules["voltage_v"] = row.current_a, 4 * row.voltage_v
         modules["lowest_v"] = row.voltage_v - np.array([0.0, 0.6])
-        estimator.update(np.nan, float(row.time_s > 0))
+        link["link_v"], link["step_s"] = np.nan, row.time_s > 0
+        estimator.update(readings)
     (state,), last = estimator.state(), estimate(log, NMC, soh_std=0.15).iloc[-1]
     assert (state.soc[0], state.r0_ohm[0]) == pytest.approx((last["soc"], 4 * last["r0_ohm"]), rel=1e-3)
     assert state.discharge_power_w[0, 1] == pytest.approx(4 * last["discharge_power_10s_w"], rel=1e-3)

@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 from sites import pack, scenario, steps
 
-from multipack.models.layout import Layout
 from multipack.scenarios import Scenario, run
 from multipack.scenarios.lifetime.averaged import AveragedSite
 from multipack.scenarios.lifetime.duty import Step
-from multipack.supervisor.balance.outer import OuterLoop
-from multipack.supervisor.monitor.observer import Observer
 
 EVEN = {"soc": 0.5, "soc_spread": 0.0, "capacity_spread": 0.0}
 
@@ -50,7 +47,7 @@ def test_no_weight_makes_steering_strand_energy(voltage_v):
 def test_health_that_is_not_yet_known_steers_nothing():
     def offsets(error_scale):
         site = AveragedSite(Scenario.open("second-life"), error_scale=0)
-        site._seen.estimator.estimates["covariance"] = error_scale**2
+        site._known.estimates["covariance"] = error_scale**2
         return np.ptp(cycled(site, 0.4)[0])
 
     assert offsets(0.3) < offsets(0.0) / 3
@@ -65,14 +62,3 @@ def test_warm_modules_sit_out_the_peaks_of_a_varying_load():
         return run(site).summary["temperature_spread_c"]
 
     assert spread_c(10.0) < 0.6 * spread_c(0.0)
-
-
-def test_a_pack_that_is_out_has_its_share_ready():
-    packs = [pack("a"), pack("b"), pack("c", [(18, 15), (3, 6), (3, 5), (3, 4)])]
-    seen = Observer(Layout(scenario(steps((1, 0)), packs=packs)))
-    seen.estimator.circuits["ocv_v"], seen.estimator.circuits["r0_ohm"] = 3.7, 5e-4
-    seen.packs["on_line"], seen.packs["high_a"], seen.packs["low_a"] = (True, True, False), 300, -300
-    seen.site["target_v"] = 720
-    OuterLoop(seen).step()
-    for shares in seen.packs["outer_share"].T:
-        assert shares == pytest.approx([0.5, 0.5, 315 / 480], abs=0.01)

@@ -3,7 +3,7 @@
 A module's debt is the charge that it has given beyond its planned duty. With b the debt in half-widths of
 the corridor, counted in the direction of the current, being in costs
 
-    b (0.5 + 0.5 b⁴)   switches.
+    b (0.5 + 0.5 b⁶)   switches.
 
 So a module at the corridor's edge costs one switch, and two at opposite edges trade places. Inside, the inner
 loop is nearly free to choose modules for their voltage. Outside, the price has no cap, and outbids any gain
@@ -18,7 +18,7 @@ from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .records import Targets
 
-_WIDTH, _NARROWEST_SOC = 0.03, 0.001  # the half-width: a share of the SoC that is left, and at least this
+_WIDTH, _NARROWEST_SOC = 0.03, 0.0012  # the half-width: a share of the SoC that is left, and at least this
 _INSIDE = 0.5  # the linear part of the price, in switches at the edge
 _DUTY = (
     2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
@@ -30,8 +30,8 @@ _LEAST_C = 0.02  # prices fade below the usual current, or below this one, so th
 
 @kernel
 def corridor_soc(left: float, period_soc: float) -> float:
-    """No corridor can be narrower than the SoC that moves in a period."""
-    return max(_WIDTH * left, _NARROWEST_SOC, period_soc)
+    """No corridor can be narrower than the SoC that moves in the two periods until a command acts."""
+    return max(_WIDTH * left, _NARROWEST_SOC, 2.0 * period_soc)
 
 
 @kernel
@@ -92,7 +92,7 @@ def set_prices(
         target, price = targets.modules[j], 0.0
         if limits.modules[j].usable and own.corridor_soc > 0.0:
             debt = sign * target.debt_ah / (target.capacity_ah * own.corridor_soc)
-            price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**4)
+            price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**6)
             price += _DUTY * (own.mean_duty - target.duty[way])
             price += _INSIDE * peak * target.warmth_soc / own.corridor_soc
         target.price = strength * price + _WEAKNESS * limits.modules[j].weakness

@@ -19,7 +19,7 @@ _SWING, _SWING_C = 1.3, 0.5  # the room kept: for this many times the present lo
 _DWELL_S = 60.0  # after a change, the level does not rise by choice for this long
 _EDGE_DWELL_S = 20.0  # nor for the sake of the band's bottom for this long: the load is derated meanwhile
 _GENTLE = 0.8  # of the typical load: with less in the direction of the surge, the moment is gentle
-_LAST_CORRIDOR_SOC = 0.0011  # the level does not rise by choice once the corridor is as narrow as this
+_LAST_SOC = 0.04  # the level does not rise by choice this near to the end of the SoC window
 
 
 @kernel
@@ -34,19 +34,19 @@ def change_of_level_v(
 ) -> float:
     """The change to make now in the open-circuit voltage `open_v`: a whole number of steps, and mostly none."""
     site, own = limits.site[0], targets.site[0]
-    together_v = surely_v = corridor_soc = math.inf
+    together_v = surely_v = corridor_soc = left_soc = math.inf
     capacity_ah = 0.0
     for index in range(len(packs)):
         pack = targets.packs[index]
         if pack.on_line:
             together_v, surely_v = min(together_v, pack.together_v), min(surely_v, pack.surely_together_v)
-            corridor_soc = min(corridor_soc, pack.corridor_soc)
+            corridor_soc, left_soc = min(corridor_soc, pack.corridor_soc), min(left_soc, pack.left_soc)
             capacity_ah += packs[index].capacity_ah
     low_v = max(site.low_v, request.low_v + site.margin_v) if site.lowest_v == site.low_v else site.lowest_v
     bottom_v = low_v + site.source_ohm * max(_SWING * load_a, _SWING_C * capacity_ah)
     top_v = site.high_v - site.source_ohm * max(-_SWING * load_a, _SWING_C * capacity_ah)
     reach_v = max(site.reach_v, site.lowest_v) + 0.5 * site.step_v
-    may_rise = own.level_s > _DWELL_S and corridor_soc > _LAST_CORRIDOR_SOC
+    may_rise = own.level_s > _DWELL_S and left_soc > _LAST_SOC
     spare_v = min(site.margin_v, max(top_v - bottom_v - site.step_v, 0.2 * site.margin_v) / 2.0)
     drop_v = site.source_ohm * load_a
 

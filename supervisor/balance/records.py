@@ -51,6 +51,7 @@ PACK_TARGET = record_type(
     energy_wh=float,  # of its usable modules
     mean_duty=float,
     spare=(float, 2),  # by direction: how much faster than their mean its modules can move, as a share
+    left_soc=float,  # to the end of the window that the load drifts toward
     corridor_soc=float,  # the half-width of its modules' corridors
     together_v=float,  # the highest voltage at which its modules can end together, as far as is known,
     surely_together_v=float,  # and with less left to doubt

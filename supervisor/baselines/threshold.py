@@ -26,7 +26,11 @@ class ThresholdRule:
     def __init__(self, problem: Problem, period_s: float, hysteresis: float) -> None:
         sizes = np.add.reduceat(problem.modules["size"], problem.packs["start"])
         longest = np.max(problem.packs["stop"] - problem.packs["start"])
-        self._space = (np.zeros(sizes.max() + 1), np.zeros((longest, sizes.max() + 1), np.bool_), problem.plan.copy())
+        self._space = (
+            np.zeros(sizes.max() + 1),
+            np.zeros((longest, sizes.max() + 1), np.bool_),
+            problem.plan.copy(),
+        )
         self._hysteresis = hysteresis
         self._swap_periods = max(round(_SWAP_S / period_s), 1)
         self._periods = 0
@@ -99,7 +103,9 @@ def _apply_rules(
 
 
 @kernel
-def _keep_counts(head: Record, packs: Records, modules: Records, plan: States, costs: Floats, taken: np.ndarray) -> None:
+def _keep_counts(
+    head: Record, packs: Records, modules: Records, plan: States, costs: Floats, taken: np.ndarray
+) -> None:
     hold(head, modules, plan)
     for pack in packs:
         if pack.share > 0.0:

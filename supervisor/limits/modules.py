@@ -63,7 +63,9 @@ def limit_module(
             limit_a = min(RATED_SHARE[tier] * derated * rating_a, voltage_a, soc_a)
             limits.current_a[tier, way] = limit_a if limit_a > 0.0 and not forbidden else 0.0
         lasting_v = (1.0 - _POLARISATION_MARGIN[SUSTAINED]) * rested_v - VOLTAGE_MARGIN_V[SUSTAINED]
-        limits.current_a[LASTING, way] = min(limits.current_a[SUSTAINED, way], max(lasting_v, 0.0) / settled_ohm)
+        limits.current_a[LASTING, way] = min(
+            limits.current_a[SUSTAINED, way], max(lasting_v, 0.0) / settled_ohm
+        )
     limits.usable = status.held != 0 if status.faults & HOLD else not status.barred
 
 

@@ -13,8 +13,8 @@ from .modules import RATED_SHARE, pack_current_limit
 from .records import LASTING, PEAK, SUSTAINED, Limits
 
 NOISE_C = 0.005  # a current sensor is no better than this
-DITHER_C = 0.1  # by switching to and fro, a pack can average out a current error of this size
-_RIPPLE, _RIPPLE_C = 1.1, 0.02  # a module that is in must bear this many times the pack's current, and more
+DITHER_C = 0.15  # by switching to and fro, a pack can average out a current error of this size
+_RIPPLE, _RIPPLE_C = 1.03, 0.01  # a module that is in must bear this many times the pack's current, and more
 # The load must be able to rise from one period to the next: this many times, and to this current at least.
 _RISE, _RISE_C = 1.5, 0.25
 # A module that bears less than a share of such a current is weak. The share is higher for one that is out,
@@ -67,7 +67,9 @@ def capability_a(
 
 @kernel
 def rating_a(pack: Record, tier: int, way: int) -> float:
-    return RATED_SHARE[PEAK if tier == PEAK else SUSTAINED] * (pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a)
+    return RATED_SHARE[PEAK if tier == PEAK else SUSTAINED] * (
+        pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a
+    )
 
 
 @kernel
@@ -88,14 +90,12 @@ def limit_pack(
     total, own, site, modules = model.packs[index], limits.packs[index], limits.site[0], limits.modules
     for j in range(pack.start, pack.stop):
         modules[j].weakness = 0.0
-    own.excess_a = 0.0
     for way in range(2):
         flowing_a = current_a if way == DISCHARGE else -current_a
         own.capability_a[way] = capability_a(pack, total, model, status, modules, SUSTAINED, way, site.low_v)
         most_a = capability_a(pack, total, model, status, modules, PEAK, way, site.lowest_v)
         own.peak_capability_a[way] = most_a
         own.needed_a[way] = min(_RIPPLE * flowing_a + _RIPPLE_C * pack.capacity_ah, most_a)
-        own.excess_a = max(own.excess_a, flowing_a - most_a * _OVERCURRENT)
         if flowing_a < -_FLOWING_C * pack.capacity_ah:
             continue
         ready_a = lasting_a = capability_a(pack, total, model, status, modules, LASTING, way, site.low_v)
@@ -108,6 +108,10 @@ def limit_pack(
             share = _WEAK_IN if status[j].commanded else _WEAK_OUT
             modules[j].weakness += max(share * ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0)
     _sum_up(pack, total, model, status, modules, own)
+    own.ripple_a = max(1.0 - site.source_ohm / own.present_ohm, 0.0) * 0.5 * own.step_v / own.present_ohm
+    own.dither_a = own.ripple_a if own.ripple_a <= DITHER_C * pack.capacity_ah else 0.0
+    most_a = own.peak_capability_a[DISCHARGE if current_a > 0.0 else CHARGE]
+    own.excess_a = abs(current_a) - max(_OVERCURRENT * most_a, most_a + own.dither_a)
 
 
 @kernel

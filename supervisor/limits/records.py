@@ -35,6 +35,8 @@ PACK_LIMITS = record_type(
     reach_v=float,  # open-circuit, with all modules in that may be and are not weak,
     reach_ohm=float,  # and its resistance then
     present_ohm=float,  # with the modules that it has in
+    ripple_a=float,  # the current between packs that half a step leaves,
+    dither_a=float,  # and the same if switching to and fro can average it out; else 0
     step_v=float,  # the step in which it can change its voltage, with the modules that may be in
 )
 SITE_LIMITS = record_type(

@@ -19,7 +19,7 @@ from ..monitor.faults import NO_CHARGE, NO_DISCHARGE
 from ..monitor.status import Health
 from ..request import CHARGE, DISCHARGE
 from .modules import pack_current_limit
-from .packs import DITHER_C, rating_a
+from .packs import rating_a
 from .records import PEAK, SUSTAINED, Limits
 
 _TRUSTED_SHARING = 0.95  # of a rise in the load, since the packs' resistances are known only so well
@@ -54,25 +54,21 @@ def _stated_a(
         peak_a = before_a if before_a < peak_a else peak_a
     load_a = max(health.site[0].load_a * (1.0 if way == DISCHARGE else -1.0), 0.0)
     safe_a = min(peak_a, load_a) + max(peak_a - load_a, 0.0) * _TRUSTED_SHARING / limits.site[0].response
-    stated_a = min(safe_a, max(sustained_a, _after_switching_a(hardware, health, limits, command, way)))
+    stated_a = min(safe_a, max(sustained_a, _after_switching_a(health, limits, command, way)))
     return stated_a if stated_a > 0.0 else 0.0
 
 
 @kernel
-def _after_switching_a(
-    hardware: Hardware, health: Health, limits: Limits, command: Command, way: int
-) -> float:
+def _after_switching_a(health: Health, limits: Limits, command: Command, way: int) -> float:
     """What the packs sustain at the shares that suit them. Their voltages can be matched to half a step only,
     and the current that this leaves between them must fit under their peak limits. If it is more
     than one of them can bear for long, the packs have to end together, as their configs share the load."""
-    site, total_a = limits.site[0], 0.0
+    total_a = 0.0
     for index in range(len(limits.packs)):
         own = limits.packs[index]
         if command.packs[index].enabled and health.packs[index].on_line:
-            others = max(1.0 - site.source_ohm / own.present_ohm, 0.0)
-            ripple_a = others * 0.5 * own.step_v / own.present_ohm
-            lasting_a = max(ripple_a - DITHER_C * hardware.packs[index].capacity_ah, 0.0)
-            own_a = min(own.capability_a[way] - lasting_a, own.peak_capability_a[way] - ripple_a)
+            lasting_a = own.capability_a[way] - (own.ripple_a - own.dither_a)
+            own_a = min(lasting_a, own.peak_capability_a[way] - own.ripple_a)
             if own_a < 0.0:
                 return 0.0
             total_a += own_a

@@ -7,19 +7,21 @@ from ...models.hardware import Hardware
 from ...models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
 from ..balance.records import Targets
 from ..command import Command
-from ..limits.packs import DITHER_C, may_insert
-from ..limits.records import Limits
+from ..limits.packs import DITHER_C, may_insert, rating_a
+from ..limits.records import PEAK, Limits
 from ..monitor.faults import HOLD
 from ..monitor.status import Health
 from ..request import CHARGE, DISCHARGE
 from .problem import Problem
 from .sub_cell import ITEMS, stage_price, write_items
+from .weights import HARMLESS_C
 
 SETTINGS = record_type(price_unit=float, dwell_s=float)
 
 _REVERSING_PRICE = 1.0  # in switches: above it, a full bridge that H plans to reverse does so
 _REVERSING_RESERVE = 1.1  # times the link's voltage must be left to the pack then
 _TRUSTED_RIPPLE = 0.7  # of the room to a limit: the current that a switch drives is known only so well
+_RIPPLE_ROOM = 1.2  # times the ripple of half a step
 _LEAST_RIPPLE_C = 0.02  # the room that is always left about a pack's target
 
 
@@ -142,6 +144,12 @@ def _bound_current(
             room_a = max(max(limits.peak_a[way], most_a) - target_a, _LEAST_RIPPLE_C * pack.capacity_ah)
             apart_a = min(max(sign * (total.current_a - own.target_a[0]), 0.0), room_a)
             bound_v = limits.present_ohm * apart_a + _TRUSTED_RIPPLE * instant_ohm * (room_a - apart_a)
+            # No price may buy a large current between the packs, beyond what half a step leaves anyway.
+            between_a = max(HARMLESS_C * pack.capacity_ah, limits.ripple_a, apart_a)
+            bound_v = min(bound_v, limits.present_ohm * between_a * _RIPPLE_ROOM)
+            # Ripple that averages out is no reason to move the link. The load is derated instead.
+            ripple_a = min(_RIPPLE_ROOM * limits.dither_a, rating_a(pack, PEAK, way) - target_a)
+            bound_v = max(bound_v, limits.present_ohm * ripple_a)
             (terms.high_v if way == DISCHARGE else terms.low_v)[k] = sign * bound_v
 
 

@@ -15,7 +15,7 @@ from .sub_cell import ITEMS
 _LINK_ERROR, _PACK_ERROR, _PACK_ERROR_STEPS = 1e-3, 2.9e-4, 0.045
 # One pack can step ahead of the others to halve the link's error, at the cost of a current between them. So the
 # link's error counts nearly as much as the packs' where a step drives up to this current, and ever less above it.
-_HARMLESS_C, _LEAST_RATIO = 0.75, 1.1
+HARMLESS_C, _LEAST_RATIO = 0.75, 1.1
 _SWITCH = 0.15
 
 
@@ -50,7 +50,7 @@ def site_problem(layout: Layout, sub_cells: bool) -> Problem:
     link_v, finest = layout.site.link.voltage_v, steps_v.argmin()
     pack_error_v = max(_PACK_ERROR * link_v, _PACK_ERROR_STEPS * steps_v[finest])
     step_c = steps_v[finest] / (2 * layout.rated_ohm(link_v)[finest] * layout.packs["capacity_ah"][finest])
-    ratio = np.clip((step_c / _HARMLESS_C) ** 2, _LEAST_RATIO, _LINK_ERROR / _PACK_ERROR)
+    ratio = np.clip((step_c / HARMLESS_C) ** 2, _LEAST_RATIO, _LINK_ERROR / _PACK_ERROR)
     problem.head["voltage_weight"] = (
         control.voltage_weight / max(_LINK_ERROR * link_v, ratio * pack_error_v) ** 2
     )
