@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 Progress = Callable[[float, float], None]
 
 _CHUNK = 2000  # periods of load that are worked out at once
+# Parallel packs state what their present configs carry, and switch to meet a load that rises. So a load that
+# is to stop at its limit does so only once that limit has not risen for this many periods.
+_PATIENCE = 4
 _PROGRESS_PERIODS = 100
 _LONGEST_PREVIEW = 2000  # periods
 
@@ -134,6 +137,7 @@ class ClosedLoop:
         """Run to the end, and yield the time after each period."""
         system, cycle, at_limit = self.system, self._cycle, self.scenario.load.at_limit
         lags = self.scenario.load.lag_s > 0
+        patience, best_a, waited = _PATIENCE * isinstance(system, ParallelSystem), -1.0, 0
         for current_a, power_w, preview in self._demands():
             link_v, discharge_a, charge_a = system.decide(cycle.signed(preview) if cycle else preview)
             if cycle:
@@ -144,11 +148,15 @@ class ClosedLoop:
                 power_w *= cycle.sign
             power_w += self._trader.power_w(self._done * self._period_s)
             demand_a = current_a + power_w / max(link_v, 1e-3)
-            if at_limit != "ignore" and not -charge_a <= demand_a <= discharge_a:
-                if at_limit == "stop" and not (demand_a < 0 and self.load.braking):
+            if at_limit == "ignore" or -charge_a <= demand_a <= discharge_a:
+                best_a, waited = -1.0, 0
+            else:
+                limit_a = discharge_a if demand_a > 0 else charge_a
+                best_a, waited = (limit_a, 0) if limit_a > 1.01 * best_a else (best_a, waited + 1)
+                if at_limit == "stop" and waited >= patience and not (demand_a < 0 and self.load.braking):
                     self.end_reason = system.why_not(demand_a)
                     return
-                served = (discharge_a if demand_a > 0 else charge_a) / abs(demand_a)
+                served = limit_a / abs(demand_a)
                 short_w = (1 - served) * abs(demand_a) * link_v
                 self._curtailed_wh[demand_a < 0] += short_w * self._period_s / 3600
                 if not lags:  # the plant clips a lagging inverter's demand itself, at each of its steps

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from multipack.scenarios.judge import LIMITS
 from multipack.scenarios.runner import ClosedLoop
 from multipack.scenarios.scenario import Scenario
 
@@ -41,6 +42,8 @@ class Run:
             rows.append((*map(np.copy, true), plant.states.reshape(shape).copy(), system.decision))
         *columns, self.decisions = zip(*rows, strict=True)
         self.link_v, self.currents_a, self.connected, self.broken, self.states = map(np.array, columns)
+        window = 1 << LIMITS.index("link_window")
+        self.outside, self.harmed = self.broken & window > 0, self.broken & ~window > 0
         self.error_v = np.abs(self.link_v - 720.0)
         self.configs = np.array([decision.configs for decision in self.decisions])
         self.enabled = np.array([decision.enabled for decision in self.decisions])

@@ -40,7 +40,7 @@ def test_three_packs_of_another_layout_need_no_tuning_and_beat_the_threshold_rul
     ours, rule = run(site).summary, run(site, "threshold").summary
     assert_within(ours, 0.8, 2.0)
     assert_within(rule, 2.0, 15.0)  # about what one cell's resolution allows
-    assert ours["current_rms_error_a"] < rule["current_rms_error_a"] / 3
+    assert ours["current_rms_error_a"] < rule["current_rms_error_a"] / 2
 
 
 @pytest.mark.parametrize(

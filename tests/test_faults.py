@@ -98,7 +98,8 @@ def test_a_stuck_switch_is_found_and_planned_around(healthy, kind, direction):
     run = Run([event(kind, 0.25, module=module)], SWINGS)
     found = run.when("switch_stuck") if kind == "switch_stuck" else run.when("switch_refused")
     assert found - (25 + np.argmax(run.configs[25:, 0, module] != run.states[25:, 0, module])) <= 9
-    assert run.places(kind) == {("a", module)} and run.kinds == {kind}
+    assert run.places(kind) == {("a", module)} 
+    assert run.kinds <= {kind, "module_reading_invalid"}  # its voltage shows a current that it should not carry
     assert run.error_v[-10:].max() < 3 and run.enabled.all()
 
 
@@ -147,7 +148,7 @@ def test_a_load_that_ignores_the_limits_of_empty_packs_is_cut_off():
         load=((30, 200),), period_s=0.5, plant={"soc": 0.205, "soc_spread": 0.0}, control={"min_soc": 0.2}
     )
     assert run.when("overload") > 0 and not run.decisions[-1].discharge_limit_a
-    assert not run.broken.any()
+    assert not run.harmed.any()
 
 
 def test_link_overvoltage_forbids_charging():
@@ -189,10 +190,26 @@ def test_a_lone_pack_that_tripped_rejoins_at_the_voltage_that_the_link_has_falle
 
 
 def test_a_pack_with_too_few_modules_left_leaves_the_link_to_the_other():
-    for failed in (4, 6):
+    for failed in (5, 6):
         run = Run([event("module_failed", module=module) for module in range(failed)], ((0.5, 150),))
         assert run.when("pack_out_of_reach") <= 21 and not run.connected[23:, 0].any()
         assert run.error_v[30:].max() < 3
+
+
+def test_a_pack_that_can_still_make_the_window_stays_on_and_the_load_is_derated():
+    failed = [event("module_failed", module=module) for module in range(4)]
+    run = Run(failed, ((0.6, 700),), at_limit="curtail")
+    assert run.kinds == {"module_failed"} and run.connected.all() and run.decisions[-1].status == "limited"
+    assert not run.broken[25:].any() and 300 < run.decisions[-1].discharge_limit_a < 600
+
+
+def test_the_link_leaves_its_window_only_under_a_load_that_ignores_its_limit_and_that_is_an_event():
+    keys = {"packs": "a", "link": {"voltage_v": 880.0, "max_voltage_v": 930.0}, "plant": {"soc": 0.3}}
+    load = ((0.1, 20), (0.5, 380), (1.3, 20))
+    heeding, ignoring = Run(load=load, at_limit="curtail", **keys), Run(load=load, **keys)
+    assert not heeding.events and not heeding.broken.any()
+    assert ignoring.when("link_outside_window") - np.argmax(ignoring.outside) <= 11
+    assert ignoring.when("link_outside_window", False) > 60 and not ignoring.harmed.any()
 
 
 def test_bad_frames_are_reported():
@@ -218,4 +235,4 @@ def test_the_guard_disables_a_pack_for_which_it_finds_no_safe_config(healthy):
     ]
     run = Run([event("solve_failed", pack=None), *failed], ((0.3, 200),))
     assert run.when("guard_trip") == 20 and run.enabled[20].sum() == 1
-    assert not run.broken.any()
+    assert not run.harmed.any()

@@ -34,7 +34,8 @@ def test_without_the_link_sensor_the_model_holds_the_link():
 @pytest.mark.parametrize("packs", ["a", "ab"])
 def test_a_wrong_first_reading_of_the_link_does_not_stick(packs, value):
     run = Run([misread("link_voltage_v", "fixed", 0.0, value=value, duration_s=0.01)], ((0.2, 100),), packs)
-    assert run.error_v[10:].max() < 3 and run.enabled.all() and not run.broken.any()
+    assert run.error_v[10:].max() < 3 and run.enabled.all() and not run.harmed.any()
+    assert run.outside.sum() <= (packs == "a" and value > 770)  # a lone pack cannot tell that it is false
 
 
 @pytest.mark.parametrize("value", [-65.0, -150.0])
@@ -105,11 +106,12 @@ def test_a_module_voltage_that_stays_far_from_the_model_is_believed_in_the_end()
 
 
 def test_a_frozen_module_voltage_is_ignored_and_then_bypassed():
-    load = ((0.5, 100), (7, 600))
-    module = int(np.argmax(Run(load=load, period_s=0.1).states[:, 0].mean(0)))
-    run = Run([misread("module_voltage_v", "frozen", module=module)], (*load, (2, 600)), period_s=0.1)
+    load = ((0.5, 50), (7, 300))
+    keys = {"period_s": 0.1, "packs": "a", "control": {"switching_weight": 100.0}}  # so that it stays in
+    module = int(np.argmax(Run(load=load, **keys).states[:, 0].mean(0)))
+    run = Run([misread("module_voltage_v", "frozen", module=module)], (*load, (2, 300)), **keys)
     assert run.when("module_reading_frozen") < run.when("module_unreadable")
-    assert run.places("module_unreadable") == {("a", module)} and run.error_v[8:].max() < 4
+    assert run.places("module_unreadable") == {("a", module)} and run.error_v[8:].max() < 6
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,7 @@ def test_the_supervisor_finds_the_plants_values_and_not_the_site_files():
 def test_the_demo_claims_nothing_and_never_reaches_the_fit():
     code = (
         "import sys; from multipack.scenarios import run;"
-        "print(run('two-packs', overrides={'load.duration_s': 60}).summary['identified']['capacitance_f']);"
+        "print(run('two-packs', overrides={'load.duration_s': 150}).summary['identified']['capacitance_f']);"
         "assert 'multipack.estimators.link.fit' not in sys.modules"
     )
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)

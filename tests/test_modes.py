@@ -59,13 +59,13 @@ def test_the_peaks_within_a_period_stay_in_the_ratings_while_a_dead_link_is_ener
 
 
 def test_a_link_floats_within_its_band_and_switches_less():
-    load = steps((2, 50), (2, 250), (2, -100), (2, 700), (2, 0))
+    load = steps(*[(1, 50), (1, 250), (1, -100)] * 3, (2, 700), (1, 0))
     held = run(scenario(load, packs=[pack("a"), pack("b")])).summary
-    result = run(scenario(load, setpoint={"band_v": [700, 740]}))
+    result = run(scenario(load, setpoint={"band_v": [660, 760]}))
     link_v = result.timeseries.set_index("time_s").link_voltage_v
-    assert link_v.loc[1:1.9].mean() - link_v.loc[3:3.9].mean() > 8  # it sags, as a fixed pack does
-    assert link_v[6.1:7.9].between(700, 706).all()  # until it meets the edge
-    assert link_v[8.1:].between(700, 740).all()
+    assert link_v.loc[3.1:3.9].mean() - link_v.loc[4.1:4.9].mean() > 8  # it sags, as a fixed pack does
+    assert link_v.loc[3.1:3.9].mean() > 725  # at the highest level that leaves room for a charge
+    assert (result.summary["end_reason"], result.summary["limit_violations"]) == ("load finished", 0)
     assert result.summary["switches_per_module_s"] < 0.7 * held["switches_per_module_s"]
 
 

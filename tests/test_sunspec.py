@@ -19,7 +19,7 @@ from multipack.supervisor.hardware.ledger import Ledger, PackView, Snapshot
 from multipack.supervisor.hardware.sunspec import points
 from multipack.supervisor.hardware.sunspec.device import Device, Refusal
 from multipack.supervisor.hardware.sunspec.server import parse_address, serving
-from multipack.supervisor.supervisor import check_setpoint
+from multipack.supervisor.request import check_setpoint
 
 SITE = scenario(packs=UNLIKE)
 BASE = Setpoint(voltage_v=720.0, currents_a=[1, 2, 3])

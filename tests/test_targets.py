@@ -47,9 +47,8 @@ def test_the_stated_limits_are_the_ratings_of_the_packs_that_take_part():
     run = Run([{"kind": "pack_silent", "time_s": 0.1, "pack": "a"}], ((0.4, 100),), "abc")
     for period, packs in ((5, 3), (39, 2)):
         decision = run.decisions[period]
-        assert (decision.discharge_limit_a, decision.charge_limit_a) == pytest.approx(
-            (392 * packs, 294 * packs)
-        )
+        for stated_a, rating_a in ((decision.discharge_limit_a, 400), (decision.charge_limit_a, 300)):
+            assert 0.95 < stated_a / (packs * rating_a) <= 0.98  # less the ripple of half a cell
 
 
 def test_a_new_voltage_is_reached_without_a_surge_into_a_large_capacitor():

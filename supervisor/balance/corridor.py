@@ -10,6 +10,8 @@ loop is nearly free to choose modules for their voltage. Outside, the price has 
 in tracking. The corridor narrows with the charge that is left, so all modules arrive together.
 """
 
+import math
+
 from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
@@ -19,6 +21,8 @@ from ..request import CHARGE, DISCHARGE
 from .records import Targets
 
 _WIDTH, _NARROWEST_SOC = 0.03, 0.0012  # the half-width: a share of the SoC that is left, and at least this
+# Small modules make the fine steps and hold little energy, so their corridors are wider, up to this many times.
+_WIDEST = 2.0
 _INSIDE = 0.5  # the linear part of the price, in switches at the edge
 _DUTY = (
     2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
@@ -91,10 +95,12 @@ def set_prices(
     for j in range(pack.start, pack.stop):
         target, price = targets.modules[j], 0.0
         if limits.modules[j].usable and own.corridor_soc > 0.0:
-            debt = sign * target.debt_ah / (target.capacity_ah * own.corridor_soc)
+            width = own.corridor_soc * min(math.sqrt(largest_v / (hardware.modules[j].cells * model.circuits[j].ocv_v)), _WIDEST)
+            debt = sign * target.debt_ah / (target.capacity_ah * width)
             price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**6)
             price += _DUTY * (own.mean_duty - target.duty[way])
-            price += _INSIDE * peak * target.warmth_soc / own.corridor_soc
+            heat = peak * target.warmth_soc / own.corridor_soc
+            price += heat * (1.0 + abs(heat))
         target.price = strength * price + _WEAKNESS * limits.modules[j].weakness
     marginal = _marginal_price(pack, model.outlook, limits, targets, index)
     for j in range(pack.start, pack.stop):  # so far it has been the price of a module of the largest size

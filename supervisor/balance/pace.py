@@ -19,7 +19,7 @@ from ...models.kernel import Record, Records, kernel
 from ..request import DISCHARGE
 
 _SPAN = 0.25  # of the SoC that is left
-_SHORTEST_SPAN = 0.005
+_SHORTEST_SPAN = 0.0015
 _THERMAL_S = 600.0  # the longest time over which heating is foreseen
 TEMPERATURE_C = 10.0
 _LOSS = 10.0

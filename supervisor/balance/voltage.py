@@ -44,10 +44,9 @@ def set_target_voltage(
         else:
             goal_v, site.goal_v = _goal_when_held(bounds, request), math.nan
             site.limited |= bounds.ceiling_v < request.asked_v
-        goal_v = max(
-            goal_v,
-            min(lowest_voltage(hardware.packs, hardware.link[0], model.packs, health.packs), site.target_v),
-        )
+        lowest_v = lowest_voltage(hardware.packs, hardware.link[0], model.packs, health.packs)
+        site.limited |= goal_v < lowest_v
+        goal_v = max(goal_v, min(lowest_v, site.target_v))
         if abs(goal_v - site.target_v) <= 1.001 * most_v:
             site.target_v, site.goal_v, site.moving = goal_v, math.nan, False
         else:

@@ -1,5 +1,7 @@
 """Write this period's `Problem` from the estimates, the limits and the targets."""
 
+import math
+
 from ...estimators.pack import total_resistance
 from ...estimators.site import Model
 from ...models.circuit import look_ahead, set_step
@@ -164,6 +166,8 @@ def _bound_link(limits: Record, site: Record, request: Record, load_a: float, pr
             terms.offset_v[k] -= shift_v
         rebound_v = limits.response * limits.source_ohm * (load_a + request.coming_a[k])
         head.low_v[k] = limits.lowest_v - min(rebound_v, 0.0) - site.target_v
+        if limits.lowest_v <= 0.0:  # a link that is to be dead has no floor
+            head.low_v[k] = -math.inf
         head.high_v[k] = limits.high_v - max(rebound_v, 0.0) - site.target_v
         if site.moving:
             half_v = 0.5 * limits.step_v

@@ -42,7 +42,7 @@ class Search:
         longest = int(np.clip(self._budget // modules, 64, MAX_LIST * max(effort, 1.0) ** 0.25))
         self._negligible = _NEGLIGIBLE / effort
         sizes = [problem.modules["size"][start:stop] for start, stop in problem.packs[["start", "stop"]]]
-        self._exact = not all(len(own) > _MANY_ALIKE and len(set(own[own > 0])) == 1 for own in sizes)
+        self._exact = not all(len(own) > _MANY_ALIKE and len(set(own)) == 1 for own in sizes)
         self._trial = problem.plan.copy()
         self._memory = np.zeros(1, MEMORY)
         self._memory["period_s"] = period_s or problem.head["length_s"][0, 0]
