@@ -98,8 +98,11 @@ def test_a_stuck_switch_is_found_and_planned_around(healthy, kind, direction):
     run = Run([event(kind, 0.25, module=module)], SWINGS)
     found = run.when("switch_stuck") if kind == "switch_stuck" else run.when("switch_refused")
     assert found - (25 + np.argmax(run.configs[25:, 0, module] != run.states[25:, 0, module])) <= 9
-    assert run.places(kind) == {("a", module)} 
-    assert run.kinds <= {kind, "module_reading_invalid"}  # its voltage shows a current that it should not carry
+    assert run.places(kind) == {("a", module)}
+    assert run.kinds <= {
+        kind,
+        "module_reading_invalid",
+    }  # its voltage shows a current that it should not carry
     assert run.error_v[-10:].max() < 3 and run.enabled.all()
 
 

@@ -84,7 +84,7 @@ def test_a_pack_whose_module_readings_were_wrong_returns_once_they_are_right():
 
 
 def test_module_readings_that_add_up_to_the_link_overrule_a_wrong_start():
-    run = Run([misread("module_voltage_v", "offset", 0.0, value=-4.0, duration_s=0.05)], ((0.3, 100),))
+    run = Run([misread("module_voltage_v", "offset", 0.0, value=-5.0, duration_s=0.05)], ((0.3, 50),), "a")
     assert run.supervisor.state()[0].soc == pytest.approx(run.plant.circuits["soc"][:22], abs=0.1)  # not 0.2
     assert run.error_v[-10:].max() < 3
 
@@ -162,7 +162,9 @@ def test_coarse_packs_meet_a_small_capacitor_between_their_levels():
     rig = Rig(packs=1, groups=COARSE, start="zero", delay=0)
     rig.link_v = 110.0
     rig.run([0] * 5, Setpoint(voltage_v=100.0))
-    assert not rig.events and rig.enabled.all() and 95 < rig.link_v < 145  # the one level in the window's reach
+    assert (
+        not rig.events and rig.enabled.all() and 95 < rig.link_v < 145
+    )  # the one level in the window's reach
 
 
 def test_a_large_capacitor_that_is_to_stay_at_no_voltage_is_no_fault():

@@ -43,15 +43,14 @@ def test_to_the_end_of_the_charge(soc, load_a, traits):
     def heeding(decision):
         return np.clip(load_a, -decision.charge_limit_a, decision.discharge_limit_a)
 
-    error_v, served = [], []
+    error_v = []
     for _ in range(150):
         error_v.append(rig.step(heeding))
-        served.append(rig.load_a == load_a)
         if abs(rig.load_a) < 80:
             break
     assert not rig.events and not rig.broken
     assert abs(rig.socs.mean() - (load_a < 0)) < 0.06
-    assert np.quantile(np.abs(error_v)[served], 0.9) < 3
+    assert np.quantile(np.abs(error_v), 0.9) < 3
 
 
 @pytest.mark.parametrize("capacitance_f", [0.05, 1.0, 10.0])

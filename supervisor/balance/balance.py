@@ -8,7 +8,7 @@ from ..command import Command
 from ..limits.records import Limits
 from ..monitor.status import Health
 from ..request import FREE, Request
-from .corridor import count_debts, peak_factor, set_prices
+from .corridor import count_debts, set_prices
 from .plan import follow_load, plan_pack, plan_site
 from .records import Groups, Targets
 from .sharing import count_excess, share
@@ -67,9 +67,8 @@ def _update(
 
     site.limited = not asked.low_v <= model.link[0].voltage_v <= asked.high_v and asked.low_v > 0.0
     set_target_voltage(hardware, model, health, limits, asked, last, targets)
-    count_excess(packs, model.packs, weights, targets.packs, step_s)
+    count_excess(packs, model.packs, limits.packs, weights, targets.packs, step_s)
     for k in range(stages):
         share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
     for index in range(len(packs)):
-        own = targets.packs[index]
-        set_prices(hardware, model, limits, weights, targets, index, peak_factor(own, own.share_a))
+        set_prices(hardware, model, limits, weights, targets, index, asked.balance_first)

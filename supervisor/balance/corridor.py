@@ -23,6 +23,7 @@ from .records import Targets
 _WIDTH, _NARROWEST_SOC = 0.03, 0.0012  # the half-width: a share of the SoC that is left, and at least this
 # Small modules make the fine steps and hold little energy, so their corridors are wider, up to this many times.
 _WIDEST = 2.0
+_BALANCE_FIRST = 0.4  # of the width, where the setpoint puts balance first
 _INSIDE = 0.5  # the linear part of the price, in switches at the edge
 _DUTY = (
     2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
@@ -42,8 +43,12 @@ def corridor_soc(left: float, period_soc: float) -> float:
 def count_debts(
     pack: Record, model: Model, limits: Limits, targets: Targets, index: int, step_s: float
 ) -> None:
-    """Add the last step's charge. Only differences within a pack count, so the debts' energies sum to 0."""
+    """Add the last step's charge. Only differences within a pack count, so the debts' energies sum to 0.
+
+    A current against the pack's target is left to H: the prices were set for the other direction.
+    """
     charge_ah = model.packs[index].current_a * step_s / 3600.0
+    charge_ah *= charge_ah * targets.packs[index].target_a[0] > 0.0
     way = DISCHARGE if charge_ah >= 0.0 else CHARGE
     owed_wh = all_v = 0.0
     for j in range(pack.start, pack.stop):
@@ -67,14 +72,16 @@ def _is_free(limits: Limits, index: int, j: int, state: int) -> bool:
 
 
 @kernel
-def peak_factor(site: Record, load_a: float) -> float:
+def _peak_factor(pack: Record, current_a: float) -> float:
     """Heat grows as the square of the current. So a warm module that sits out the peaks, and works in the
     lulls, gives the same charge and stays cooler. A current against the load's drift counts as a peak, since
     it has to flow back."""
-    if (site.drift_a >= 0.0) != (load_a >= 0.0):
+    if (pack.drift_a >= 0.0) != (current_a >= 0.0):
         return _PEAKS
     return (
-        _PEAKS * min(abs(load_a) * site.size_a / site.square_a2 - 1.0, 1.0) if site.square_a2 > 0.0 else 0.0
+        _PEAKS * min(abs(current_a) * pack.size_a / pack.square_a2 - 1.0, 1.0)
+        if pack.square_a2 > 0.0
+        else 0.0
     )
 
 
@@ -86,16 +93,22 @@ def set_prices(
     weights: Record,
     targets: Targets,
     index: int,
-    peak: float,
+    balance_first: bool,
 ) -> None:
     pack, own = hardware.packs[index], targets.packs[index]
     current_a, largest_v = own.target_a[0], model.packs[index].largest_v
     way, sign = (DISCHARGE, 1.0) if current_a >= 0.0 else (CHARGE, -1.0)
-    strength = min(abs(current_a) / max(own.typical_a, _LEAST_C * pack.capacity_ah), 1.0)
+    peak, narrowing = _peak_factor(own, own.share_a), _BALANCE_FIRST if balance_first else 1.0
+    flowing_a = max(abs(current_a), sign * model.packs[index].current_a)
+    strength = min(flowing_a / max(own.typical_a, _LEAST_C * pack.capacity_ah), 1.0)
     for j in range(pack.start, pack.stop):
         target, price = targets.modules[j], 0.0
         if limits.modules[j].usable and own.corridor_soc > 0.0:
-            width = own.corridor_soc * min(math.sqrt(largest_v / (hardware.modules[j].cells * model.circuits[j].ocv_v)), _WIDEST)
+            width = (
+                narrowing
+                * own.corridor_soc
+                * min(math.sqrt(largest_v / (hardware.modules[j].cells * model.circuits[j].ocv_v)), _WIDEST)
+            )
             debt = sign * target.debt_ah / (target.capacity_ah * width)
             price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**6)
             price += _DUTY * (own.mean_duty - target.duty[way])

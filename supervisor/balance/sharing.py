@@ -1,12 +1,19 @@
 """Each pack's part of the load. What one cannot take goes to the others."""
 
+import math
+
 from ...models.kernel import Record, Records, kernel
-from ..limits.packs import DITHER_C, NOISE_C
+from ..limits.packs import NOISE_C
 from ..limits.records import PEAK, SUSTAINED
-from ..request import CHARGE, CURRENTS, DISCHARGE, SHARES, Request
+from ..request import CHARGE, CURRENTS, DISCHARGE, FREE, SHARES, Request
 from .records import Groups, Targets
 
-_PAYBACK_S, _PAYBACK_PERIODS = 10.0, 10.0  # a pack makes up the charge that it owes over the longer of these
+_PAYBACK_S, _PAYBACK_PERIODS = 10.0, 10.0  # a pack makes up the charge that it owes over the longer of these,
+_PAYBACK_C = 0.03  # with up to this current,
+_DITHER = 1.2  # or this many times its ripple, where a step to and fro is small enough to average out
+# A pack that is this far outside a corridor of at least this half-width is asked for so many times its ripple,
+# if that ripple is under the last figure.
+_LEVEL_SOC, _LEVELLING, _LEVELLING_C = 0.01, 1.5, 0.4
 
 
 @kernel
@@ -43,9 +50,33 @@ def share(
         if stage == 0:
             own.share_a = own.wanted_a
         own.wanted_a -= own.excess_as / _payback_s(groups.weights[0])
+    if sharing == FREE:
+        _level_packs(packs, pack_limits, groups.packs, targets.packs)
     _fill(targets.packs, load_a)
     for own in targets.packs:
         own.target_a[stage] = own.wanted_a
+
+
+@kernel
+def _level_packs(packs: Records, pack_limits: Records, members: Records, targets: Records) -> None:
+    """Under a light load, a pack with one step more than the others settles at a lower SoC, where their
+    voltages agree, and no share of that load is worth the step back. So a pack that has left its corridor is
+    asked for a current that is, unless its steps are too large for that."""
+    mean_soc = 0.0
+    for member in members:
+        mean_soc += member.portion * member.soc
+    for index in range(len(packs)):
+        member, own, limits = members[index], targets[index], pack_limits[index]
+        if (
+            member.portion > 0.0
+            and limits.dither_a == 0.0
+            and limits.ripple_a < _LEVELLING_C * packs[index].capacity_ah
+        ):
+            ahead = member.soc - mean_soc
+            beyond = abs(ahead) - abs(member.offset_soc) - max(own.corridor_soc, _LEVEL_SOC)
+            own.wanted_a += math.copysign(_LEVELLING * limits.ripple_a, ahead) * min(
+                max(beyond / _LEVEL_SOC, 0.0), 1.0
+            )
 
 
 @kernel
@@ -95,7 +126,9 @@ def _has_room(own: Record, missing_a: float) -> bool:
 
 
 @kernel
-def count_excess(packs: Records, totals: Records, weights: Record, targets: Records, step_s: float) -> None:
+def count_excess(
+    packs: Records, totals: Records, pack_limits: Records, weights: Record, targets: Records, step_s: float
+) -> None:
     """Count the charge that each pack has given beyond its share, relative to the others."""
     common_a = weight = 0.0
     for index in range(len(packs)):
@@ -108,7 +141,8 @@ def count_excess(packs: Records, totals: Records, weights: Record, targets: Reco
             own.excess_as = 0.0
         elif total.conducting:
             error_a = total.current_a - own.share_a - common_a * own.weight / weight
-            most_as = DITHER_C * packs[index].capacity_ah * _payback_s(weights)
+            most_a = max(_PAYBACK_C * packs[index].capacity_ah, _DITHER * pack_limits[index].dither_a)
+            most_as = most_a * _payback_s(weights)
             own.excess_as = min(max(own.excess_as + error_a * step_s, -most_as), most_as)
 
 

@@ -16,13 +16,13 @@ from ..monitor.status import Health
 from ..request import CHARGE, DISCHARGE
 from .problem import Problem
 from .sub_cell import ITEMS, stage_price, write_items
-from .weights import HARMLESS_C
 
 SETTINGS = record_type(price_unit=float, dwell_s=float)
 
 _REVERSING_PRICE = 1.0  # in switches: above it, a full bridge that H plans to reverse does so
 _REVERSING_RESERVE = 1.1  # times the link's voltage must be left to the pack then
 _TRUSTED_RIPPLE = 0.7  # of the room to a limit: the current that a switch drives is known only so well
+_BETWEEN_C = 0.5  # the most current that a plan may drive between packs by choice
 _RIPPLE_ROOM = 1.2  # times the ripple of half a step
 _LEAST_RIPPLE_C = 0.02  # the room that is always left about a pack's target
 
@@ -147,7 +147,7 @@ def _bound_current(
             apart_a = min(max(sign * (total.current_a - own.target_a[0]), 0.0), room_a)
             bound_v = limits.present_ohm * apart_a + _TRUSTED_RIPPLE * instant_ohm * (room_a - apart_a)
             # No price may buy a large current between the packs, beyond what half a step leaves anyway.
-            between_a = max(HARMLESS_C * pack.capacity_ah, limits.ripple_a, apart_a)
+            between_a = max(_BETWEEN_C * pack.capacity_ah, limits.ripple_a, apart_a)
             bound_v = min(bound_v, limits.present_ohm * between_a * _RIPPLE_ROOM)
             # Ripple that averages out is no reason to move the link. The load is derated instead.
             ripple_a = min(_RIPPLE_ROOM * limits.dither_a, rating_a(pack, PEAK, way) - target_a)

@@ -10,12 +10,11 @@ from ...models.site import SUB_CELL_PARTS, Control
 from .problem import Problem, new_problem
 from .sub_cell import ITEMS
 
-# The default weights are 1 a second for these errors: of the link's voltage, and between the packs. Each is a
-# share of the link's voltage or, if that is more, of the finest step that the packs can make.
-_LINK_ERROR, _PACK_ERROR, _PACK_ERROR_STEPS = 1e-3, 2.9e-4, 0.045
-# One pack can step ahead of the others to halve the link's error, at the cost of a current between them. So the
-# link's error counts nearly as much as the packs' where a step drives up to this current, and ever less above it.
-HARMLESS_C, _LEAST_RATIO = 0.75, 1.1
+# The default weights are 1 a second for these errors: of the link's voltage, and between the packs. Each is the
+# larger of a share of the link's voltage and a share of the finest step that a pack can make. The second error
+# is always the smaller, so that no pack steps ahead of the others just to halve the first.
+_LINK_ERROR, _LINK_ERROR_STEPS = 1e-3, 0.055
+_PACK_ERROR, _PACK_ERROR_STEPS = 2.9e-4, 0.04
 _SWITCH = 0.15
 
 
@@ -47,13 +46,10 @@ def site_problem(layout: Layout, sub_cells: bool) -> Problem:
     steps_v = (
         layout.packs["step_cells"] * np.minimum.reduceat(layout.nominal_v, layout.packs["start"]) / parts
     )
-    link_v, finest = layout.site.link.voltage_v, steps_v.argmin()
-    pack_error_v = max(_PACK_ERROR * link_v, _PACK_ERROR_STEPS * steps_v[finest])
-    step_c = steps_v[finest] / (2 * layout.rated_ohm(link_v)[finest] * layout.packs["capacity_ah"][finest])
-    ratio = np.clip((step_c / HARMLESS_C) ** 2, _LEAST_RATIO, _LINK_ERROR / _PACK_ERROR)
-    problem.head["voltage_weight"] = (
-        control.voltage_weight / max(_LINK_ERROR * link_v, ratio * pack_error_v) ** 2
-    )
+    link_v, step_v = layout.site.link.voltage_v, steps_v.min()
+    link_error_v = max(_LINK_ERROR * link_v, _LINK_ERROR_STEPS * step_v)
+    pack_error_v = max(_PACK_ERROR * link_v, _PACK_ERROR_STEPS * step_v)
+    problem.head["voltage_weight"] = control.voltage_weight / link_error_v**2
     problem.head["current_weight"] = control.current_weight / pack_error_v**2
     problem.head["switch_cost"] = control.switching_weight * price_unit(layout) * lengths_s.sum()
     return problem
