@@ -8,9 +8,10 @@ It says yes or no, with no tolerance, and mends nothing. The first of these comm
 3. the fallback, which keeps the states that the packs have;
 4. both again, without the pack that is worst off.
 
-Two things are the load's fault, and no command's: a current beyond what all ratings allow together, and a cell
-that neither command keeps within its voltage limits, though one would without the load. Disabling a pack
-would only overload the others. The stated limit falls at once, and the fault table ends a load that ignores it.
+Two things are the load's fault, and no command's: a current beyond what all ratings allow together, and a
+cell that neither command keeps within its voltage limits, though one would without the load. Disabling a
+pack would only overload the others. The stated limit falls at once, and the fault table ends a load that
+ignores it.
 """
 
 import math

@@ -41,7 +41,7 @@ class RequestReader:
         self.request = Request(np.zeros(1, REQUEST), np.zeros(len(site.packs)))
 
     def read(self, setpoint: Setpoint | None, delay_s: float) -> Request:
-        """`delay_s` is the time that a command takes to act. A setpoint that does not suit the site raises."""
+        """`delay_s` is the time that a command takes to act. An unsuitable setpoint raises `InputError`."""
         setpoint = setpoint or _DEFAULT
         if setpoint is self._setpoint:
             return self.request

@@ -27,6 +27,7 @@ def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5):
     packs["offset_v"] = (rng.normal(0, 0.5, len(packs)) - held_v)[:, None] + common_v
     if limits:
         head["high_v"] = rng.uniform(0, 2)
+        head["low_v"] = -1.5 * head["high_v"] - 0.5
         packs["high_v"] = rng.uniform(0.2, 3, (len(packs), 1))
         packs["low_v"] = -rng.uniform(0.2, 3, (len(packs), 1))
     problem.plan[:] = modules["previous"]
@@ -54,6 +55,7 @@ def brute_force(problem):
         rate = head["voltage_weight"] * link**2 + head["current_weight"] * apart**2 @ packs["share"]
         rate += configs @ price - np.minimum(price * low, price * high).sum()
         allowed = np.all((low <= configs) & (configs <= high), axis=1) & (link <= head["high_v"][k])
+        allowed &= link >= head["low_v"][k]
         allowed &= np.all((packs["low_v"][:, k] <= apart) & (apart <= packs["high_v"][:, k]), axis=1)
         cost = np.where(allowed, cost + head["length_s"][k] * rate, np.inf)
     return cost.min()

@@ -180,6 +180,19 @@ def test_state_of_power_is_what_the_cell_can_hold(start, way, sign):
         assert trace[f"{way}_power_{span_s}s_w"].iloc[-1] == pytest.approx(held_w, abs=2.5)
 
 
+def test_a_filter_that_the_readings_contradict_reopens():
+    """On LFP's plateau no small correction explains the voltage of a cell that is in fact full."""
+    log = log_of(LFP, np.r_[np.full(1500, -0.5 * LFP.capacity_ah), np.zeros(60)], 0.785)
+    trace = estimate(
+        log.assign(current_a=0.4 * log["current_a"]),
+        LFP,
+        initial_soc=0.785,
+        initial_soc_std=0.01,
+        soh_std=0.01,
+    )
+    assert log["true_soc"].iloc[-1] > 0.99 and trace["soc"].iloc[-1] > 0.97
+
+
 def test_a_site_runs_the_same_estimators_and_heeds_its_weakest_cell():
     pack = {"name": "a", "cell": "c", "groups": [{"modules": 2, "cells": 4}]}
     site = Site.from_dict({"cells": {"c": NMC.model_dump()}, "packs": [pack], "link": {"voltage_v": 16.0}})

@@ -57,9 +57,19 @@ def test_no_random_plan_gets_a_limit_broken(seed):
     Wrong(rig, scramble)
     for _ in range(40):
         rig.step(150)
-        assert rig.currents_a.min() > -1.04 * CHARGE_A and rig.currents_a.max() < 1.04 * DISCHARGE_A
-        assert rig.link_v < 1.002 * rig.max_voltage_v
+        assert rig.currents_a.min() > -CHARGE_A and rig.currents_a.max() < DISCHARGE_A
+        assert rig.link_v < rig.max_voltage_v
     assert rig.statuses >= {"ok", "fallback"}
+
+
+def test_a_plan_just_over_a_rating_is_refused_and_the_cost_is_that_of_the_command_that_goes_out():
+    rig = Rig(delay=0, noise=0.0, soc_spread=0.0, rc=())
+    rig.run([0] * 5 + [330] * 30)
+    Wrong(rig, lambda states: flip(states[:, 19:], 0, 1, 1 - states[0, 19]))  # four cells drive about 75 A
+    before = rig.configs.copy()
+    rig.step(660)
+    assert rig.decision.status == "fallback" and (rig.configs == before).all()
+    assert rig.decision.cost["switching"] == 0 and rig.decision.cost["current"] < 50
 
 
 def test_a_flagged_module_stays_out_whatever_the_solver_says():

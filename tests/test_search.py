@@ -43,6 +43,13 @@ def test_several_stages_come_close_to_their_optimum(sizes, stages):
     assert found.mean() < 0.01
 
 
+@pytest.mark.parametrize("limits", [False, True])
+def test_the_descent_alone_comes_close_where_all_modules_are_of_one_size(limits, monkeypatch):
+    monkeypatch.setattr("multipack.supervisor.mpc.search.solver._MANY_ALIKE", 0)
+    found = gaps([[2] * 7] * 2, 1, limits, 60)
+    assert np.mean(found < 1e-9) >= 0.8 and found.mean() < 0.02
+
+
 def test_reversed_states_are_searched_like_any_other():
     rng = np.random.default_rng(5)
     for _ in range(30):

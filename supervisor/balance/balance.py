@@ -71,4 +71,4 @@ def _update(
     for k in range(stages):
         share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
     for index in range(len(packs)):
-        set_prices(hardware, model, limits, weights, targets, index, asked.balance_first)
+        set_prices(hardware, model, limits, weights, targets, index, last.states, asked.balance_first)

@@ -14,16 +14,19 @@ import math
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.kernel import Record, Records, States, kernel
 from ..limits.packs import may_insert
 from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .records import Targets
 
 _WIDTH, _NARROWEST_SOC = 0.03, 0.0012  # the half-width: a share of the SoC that is left, and at least this
-# Small modules make the fine steps and hold little energy, so their corridors are wider, up to this many times.
+# Small modules make the fine steps and hold little energy. Their corridors are up to this many times as wide.
 _WIDEST = 2.0
 _BALANCE_FIRST = 0.4  # of the width, where the setpoint puts balance first
+# A module that is in counts as this many half-widths less in debt, and one that is out as so many more. Where
+# the price is steep, two modules would otherwise trade places in every period.
+_HYSTERESIS = 0.15
 _INSIDE = 0.5  # the linear part of the price, in switches at the edge
 _DUTY = (
     2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
@@ -93,6 +96,7 @@ def set_prices(
     weights: Record,
     targets: Targets,
     index: int,
+    states: States,
     balance_first: bool,
 ) -> None:
     pack, own = hardware.packs[index], targets.packs[index]
@@ -110,6 +114,7 @@ def set_prices(
                 * min(math.sqrt(largest_v / (hardware.modules[j].cells * model.circuits[j].ocv_v)), _WIDEST)
             )
             debt = sign * target.debt_ah / (target.capacity_ah * width)
+            debt += _HYSTERESIS * (1.0 - 2.0 * states[j])
             price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**6)
             price += _DUTY * (own.mean_duty - target.duty[way])
             heat = peak * target.warmth_soc / own.corridor_soc

@@ -32,7 +32,7 @@ def change_of_level_v(
     load_a: float,
     step_s: float,
 ) -> float:
-    """The change to make now in the open-circuit voltage `open_v`: a whole number of steps, and mostly none."""
+    """The change to make now in the open-circuit voltage `open_v`: a number of steps, and mostly none."""
     site, own = limits.site[0], targets.site[0]
     together_v = surely_v = corridor_soc = left_soc = math.inf
     capacity_ah = 0.0

@@ -19,8 +19,8 @@ _PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its limits come on top
 _LEAST_C = 0.02  # the least current that counts as the usual one
 _USUAL_S = 300.0  # the time over which the load's drift and its usual size are found
 _TYPICAL_S = 60.0
-# A difference of SoC that is within its uncertainty is not worth a lower level in a band. It is let pass up to
-# so many standard deviations, up to this share of the SoC that is left, and always up to the last figure.
+# A difference of SoC that is within its uncertainty is not worth a lower level in a band. It may be as large
+# as so many standard deviations and as this share of the SoC that is left, and always as the last figure.
 _PASSED_STDS, _PASSED_SHARE, _PASSED_SOC = 2.0, 0.03, 0.001
 _SURELY = 0.6  # of that, for the level to rise
 
@@ -156,7 +156,7 @@ def _set_together_v(
 
 @kernel
 def plan_site(groups: Groups, targets: Targets, is_free: bool, link_v: float, seconds: float) -> None:
-    """Plan the paces of the packs that are on line. Unless H `is_free` to choose the shares, it steers none."""
+    """Plan the paces of the packs on line. Unless H `is_free` to choose the shares, it steers none."""
     energy_wh = load_a = 0.0
     spare_up = spare_down = _PACK_SPARE * is_free
     for own in targets.packs:

@@ -11,8 +11,8 @@ from .records import Groups, Targets
 _PAYBACK_S, _PAYBACK_PERIODS = 10.0, 10.0  # a pack makes up the charge that it owes over the longer of these,
 _PAYBACK_C = 0.03  # with up to this current,
 _DITHER = 1.2  # or this many times its ripple, where a step to and fro is small enough to average out
-# A pack that is this far outside a corridor of at least this half-width is asked for so many times its ripple,
-# if that ripple is under the last figure.
+# A pack that is this far outside a corridor of at least this half-width is asked for so many times its
+# ripple, if that ripple is under the last figure.
 _LEVEL_SOC, _LEVELLING, _LEVELLING_C = 0.01, 1.5, 0.4
 
 

@@ -48,8 +48,8 @@ def _of_pack(levels_v: Floats, socs: Floats, low_v: float, high_v: float) -> lis
     short = levels_v[:, -1] < low_v
     if short.mean() > _STRANDED:
         found.append(
-            f"cannot make {low_v:.4g} V below an SoC of {socs[short].max():.0%}, so that charge cannot be used; "
-            "add modules, or lower the link's voltage"
+            f"cannot make {low_v:.4g} V below an SoC of {socs[short].max():.0%}, so that charge cannot be "
+            "used; add modules, or lower the link's voltage"
         )
     room_v = _LEAST_ROOM * high_v / 2
     fits = ((levels_v >= low_v + room_v) & (levels_v <= high_v - room_v)).any(axis=1)
@@ -82,8 +82,8 @@ def _unmatched(
             current_a = gap_v / resistance_ohm[pair].sum()
             if current_a > rating_a[pair].min():
                 return [
-                    f"packs {layout.names[first]!r} and {layout.names[other]!r} cannot be matched: at an SoC of "
-                    f"{soc:.0%} their nearest voltages in the window are {gap_v:.3g} V apart, which drives "
-                    f"{current_a:.0f} A between them; give them modules of one size, or add small ones"
+                    f"packs {layout.names[first]!r} and {layout.names[other]!r} cannot be matched: at an SoC "
+                    f"of {soc:.0%} their nearest voltages in the window are {gap_v:.3g} V apart, which "
+                    f"drives {current_a:.0f} A between them; give them modules of one size, or add small ones"
                 ]
     return []

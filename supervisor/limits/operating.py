@@ -171,7 +171,7 @@ def _carried_a(
 
 @kernel
 def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, load_a: float) -> None:
-    """The voltage that the packs make with all modules in that are not weak. None is charged by the others."""
+    """What the packs make with all their modules in but the weak ones, if none is to charge another."""
     site = limits.site[0]
     site.reach_v = site.ceiling_v = math.inf
     conductance = source_a = 0.0

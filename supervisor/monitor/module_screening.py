@@ -20,6 +20,7 @@ _STALE_V = 0.001  # a repeated reading is old once the model has moved this far
 _SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
 _DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
 _FAR = 0.03  # of the link's voltage
+_OLDEST_S = 1.0  # a module's reading may be as old as the time between its readings, up to this
 _CLEAR_V = 0.005  # a step of a cell's voltage that is no noise
 
 
@@ -57,8 +58,21 @@ def screen_modules(
         _screen_temperature(cell, raw, given, own, read)
         if own.unproven and given & VOLTAGE:
             _prove_switch(raw.module_voltage_v / modules[j].cells, circuits[j], own, current_a)
+        # A reading that may be from before the module's last switch cannot be paired with its current.
+        straddled = (own.reports + 1.5) * site.period_s < min(since_s, _OLDEST_S)
         _screen_voltage(
-            cell, modules[j].cells, raw, given, circuits[j], estimates[j], own, read, through_a, site, vouched
+            cell,
+            modules[j].cells,
+            raw,
+            given,
+            circuits[j],
+            estimates[j],
+            own,
+            read,
+            through_a,
+            site,
+            vouched,
+            straddled,
         )
         if vouched and not estimates[j].started:
             withdraw_offset(total, total.offset_v)
@@ -140,6 +154,7 @@ def _screen_voltage(
     current_a: float,
     site: Record,
     vouched: bool,
+    straddled: bool,
 ) -> None:
     reading.voltage_v = reading.lowest_v = reading.highest_v = math.nan
     own.moved_v += circuit.slope_v * current_a * site.step_s / (3600.0 * cell.capacity_ah)
@@ -150,8 +165,9 @@ def _screen_voltage(
         mean_v = raw.module_voltage_v / cells
         if mean_v != own.last_v:
             own.last_v, own.last_a, own.moved_v, own.same_s = mean_v, current_a, 0.0, 0.0
+            own.unpaired = straddled
         moved_v = abs(own.moved_v) + circuit.r0_ohm * abs(current_a - own.last_a)
-        fresh = moved_v <= _STALE_V
+        fresh = moved_v <= _STALE_V and not own.unpaired
         if not low_v < mean_v < high_v:
             own.bad_voltage, own.disputed_v = True, 0.0
         elif fresh:

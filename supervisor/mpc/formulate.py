@@ -41,7 +41,7 @@ def formulate(
     strayed: Floats,
     problem: Problem,
 ) -> None:
-    """`stage_cells` has a copy of the cells for each stage, and `strayed` a number for each sub-cell stage."""
+    """`stage_cells` has a copy of the cells for each stage. `strayed` is the sub-cell stages' memory."""
     head, status, site = problem.head[0], health.site[0], targets.site[0]
     start_s = 0.0
     for k in range(head.stages):
@@ -134,8 +134,8 @@ def _add_drift(
 def _bound_current(
     pack: Record, total: Record, limits: Record, own: Record, head: Record, terms: Record
 ) -> None:
-    """Keep the pack within its peak limits. Its present current is measured. A change of it is known less well,
-    and is largest just after a switch, when only R0 resists."""
+    """Keep the pack within its peak limits. Its present current is measured. A change of it is known less
+    well, and is largest just after a switch, when only R0 resists."""
     instant_ohm = min(total_resistance(total, total.modules_ohm), limits.present_ohm)
     for way in range(2):
         sign = 1.0 if way == DISCHARGE else -1.0

@@ -2,7 +2,8 @@
 
 A stage's state is t = a + b, one item for each of its pairs of switches. On a "third" stage a is 0 or 1, and
 b is 0 or -1. On a "half" stage a is the second pair, and b is minus the state of the pack's last module, so
-that module's item stands for it. A price on t, which rises steeply as the capacitor strays, keeps its voltage.
+that module's item stands for it. A price on t, which rises steeply as the capacitor strays, keeps its
+voltage.
 """
 
 from ...models.kernel import Record, Records, States, kernel

@@ -10,8 +10,8 @@ from ...models.site import SUB_CELL_PARTS, Control
 from .problem import Problem, new_problem
 from .sub_cell import ITEMS
 
-# The default weights are 1 a second for these errors: of the link's voltage, and between the packs. Each is the
-# larger of a share of the link's voltage and a share of the finest step that a pack can make. The second error
+# The default weights are 1 a second for these errors: of the link's voltage, and between the packs. Each is
+# the larger of a share of the link's voltage and a share of the finest step that a pack can make. The second
 # is always the smaller, so that no pack steps ahead of the others just to halve the first.
 _LINK_ERROR, _LINK_ERROR_STEPS = 1e-3, 0.055
 _PACK_ERROR, _PACK_ERROR_STEPS = 2.9e-4, 0.04
