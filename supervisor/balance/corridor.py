@@ -20,9 +20,10 @@ from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .records import Targets
 
-_WIDTH, _NARROWEST_SOC = 0.03, 0.0012  # the half-width: a share of the SoC that is left, and at least this
+_WIDTH, _NARROWEST_SOC = 0.03, 0.0009  # the half-width: a share of the SoC that is left, and at least this
 # Small modules make the fine steps and hold little energy. Their corridors are up to this many times as wide.
 _WIDEST = 2.0
+_PERIODS = 1.5  # no corridor is narrower than the SoC that moves in so many periods
 _BALANCE_FIRST = 0.4  # of the width, where the setpoint puts balance first
 # A module that is in counts as this many half-widths less in debt, and one that is out as so many more. Where
 # the price is steep, two modules would otherwise trade places in every period.
@@ -38,8 +39,8 @@ _LEAST_C = 0.02  # prices fade below the usual current, or below this one, so th
 
 @kernel
 def corridor_soc(left: float, period_soc: float) -> float:
-    """No corridor can be narrower than the SoC that moves in the two periods until a command acts."""
-    return max(_WIDTH * left, _NARROWEST_SOC, 2.0 * period_soc)
+    """No corridor can be narrower than the SoC that moves before a command has acted."""
+    return max(_WIDTH * left, _NARROWEST_SOC, _PERIODS * period_soc)
 
 
 @kernel
