@@ -27,7 +27,7 @@ def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5):
     packs["offset_v"] = (rng.normal(0, 0.5, len(packs)) - held_v)[:, None] + common_v
     if limits:
         head["high_v"] = rng.uniform(0, 2)
-        head["low_v"] = -1.5 * head["high_v"] - 0.5
+        head["low_v"] = -2 * head["high_v"] - 4
         packs["high_v"] = rng.uniform(0.2, 3, (len(packs), 1))
         packs["low_v"] = -rng.uniform(0.2, 3, (len(packs), 1))
     problem.plan[:] = modules["previous"]

@@ -207,7 +207,11 @@ def test_a_pack_that_can_still_make_the_window_stays_on_and_the_load_is_derated(
 
 
 def test_the_link_leaves_its_window_only_under_a_load_that_ignores_its_limit_and_that_is_an_event():
-    keys = {"packs": "a", "link": {"voltage_v": 880.0, "max_voltage_v": 930.0}, "plant": {"soc": 0.3}}
+    keys = {
+        "packs": "a",
+        "link": {"voltage_v": 860.0, "min_voltage_v": 835.0, "max_voltage_v": 930.0},
+        "plant": {"soc": 0.3, "soc_spread": 0.0},
+    }
     load = ((0.1, 20), (0.5, 380), (1.3, 20))
     heeding, ignoring = Run(load=load, at_limit="curtail", **keys), Run(load=load, **keys)
     assert not heeding.events and not heeding.broken.any()

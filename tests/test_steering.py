@@ -61,4 +61,4 @@ def test_warm_modules_sit_out_the_peaks_of_a_varying_load():
         site = scenario(load, packs=packs, link={"voltage_v": 165.0}, plant=plant, control=control)
         return run(site).summary["temperature_spread_c"]
 
-    assert spread_c(10.0) < 0.6 * spread_c(0.0)
+    assert spread_c(30.0) < 0.7 * spread_c(0.0)

@@ -10,8 +10,6 @@ loop is nearly free to choose modules for their voltage. Outside, the price has 
 in tracking. The corridor narrows with the charge that is left, so all modules arrive together.
 """
 
-import math
-
 from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, States, kernel
@@ -20,9 +18,10 @@ from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .records import Targets
 
-_WIDTH, _NARROWEST_SOC = 0.03, 0.0009  # the half-width: a share of the SoC that is left, and at least this
-# Small modules make the fine steps and hold little energy. Their corridors are up to this many times as wide.
-_WIDEST = 2.0
+_WIDTH, _NARROWEST_SOC = 0.03, 0.0005  # the half-width: a share of the SoC that is left, and at least this
+# Small modules make the fine steps and hold little energy. So the corridor of one that is this many times
+# smaller than the largest narrows no further than this.
+_SMALL, _SMALL_SOC = 2.5, 0.0035
 _PERIODS = 1.5  # no corridor is narrower than the SoC that moves in so many periods
 _BALANCE_FIRST = 0.4  # of the width, where the setpoint puts balance first
 # A module that is in counts as this many half-widths less in debt, and one that is out as so many more. Where
@@ -38,9 +37,8 @@ _LEAST_C = 0.02  # prices fade below the usual current, or below this one, so th
 
 
 @kernel
-def corridor_soc(left: float, period_soc: float) -> float:
-    """No corridor can be narrower than the SoC that moves before a command has acted."""
-    return max(_WIDTH * left, _NARROWEST_SOC, _PERIODS * period_soc)
+def set_corridor(pack: Record, left: float, period_soc: float) -> None:
+    pack.corridor_soc = max(_WIDTH * left, _NARROWEST_SOC, _PERIODS * period_soc)
 
 
 @kernel
@@ -103,17 +101,15 @@ def set_prices(
     pack, own = hardware.packs[index], targets.packs[index]
     current_a, largest_v = own.target_a[0], model.packs[index].largest_v
     way, sign = (DISCHARGE, 1.0) if current_a >= 0.0 else (CHARGE, -1.0)
-    peak, narrowing = _peak_factor(own, own.share_a), _BALANCE_FIRST if balance_first else 1.0
+    peak = _peak_factor(own, own.share_a)
     flowing_a = max(abs(current_a), sign * model.packs[index].current_a)
     strength = min(flowing_a / max(own.typical_a, _LEAST_C * pack.capacity_ah), 1.0)
     for j in range(pack.start, pack.stop):
         target, price = targets.modules[j], 0.0
         if limits.modules[j].usable and own.corridor_soc > 0.0:
-            width = (
-                narrowing
-                * own.corridor_soc
-                * min(math.sqrt(largest_v / (hardware.modules[j].cells * model.circuits[j].ocv_v)), _WIDEST)
-            )
+            smaller = largest_v / (hardware.modules[j].cells * model.circuits[j].ocv_v)
+            width = max(own.corridor_soc, _SMALL_SOC * min((smaller - 1.0) / (_SMALL - 1.0), 1.0))
+            width = _BALANCE_FIRST * own.corridor_soc if balance_first else width
             debt = sign * target.debt_ah / (target.capacity_ah * width)
             debt += _HYSTERESIS * (1.0 - 2.0 * states[j])
             price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**6)

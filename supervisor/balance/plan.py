@@ -7,7 +7,7 @@ from ...estimators.soc import SCALE
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from ..request import CHARGE, DISCHARGE
-from .corridor import corridor_soc
+from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
 from .records import Groups, Targets
 from .steering import steer
@@ -71,7 +71,7 @@ def plan_pack(
 
     drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
     own.left_soc = left = soc_left(groups.packs[index].soc, weights, drift)
-    own.corridor_soc = corridor_soc(left, abs(own.share_a) * weights.period_s * soc_per_as)
+    set_corridor(own, left, abs(own.share_a) * weights.period_s * soc_per_as)
     span = span_soc(left, 0.0)
     for j in range(pack.start, pack.stop):
         member, target = groups.modules[j], targets.modules[j]

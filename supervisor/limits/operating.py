@@ -25,6 +25,7 @@ _MARGIN = 0.01  # of the link's voltage: three standard deviations of a field se
 _MARGIN_OF_SPARE = 0.33  # and at most this share of what the window is wider than a step
 _GIVE_WAY = 0.5  # of the window's bottom: how far the voltage falls to protect the cells from a load
 _OVERLOAD_C = 0.02  # a load that is this far beyond the peak limits is ignoring its own
+_BISECTIONS = 14
 _QUICKEST_LAG_S = 0.3  # of an inverter that follows its limits
 
 
@@ -147,7 +148,7 @@ def _give_way(
         return
     below_v, above_v = _GIVE_WAY * site.low_v, site.low_v
     needed_a = min(abs(load_a), 0.999 * _carried_a(packs, model, health, limits, way, below_v))
-    for _ in range(10):
+    for _ in range(_BISECTIONS):
         middle_v = (below_v + above_v) / 2.0
         if _carried_a(packs, model, health, limits, way, middle_v) >= needed_a:
             below_v = middle_v
@@ -171,22 +172,35 @@ def _carried_a(
 
 @kernel
 def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, load_a: float) -> None:
-    """What the packs make with all their modules in but the weak ones, if none is to charge another."""
-    site = limits.site[0]
-    site.reach_v = site.ceiling_v = math.inf
-    conductance = source_a = 0.0
+    """What the packs make with all their modules in but the weak ones, if none is to charge another or to pass
+    its peak limit."""
+    site, high_v = limits.site[0], math.inf
+    site.reach_v = math.inf
     for index in range(len(limits.packs)):
         own = limits.packs[index]
         if health.packs[index].on_line:
             site.reach_v = min(site.reach_v, own.reach_v)
-            site.ceiling_v = min(
-                site.ceiling_v, own.reach_v - own.reach_ohm * min(model.packs[index].current_a, 0.0)
+            high_v = min(high_v, own.reach_v - own.reach_ohm * min(model.packs[index].current_a, 0.0))
+    drop_v = link.resistance_ohm * load_a
+    low_v = site.lowest_v + drop_v
+    if low_v < high_v < math.inf:
+        needed_a = min(load_a, 0.999 * _made_a(health, limits, low_v))
+        for _ in range(_BISECTIONS if _made_a(health, limits, high_v) < needed_a else 0):
+            middle_v = (low_v + high_v) / 2.0
+            low_v, high_v = (
+                (middle_v, high_v) if _made_a(health, limits, middle_v) >= needed_a else (low_v, middle_v)
             )
-            conductance += 1.0 / own.reach_ohm
-            source_a += own.reach_v / own.reach_ohm
-    if conductance > 0.0:
-        site.ceiling_v = min(site.ceiling_v, (source_a - load_a) / conductance) - link.resistance_ohm * load_a
-    site.ceiling_v = max(site.ceiling_v, site.lowest_v)
+    site.ceiling_v = max(high_v - drop_v, site.lowest_v)
+
+
+@kernel
+def _made_a(health: Health, limits: Limits, node_v: float) -> float:
+    made_a = 0.0
+    for index in range(len(limits.packs)):
+        own = limits.packs[index]
+        if health.packs[index].on_line:
+            made_a += min((own.reach_v - node_v) / own.reach_ohm, own.peak_a[DISCHARGE])
+    return made_a
 
 
 @kernel

@@ -13,8 +13,8 @@ from .sub_cell import ITEMS
 # The default weights are 1 a second for these errors: of the link's voltage, and between the packs. Each is
 # the larger of a share of the link's voltage and a share of the finest step that a pack can make. The second
 # is always the smaller, so that no pack steps ahead of the others just to halve the first.
-_LINK_ERROR, _LINK_ERROR_STEPS = 1e-3, 0.055
-_PACK_ERROR, _PACK_ERROR_STEPS = 2.9e-4, 0.04
+_LINK_ERROR, _LINK_ERROR_STEPS = 7e-4, 0.055
+_PACK_ERROR, _PACK_ERROR_STEPS = 3.4e-4, 0.04
 _SWITCH = 0.15
 
 
