@@ -15,10 +15,11 @@ def start_states(packs_v: Sequence[Floats], target_v: float, highest_v: float) -
     configs: list[States] = []
     for voltages_v in packs_v:
         config = nearest_config(voltages_v, target_v)
-        if voltages_v @ config < (1 - _NEAR) * target_v:
-            above = nearest_config(voltages_v, target_v + voltages_v.max())
-            nearer = abs(voltages_v @ above - target_v) < target_v - voltages_v @ config
-            config = above if nearer and (configs or voltages_v @ above <= highest_v) else config
+        for more_v in (voltages_v.max(), voltages_v.max() / 2):  # the first may overshoot by a whole level
+            if voltages_v @ config < (1 - _NEAR) * target_v:
+                above = nearest_config(voltages_v, target_v + more_v)
+                nearer = abs(voltages_v @ above - target_v) < target_v - voltages_v @ config
+                config = above if nearer and (configs or voltages_v @ above <= highest_v) else config
         if (
             not configs
             and abs(voltages_v @ config - target_v) > _NEAR * target_v

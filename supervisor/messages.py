@@ -56,8 +56,8 @@ class Setpoint:
     outer loop chooses. `preview_a[0]` is the load now, and `preview_a[n]` its mean over the n-th
     coming interval of `preview_step_s` (one period by default). `enabled=False` disables every pack.
 
-    `band_v`, a lowest and a highest voltage, takes the place of `voltage_v` and lets the link float. With
-    `balance_first`, the supervisor instead chooses the voltage at which all modules fill, or empty, together.
+    `band_v`, a lowest and a highest voltage, takes the place of `voltage_v` and lets the supervisor choose
+    the level within it. With `balance_first` the modules end closer together, at the cost of more switching.
     """
 
     voltage_v: float | None = None

@@ -17,11 +17,11 @@ import pytest
 from numba.extending import is_jitted
 
 ROOT = Path(__file__).resolve().parents[1]
-COVERED = (
+_MONITOR = (
     "faults", "frozen", "screening", "module_screening", "commands", "switches", "protection", "admission",
-    "inrush", "guard", "intake", "observer",
+    "inrush", "intake", "monitor",
 )  # fmt: skip
-CALLERS = ("targets", "sharing", "capability")
+COVERED = ("guard", *(f"monitor.{name}" for name in _MONITOR))
 TESTS = (*(f"test_faults{part}.py" for part in ("", "_readings", "_contract", "_combined")), "test_guard.py")
 
 
@@ -49,20 +49,32 @@ def pattern(arrays):
     return (*map(len, arrays), *flags)
 
 
-def repeated_in_python(compiled):
+def arrays_in(value):
+    """The record arrays in a call's arguments, which may be tuples of them."""
+    if isinstance(value, tuple):
+        return [array for each in value for array in arrays_in(each)]
+    return [value] if isinstance(value, np.ndarray) and value.dtype.names else []
+
+
+def copied(value):
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(copied, value))
+    if not isinstance(value, np.ndarray):
+        return value
+    return value.copy().view(with_attributes(value.dtype)) if value.dtype.names else value.copy()
+
+
+def repeated_in_python(entry):
     seen, calls = set(), itertools.count()
 
     def call(*args):
-        copies = [arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args]
-        places = [n for n, arg in enumerate(args) if isinstance(arg, np.ndarray) and arg.dtype.names]
-        result = compiled(*args)
-        key = tuple(pattern([values[n] for n in places]) for values in (copies, args))
+        copies, before = copied(args), pattern(arrays_in(args))
+        result = entry(*args)
+        key = (before, pattern(arrays_in(args)))
         if key not in seen or next(calls) % 50 == 0:
             seen.add(key)
-            for n in places:
-                copies[n] = copies[n].view(with_attributes(copies[n].dtype))
             with np.errstate(all="ignore"):
-                compiled.py_func(*copies)
+                entry.__wrapped__(*copies)
         return result
 
     return call
@@ -71,17 +83,21 @@ def repeated_in_python(compiled):
 def interpret():
     """Put the plain functions in place of the kernels, once those have been compiled."""
     importlib.import_module("rig").Rig().step(0.0)
-    plain = {f"multipack.supervisor.{name}" for name in (*COVERED, *CALLERS)}
-    for name in ("supervisor", *COVERED, *CALLERS):
+    for name in COVERED:
         module = importlib.import_module(f"multipack.supervisor.{name}")
-        entry = name in ("supervisor", "observer")
         for key, value in list(vars(module).items()):
-            if is_jitted(value) and (value.__module__ in plain or not entry):
-                setattr(module, key, repeated_in_python(value) if entry else value.py_func)
+            if is_jitted(value):
+                setattr(module, key, value.py_func if value.__module__.endswith(COVERED) else value)
+            elif hasattr(value, "__wrapped__") and value.__module__.endswith(COVERED):
+                setattr(module, key, repeated_in_python(value))
 
 
 if __name__ == "__main__":
-    meter = coverage.Coverage(None, branch=True, include=[str(ROOT / f"supervisor/{n}.py") for n in COVERED])
+    meter = coverage.Coverage(
+        None,
+        branch=True,
+        include=[str(ROOT / "supervisor" / f"{name.replace('.', '/')}.py") for name in COVERED],
+    )
     meter.start()
     interpret()
     failed = pytest.main(["-q", *(sys.argv[1:] or [str(ROOT / "tests" / name) for name in TESTS])])

@@ -7,7 +7,7 @@ import numpy as np
 from multipack.supervisor.mpc.problem import new_problem
 
 
-def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5):
+def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5, floor_v=-np.inf):
     """`sizes` has a list of module sizes, in cells, for each pack."""
     stops = np.cumsum([len(pack) for pack in sizes])
     problem = new_problem(np.r_[0, stops[:-1]], stops, np.geomspace(0.01, 1.0, stages + 1)[1:])
@@ -25,9 +25,9 @@ def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5):
     held_v = np.add.reduceat(modules["voltage_v"] * modules["previous"], packs["start"])
     common_v = rng.normal(0, 3) + np.cumsum(rng.normal(0, drift_v, 8))
     packs["offset_v"] = (rng.normal(0, 0.5, len(packs)) - held_v)[:, None] + common_v
+    head["low_v"] = floor_v
     if limits:
         head["high_v"] = rng.uniform(0, 2)
-        head["low_v"] = -2 * head["high_v"] - 4
         packs["high_v"] = rng.uniform(0.2, 3, (len(packs), 1))
         packs["low_v"] = -rng.uniform(0.2, 3, (len(packs), 1))
     problem.plan[:] = modules["previous"]

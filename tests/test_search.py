@@ -13,10 +13,10 @@ TWO = [[15, 15, 6, 5, 4, 4], [12, 12, 7, 4, 2, 1]]
 THREE = [[8, 4, 2, 1]] * 3
 
 
-def gaps(sizes, stages, limits, count):
+def gaps(sizes, stages, limits, count, **keys):
     rng, found = np.random.default_rng(stages), []
     for _ in range(count):
-        problem = random_problem(rng, sizes, stages, limits)
+        problem = random_problem(rng, sizes, stages, limits, **keys)
         best = brute_force(problem)
         Search(problem).solve(problem)
         if np.isfinite(best):
@@ -32,6 +32,11 @@ def gaps(sizes, stages, limits, count):
 @pytest.mark.parametrize("sizes", [ONE, TWO, THREE])
 def test_one_stage_is_solved_to_its_optimum(sizes, limits):
     assert gaps(sizes, 1, limits, 60).max() < 1e-3
+
+
+@pytest.mark.parametrize("sizes", [ONE, TWO, THREE])
+def test_the_bottom_of_the_window_is_a_constraint_of_the_search(sizes):
+    assert gaps(sizes, 1, False, 60, floor_v=0.3).max() < 1e-3  # above the target, so it always binds
 
 
 @pytest.mark.parametrize("stages", [2, 4])
@@ -69,7 +74,7 @@ def test_reversed_states_are_searched_like_any_other():
 def test_the_exact_solver_finds_the_same_optimum_as_brute_force(stages):
     rng = np.random.default_rng(7)
     for _ in range(4):
-        problem = random_problem(rng, [[6, 5, 4, 4], [7, 4, 2, 1]], stages, limits=True)
+        problem = random_problem(rng, [[6, 5, 4, 4], [7, 4, 2, 1]], stages, limits=True, floor_v=-3.0)
         answer, best = solve_exactly(problem), brute_force(problem)
         if np.isinf(best):
             assert answer.plan is None

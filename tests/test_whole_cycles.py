@@ -67,8 +67,8 @@ def test_a_band_that_is_narrower_than_a_module_is_named_and_its_breach_is_an_eve
 
 
 def test_packs_that_are_too_short_or_too_unlike_are_named():
-    (short,) = obstacles([pack("a", [(100, 1)])], voltage_v=390.0, min_voltage_v=371.0)
-    assert "cannot make 371 V below an SoC of 49%" in short or "below an SoC of 50%" in short  # 3.71 V a cell
+    (short,) = obstacles([pack("a", [(100, 1)])], voltage_v=390.0, min_voltage_v=372.0)
+    assert "cannot make 372 V below an SoC of 51%" in short  # 3.72 V a cell
     unlike = [pack("a", [(4, 48)]), pack("b", [(5, 37)])]
     (reason,) = obstacles(unlike, Setpoint(band_v=(250, 500)), voltage_v=400.0, max_voltage_v=500.0)
     assert "packs 'a' and 'b' cannot be matched" in reason

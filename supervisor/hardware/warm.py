@@ -8,7 +8,7 @@ from ..messages import Measurement, PackReading, Setpoint
 from ..supervisor import Supervisor
 from .saved import learned_by
 
-_SPAN_S, _FEWEST_STEPS, _MOST_STEPS = 3.0, 12, 3000  # enough for some turns of the outer loop
+_SPAN_S, _FEWEST_STEPS, _MOST_STEPS = 3.0, 12, 3000  # enough for each kernel to have been called
 
 
 def warm_up(site: Site) -> None:
