@@ -1,4 +1,4 @@
-"""The control law over whole cycles, judged on the plant's truth with field sensors and a lagging inverter."""
+"""The control law over whole cycles, on the plant's truth, with field sensors and a lagging inverter."""
 
 import numpy as np
 import pytest

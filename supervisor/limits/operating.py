@@ -172,8 +172,8 @@ def _carried_a(
 
 @kernel
 def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, load_a: float) -> None:
-    """What the packs make with all their modules in but the weak ones, if none is to charge another or to pass
-    its peak limit."""
+    """What the packs make with all their modules in but the weak ones, if none is to charge another or to
+    pass its peak limit."""
     site, high_v = limits.site[0], math.inf
     site.reach_v = math.inf
     for index in range(len(limits.packs)):
