@@ -8,10 +8,10 @@ It says yes or no, with no tolerance, and mends nothing. The first of these comm
 3. the fallback, which keeps the states that the packs have;
 4. both again, without the pack that is worst off.
 
-Two things are the load's fault, and no command's: a current beyond what all ratings allow together, and a
-cell that neither command keeps within its voltage limits, though one would without the load. Disabling a
-pack would only overload the others. The stated limit falls at once, and the fault table ends a load that
-ignores it.
+Two things are the load's fault, and no command's. One is a current beyond what all ratings allow together.
+The other is a cell that both commands leave just beyond a voltage limit, though one would not at rest.
+Disabling a pack would only overload the others. The stated limit falls at once, and the fault table ends a
+load that ignores it.
 """
 
 import math
@@ -30,6 +30,8 @@ from .request import Request
 _INRUSH = 0.5  # of the rating: the most that a joining pack may see, beyond its target
 _SURGE = 2.0  # of the rating: the most that a step of the link's voltage may draw, beyond one module's
 _FULL_LOAD = 0.98  # of all ratings together: no load is ever allowed more, as sharing is never perfect
+_SENSOR_V = 0.003  # a cell must stay this far inside its voltage limits, since its sensor has an error
+_LAGGING_V = 0.02  # how far a load that lags its limit may take a cell: less than the fault table bears
 _IDLE_C = 0.02  # a smaller current may be the sensor's error
 
 
@@ -64,7 +66,7 @@ def _first_safe(
         own.refusal = NO_REFUSAL
     while True:
         _copy_states(plan, command)
-        excess, culprit = _worst_excess(hardware, command, model, health, load_a, True)
+        excess, culprit = _worst_excess(hardware, command, model, health, load_a, -_SENSOR_V)
         if excess <= 0.0:
             return
         site.replaced = True
@@ -73,13 +75,13 @@ def _first_safe(
             command.packs[newcomer].enabled = False
             continue
         _copy_states(fallback, command)
-        other_excess, other_culprit = _worst_excess(hardware, command, model, health, load_a, True)
+        other_excess, other_culprit = _worst_excess(hardware, command, model, health, load_a, -_SENSOR_V)
         if other_excess <= 0.0:
             return
         if excess < other_excess:
             _copy_states(plan, command)
-        safe_at_rest = _worst_excess(hardware, command, model, health, 0.0, True)[0] <= 0.0
-        if safe_at_rest and _worst_excess(hardware, command, model, health, load_a, False)[0] <= 0.0:
+        safe_at_rest = _worst_excess(hardware, command, model, health, 0.0, 0.0)[0] <= 0.0
+        if safe_at_rest and _worst_excess(hardware, command, model, health, load_a, _LAGGING_V)[0] <= 0.0:
             return
         worst = command.packs[culprit if excess < other_excess else other_culprit]
         worst.enabled, worst.refusal = False, Fault.GUARD_TRIP.value
@@ -105,11 +107,11 @@ def _newcomer(packs: Records, pack_status: Records, culprit: int) -> int:
 
 @kernel
 def _worst_excess(
-    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, cells: bool
+    hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, slack_v: float
 ) -> tuple[float, int]:
     """How far the command is beyond a limit, as a share of that limit, and the pack that has the excess.
     It is safe if that is not above 0. Its predictions for the end of the period are left in it.
-    The cells' voltages count only with `cells`."""
+    The cells' voltage limits are widened by `slack_v`."""
     for j in range(len(hardware.modules)):
         module, own, state = hardware.modules[j], health.modules[j], command.states[j]
         allowed = module.lowest <= state <= 1 and not (state and own.barred)
@@ -117,7 +119,7 @@ def _worst_excess(
             return math.inf, module.pack
     worst, culprit = -math.inf, 0
     for instant in (True, False):
-        excess, pack = _circuit_excess(hardware, command, model, health, load_a, cells, instant)
+        excess, pack = _circuit_excess(hardware, command, model, health, load_a, slack_v, instant)
         if excess > worst:
             worst, culprit = excess, pack
     return worst, culprit
@@ -130,7 +132,7 @@ def _circuit_excess(
     model: Model,
     health: Health,
     load_a: float,
-    cells: bool,
+    slack_v: float,
     instant: bool,
 ) -> tuple[float, int]:
     packs, link, site, outcome = hardware.packs, hardware.link[0], health.site[0], command.site[0]
@@ -169,7 +171,7 @@ def _circuit_excess(
             continue
         emf_v, ohm = pack_source(pack, total, model.outlook, command.states, own.sub_cell, instant)
         own.predicted_a = current_a = (emf_v - node_v) / ohm
-        excess = _pack_excess(hardware, command, model, index, overload, cells, instant)
+        excess = _pack_excess(hardware, command, model, index, overload, slack_v, instant)
         # At first a pack faces the capacitor as it stands. None can step by less than a module.
         surge_ohm = ohm + math.sqrt(pack.inductance_h / link.capacitance_f)
         rating_a = min(pack.max_discharge_a, pack.max_charge_a)
@@ -207,7 +209,7 @@ def _pack_excess(
     model: Model,
     index: int,
     overload: float,
-    cells: bool,
+    slack_v: float,
     instant: bool,
 ) -> float:
     """The worst excess over the pack's ratings, and over its cells' ratings and voltage limits."""
@@ -220,15 +222,13 @@ def _pack_excess(
         if abs(through_a) <= _IDLE_C * cell.capacity_ah:
             continue
         used = max(used, through_a / cell.max_discharge_a, -through_a / cell.max_charge_a)
-        if not cells:
-            continue
         if instant:
             cell_v = (ahead.instant_v - ahead.instant_ohm * through_a) / module.cells
         else:
             cell_v = (ahead.emf_v - ahead.resistance_ohm * through_a) / module.cells
         below_v, above_v = cell_gaps_v(model.estimates[j])
         if through_a > 0.0:
-            excess = max(excess, 1.0 - (cell_v - below_v) / cell.min_voltage_v)
+            excess = max(excess, 1.0 - (cell_v - below_v + slack_v) / cell.min_voltage_v)
         else:
-            excess = max(excess, (cell_v + above_v) / cell.max_voltage_v - 1.0)
+            excess = max(excess, (cell_v + above_v - slack_v) / cell.max_voltage_v - 1.0)
     return max(excess, used / overload - 1.0)
