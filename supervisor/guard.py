@@ -1,7 +1,7 @@
 """The last check on every command. It shares no logic with the limits, the solvers or their problem.
 
 The guard solves the circuit for a command, at both ends of its period, and compares with the data sheet.
-It says yes or no, with no tolerance, and mends nothing. The first of these commands that it accepts goes out:
+It says yes or no, and mends nothing. The first of these commands that it accepts goes out:
 
 1. the plan;
 2. the plan without the packs that are joining, one at a time;

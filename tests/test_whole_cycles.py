@@ -109,6 +109,14 @@ def test_the_level_in_a_band_changes_seldom_and_for_all_packs_in_one_command():
     assert np.ptp(currents_a, axis=1).max() < 280  # a module's difference would drive over 1000 A
 
 
+def test_a_load_that_turns_back_toward_full_does_not_cost_the_link_its_tracking():
+    load = steps(*[(400, 100), (300, -100)] * 2, at_limit="curtail", lag_s=0.5)
+    plant = {"soc": 0.985, "soc_spread": 0.005, "capacity_spread": 0.1}
+    result = run(scenario(load, link={"voltage_v": 600.0}, control={"period_s": 1.0}, plant=plant))
+    assert_unharmed(result)
+    assert result.summary["voltage_rms_error_v"] < 3 and result.summary["voltage_max_error_v"] < 12
+
+
 def test_a_household_ends_its_day_balanced():
     result = run("household")
     assert_unharmed(result)

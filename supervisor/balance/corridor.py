@@ -27,6 +27,7 @@ _BALANCE_FIRST = 0.4  # of the width, where the setpoint puts balance first
 # A module that is in counts as this many half-widths less in debt, and one that is out as so many more. Where
 # the price is steep, two modules would otherwise trade places in every period.
 _HYSTERESIS = 0.15
+_FAR = 8.0  # beyond so many half-widths the price grows linearly, so that it never outbids a constraint
 _INSIDE = 0.5  # the linear part of the price, in switches at the edge
 _DUTY = (
     2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
@@ -37,8 +38,15 @@ _LEAST_C = 0.02  # prices fade below the usual current, or below this one, so th
 
 
 @kernel
-def set_corridor(pack: Record, left: float, period_soc: float) -> None:
+def set_corridor(pack: Record, modules: Records, way: int, left: float, period_soc: float) -> None:
+    """When the load turns toward a nearer end, the corridor narrows at once. The debts shrink with it, and H
+    plans afresh for what that takes off them."""
+    before_soc = pack.corridor_soc
     pack.corridor_soc = max(_WIDTH * left, _NARROWEST_SOC, _PERIODS * period_soc)
+    if way != pack.way and pack.corridor_soc < before_soc:
+        for module in modules:
+            module.debt_ah *= pack.corridor_soc / before_soc
+    pack.way, pack.left_soc = way, left
 
 
 @kernel
@@ -112,7 +120,7 @@ def set_prices(
             width = _BALANCE_FIRST * own.corridor_soc if balance_first else width
             debt = sign * target.debt_ah / (target.capacity_ah * width)
             debt += _HYSTERESIS * (1.0 - 2.0 * states[j])
-            price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * debt**6)
+            price = weights.soc * debt * (_INSIDE + (1.0 - _INSIDE) * min(abs(debt), _FAR) ** 6)
             price += _DUTY * (own.mean_duty - target.duty[way])
             heat = peak * target.warmth_soc / own.corridor_soc
             price += heat * (1.0 + abs(heat))

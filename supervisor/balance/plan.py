@@ -70,8 +70,14 @@ def plan_pack(
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
     drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
-    own.left_soc = left = soc_left(groups.packs[index].soc, weights, drift)
-    set_corridor(own, left, abs(own.share_a) * weights.period_s * soc_per_as)
+    left = soc_left(groups.packs[index].soc, weights, drift)
+    set_corridor(
+        own,
+        targets.modules[pack.start : pack.stop],
+        drift,
+        left,
+        abs(own.share_a) * weights.period_s * soc_per_as,
+    )
     span = span_soc(left, 0.0)
     for j in range(pack.start, pack.stop):
         member, target = groups.modules[j], targets.modules[j]

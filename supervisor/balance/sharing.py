@@ -31,7 +31,7 @@ def share(
     asked_a = 0.0
     for index in range(len(packs)):
         asked_a += request.packs[index] if sharing == CURRENTS and targets.packs[index].on_line else 0.0
-    way, planned_wh = DISCHARGE if load_a >= asked_a else CHARGE, 1e-300
+    way, planned_wh = DISCHARGE if load_a >= asked_a else CHARGE, 1e-9
     for index in range(len(packs)):
         planned_wh += (
             targets.packs[index].on_line * targets.packs[index].energy_wh * groups.packs[index].pace[way]
