@@ -147,9 +147,8 @@ def test_a_full_bridge_charges_a_low_module_while_its_pack_discharges():
 )
 def test_a_load_that_cannot_be_carried_ends_the_run_with_no_limit_broken(load_a, soc, reason):
     plant = {"soc": soc, "soc_spread": 0.02}
-    site = scenario(
-        steps((1, 10), (900, load_a)), link={"voltage_v": 650.0}, plant=plant, control={"period_s": 0.1}
-    )
+    load = steps((1, 10), (900, load_a)) | {"lag_s": 0.3}  # the quickest inverter that the limits allow for
+    site = scenario(load, link={"voltage_v": 650.0}, plant=plant, control={"period_s": 0.1})
     summary = run(site).summary
     assert (summary["end_reason"], summary["limit_violations"]) == (reason, 0)
 

@@ -81,7 +81,13 @@ def test_the_averaged_mode_matches_the_switched_simulation():
     assert np.mean(depth[1]) == pytest.approx(np.mean(depth[0]), rel=0.02)
     assert np.sqrt(np.mean((temperature[1] - temperature[0]) ** 2)) < 0.2 * np.std(temperature[0])
     assert np.mean(fade[1]) == pytest.approx(np.mean(fade[0]), rel=0.04)
-    assert losses[1] == pytest.approx(losses[0], rel=0.05)
+    assert 0.9 * losses[0] < losses[1] < losses[0]  # it leaves out the current between these small packs
+
+
+def test_the_averaged_mode_has_the_losses_of_a_lone_pack():
+    site = {"packs": [pack("a", [(7, 6), (5, 5)])], "link.voltage_v": 165.0, "load.scale": 0.14}
+    switched, averaged = both(Scenario.open("lifetime", WORN | site | {"control.period_s": 10.0}), "mpc", 2)
+    assert averaged["Losses (Wh)"] == pytest.approx(switched["Losses (Wh)"], rel=0.05)
 
 
 @pytest.mark.parametrize("load", [{"cycle": "nedc", "scale": 6.0}, steps((50, 80), (9000, 0), (700, -30))])

@@ -48,7 +48,7 @@ def test_the_stated_limits_are_the_ratings_of_the_packs_that_take_part():
     for period, packs in ((5, 3), (39, 2)):
         decision = run.decisions[period]
         for stated_a, rating_a in ((decision.discharge_limit_a, 400), (decision.charge_limit_a, 300)):
-            assert 0.95 < stated_a / (packs * rating_a) <= 0.98  # less the ripple of half a cell
+            assert 0.99 * rating_a - 15 < stated_a / packs <= 0.98 * rating_a  # half a cell drives 13 A
 
 
 def test_a_new_voltage_is_reached_without_a_surge_into_a_large_capacitor():

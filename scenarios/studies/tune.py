@@ -20,6 +20,7 @@ _WEIGHTS = ("voltage_weight", "current_weight", "switching_weight", "soc_weight"
 _WEIGHT_REACH, _HORIZON_REACH = 10.0, 5.0  # factors either way from the scenario's own
 _SHORTLIST = 4
 _LEAST_CHECK_SEEDS = 6
+_FEWEST_PERIODS = 20  # a run that its limits end sooner shows nothing about tracking
 
 
 def tune(
@@ -63,7 +64,9 @@ class _Tuner:
         self._search_seeds = range(seed, seed + seeds)
         self._shortlist_seeds = range(seed + seeds, seed + 2 * seeds)
         self._check_seeds = range(seed + 2 * seeds, seed + 2 * seeds + max(2 * seeds, _LEAST_CHECK_SEEDS))
-        self._own, ranges = _search_space([self._packer.job(name, overrides).scenario for name in names])
+        scenarios = [self._packer.job(name, overrides).scenario for name in names]
+        self._own, ranges = _search_space(scenarios)
+        self._shortest_s = _FEWEST_PERIODS * min(scenario.control.period_s for scenario in scenarios)
         self._proposer = Proposer(ranges, seed)
         self._baselines: dict[range, list[Outcome]] = {}
 
@@ -97,7 +100,7 @@ class _Tuner:
         if seeds not in self._baselines:
             outcomes = self._baselines[seeds] = self._outcomes(batches, [{}], seeds)
             for (name, seed), outcome in zip(self._cases(seeds), outcomes, strict=True):
-                _check_baseline(f"{name} with {SEED} = {seed}", outcome)
+                _check_baseline(f"{name} with {SEED} = {seed}", outcome, self._shortest_s)
         return Trial(self._own, [(outcome, outcome) for outcome in self._baselines[seeds]])
 
     def _evaluate(self, batches: Batches, trials: Sequence[Trial], seeds: range) -> None:
@@ -146,8 +149,8 @@ def _search_space(scenarios: Sequence[Scenario]) -> tuple[dict[str, float], dict
     return own, ranges
 
 
-def _check_baseline(case: str, outcome: Outcome) -> None:
+def _check_baseline(case: str, outcome: Outcome, shortest_s: float) -> None:
     if outcome.error:
         raise InputError(f"{case} fails with its own settings: {outcome.error}")
-    if not outcome.figures["duration_s"]:
+    if outcome.figures["end_reason"] != "load finished" and outcome.figures["duration_s"] < shortest_s:
         raise InputError(f"{case} ends at once ({outcome.figures['end_reason']}); lighten its load")

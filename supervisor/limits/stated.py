@@ -23,6 +23,7 @@ from .packs import rating_a
 from .records import PEAK, SUSTAINED, Limits
 
 _TRUSTED_SHARING = 0.95  # of a rise in the load, since the packs' resistances are known only so well
+_AT_ITS_LIMIT = 0.9  # a load above this share of what the packs sustain is not counted on to lag
 _TRUSTED_SAG = 0.8  # of the rise that would take the link to the edge of its window
 
 
@@ -53,8 +54,10 @@ def _stated_a(
         before_a = carried_a(hardware, model, health, limits, last, way)[1]
         peak_a = before_a if before_a < peak_a else peak_a
     load_a = max(health.site[0].load_a * (1.0 if way == DISCHARGE else -1.0), 0.0)
-    safe_a = min(peak_a, load_a) + max(peak_a - load_a, 0.0) * _TRUSTED_SHARING / limits.site[0].response
-    stated_a = min(safe_a, max(sustained_a, _after_switching_a(health, limits, command, way)))
+    lasting_a = max(sustained_a, _after_switching_a(health, limits, command, way))
+    response = 1.0 if load_a > _AT_ITS_LIMIT * lasting_a else limits.site[0].response
+    safe_a = min(peak_a, load_a) + max(peak_a - load_a, 0.0) * _TRUSTED_SHARING / response
+    stated_a = min(safe_a, lasting_a)
     return stated_a if stated_a > 0.0 else 0.0
 
 

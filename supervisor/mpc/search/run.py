@@ -22,6 +22,7 @@ _FIRST_MARGIN = 3.0  # in switches
 _FEW = 4  # with more packs than this, each gets only its part of the margin
 # Shares of the error between packs that costs as much as one switch.
 _BIN, _GRAIN = 0.9, 0.01
+_AT_AN_EDGE = 1e4  # times the usual cost of an error squared
 _BINS_A_UNIT = 50  # of work
 
 
@@ -48,8 +49,8 @@ def improve_run(
 ) -> tuple[bool, int]:
     """Rewrite stages `first` to `last` of `plan`, if that lowers its cost by more than `gain_needed`.
 
-    `plan` must be the one scored last. Unless it is to be `exact`, the descent alone is used.
-    Returns whether the plan was rewritten, and the work done.
+    `plan` must be the one scored last. Unless it is to be `exact`, the descent's choice stands if it meets
+    the limits. Returns whether the plan was rewritten, and the work done.
     """
     length_s, window_v, bound, on_line = _merge_stages(head, packs, modules, plan, first, last, runs)
     bound -= gain_needed
@@ -72,7 +73,7 @@ def improve_run(
                 for pack in packs:
                     if pack.share > 0.0:
                         apply_flips(pack, items, first, last, plan)
-        if not exact or bound <= linear:
+        if bound <= linear or (not exact and bound < penalty(head, 1e-6)):
             return rewritten, work
 
     # A lower alpha only loosens the bounds.
@@ -120,10 +121,13 @@ def improve_run(
                 for n in range(run.items):
                     work += (own[n, 1] - own[n, 0]) // _BINS_A_UNIT
                 allowed = floor + (ceiling - floor) * min(_FEW / on_line, 1.0) + 1e-6 * abs(ceiling)
-                longest = hulls.shape[1]
+                longest, grain_v = hulls.shape[1], _GRAIN * finest_v
+                curvature = run.curvature * max(head.voltage_weight / head.current_weight, 1.0)
+                if not window_v[0] < 0.0 < window_v[1]:  # the best lies at an edge, where a millivolt decides
+                    curvature *= _AT_AN_EDGE
                 while True:
                     work += list_sets(
-                        run, items, table, own, allowed, _GRAIN * finest_v, longest, sets[-1], sets[index]
+                        run, items, table, own, allowed, curvature, grain_v, longest, sets[-1], sets[index]
                     )
                     if run.candidates or allowed >= bound:
                         break

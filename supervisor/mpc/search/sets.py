@@ -22,17 +22,20 @@ def list_sets(
     table: np.ndarray,
     spans: Ints,
     bound: float,
+    curvature: float,
     grain_v: float,
     longest: int,
     scratch: Records,
     result: Records,
 ) -> int:
-    """List into `result` the sets that the table cannot rule out below `bound`. Returns the work done."""
+    """List into `result` the sets that the table cannot rule out below `bound`. Returns the work done.
+
+    `curvature` is the most that the pack can pay for the square of its error."""
     old, new = (result, scratch) if run.items % 2 == 0 else (scratch, result)
     old[0].error_v, old[0].cost, old[0].flips = run.base_v, run.base_cost, 0
     length, work = 1, 0
     per_bin, origin_v = 1.0 / run.width_v, run.base_v - (table.shape[1] // 2 + 0.5) * run.width_v
-    steepest = 2.0 * math.sqrt(run.curvature * max(bound, 0.0))
+    steepest = 2.0 * math.sqrt(curvature * max(bound, 0.0))
     for n in range(run.items):
         item, remaining = items[run.order[n]], table[n + 1]
         low, high = spans[n + 1, 0] - 1.0, spans[n + 1, 1] + 0.0
