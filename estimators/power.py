@@ -1,6 +1,6 @@
 """State of power: the largest currents that a module can hold for a given time."""
 
-from ..models.circuit import look_ahead, voltage_after
+from ..models.circuit import look_ahead, rated_a, voltage_after
 from ..models.kernel import Record, kernel
 from .module import cell_gaps_v
 from .soc import soc_std
@@ -11,7 +11,7 @@ _VOLTAGE_MARGIN_V = 0.01
 _SOC_MARGIN = 0.002
 _SOC_TAPER_S = 10.0  # the current falls so that the window's edge is at least this far off
 _DERATE_C = 6.0  # the current falls to zero over this span,
-_TEMPERATURE_MARGIN_C = 1.0  # which ends this far inside the limit
+_TEMPERATURE_MARGIN_C = 1.0  # which ends this far inside the limit; a thermometer may be off by as much
 
 
 @kernel
@@ -19,7 +19,7 @@ def headroom(
     cell: Record, circuit: Record, estimate: Record, min_soc: float, max_soc: float
 ) -> tuple[float, float]:
     """The discharge and charge currents that keep the weakest cell within its voltage limits, and the
-    module within its SoC window, for the cell's step. Ratings come on top: see `derating`."""
+    module within its SoC window, for the cell's step. Ratings come on top: see `derated_a`."""
     emf_v, resistance_ohm = look_ahead(cell, circuit)
     emf_v += estimate.bias_v + estimate.residual_v
     lowest_v, highest_v = _voltage_window(cell, estimate)
@@ -47,12 +47,17 @@ def _within_window(
 
 
 @kernel
-def derating(cell: Record, circuit: Record) -> float:
-    """The share of its rated currents that the module may carry at its temperature."""
+def derated_a(cell: Record, circuit: Record) -> tuple[float, float]:
+    """The discharge and charge currents that the module may carry at its temperature."""
     inside_c = min(
         cell.max_temperature_c - circuit.temperature_c, circuit.temperature_c - cell.min_temperature_c
     )
-    return min(max((inside_c - _TEMPERATURE_MARGIN_C) / _DERATE_C, 0.0), 1.0)
+    share = min(max((inside_c - _TEMPERATURE_MARGIN_C) / _DERATE_C, 0.0), 1.0)
+    discharge_a, charge_a = share * cell.max_discharge_a, share * cell.max_charge_a
+    for error_c in (-_TEMPERATURE_MARGIN_C, _TEMPERATURE_MARGIN_C):
+        discharge_a = min(discharge_a, rated_a(cell, False, circuit.temperature_c + error_c))
+        charge_a = min(charge_a, rated_a(cell, True, circuit.temperature_c + error_c))
+    return discharge_a, charge_a
 
 
 @kernel
@@ -62,11 +67,8 @@ def state_of_power(
     """The mean cell's discharge and charge power at the end of the cell's step, at the largest steady
     currents within all its limits. Unlike `headroom` it follows the curves, which a long step needs."""
     discharge_a, charge_a = _within_window(cell, circuit, estimate, min_soc, max_soc)
-    rated = derating(cell, circuit)
-    discharge_a, charge_a = (
-        min(discharge_a, rated * cell.max_discharge_a),
-        min(charge_a, rated * cell.max_charge_a),
-    )
+    out_a, in_a = derated_a(cell, circuit)
+    discharge_a, charge_a = min(discharge_a, out_a), min(charge_a, in_a)
     lowest_v, highest_v = _voltage_window(cell, estimate)
     return (
         _power_w(cell, circuit, estimate, discharge_a, lowest_v),

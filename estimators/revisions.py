@@ -39,6 +39,12 @@ def reread_soc(estimate: Record) -> None:
 
 
 @kernel
+def reread_temperature(estimate: Record) -> None:
+    """The module's temperature has jumped, so its next reading counts almost in full."""
+    estimate.temperature_variance = max(estimate.temperature_variance, 100.0)
+
+
+@kernel
 def enlarge_jump(total: Record, voltage_v: float) -> None:
     """The jump in this pack's voltage was larger than it seemed, by this much."""
     total.jump_v += voltage_v

@@ -4,11 +4,12 @@ import json
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from .chemistry import CHEMISTRIES, DEFAULT_CAPACITY_AH
 from .errors import suggestion
@@ -18,6 +19,11 @@ CELL_FORMAT = 1
 MAX_RC_PAIRS = 4
 MAX_OCV_POINTS = 224
 MAX_FACTOR_POINTS = 32
+MAX_DERATING_POINTS = 16
+LIMIT_KEYS = (
+    "max_discharge_a", "max_charge_a", "min_voltage_v", "max_voltage_v",
+    "min_temperature_c", "max_temperature_c", "discharge_derating", "charge_derating",
+)  # fmt: skip
 
 Celsius = Annotated[Number, Field(ge=-80, le=200)]
 Activation = Annotated[NonNegative, Field(le=20_000)]
@@ -65,6 +71,32 @@ class ResistanceCurve(Section):
         return self
 
 
+class Derating(Section):
+    """The share of a rated current that is allowed at each temperature. It is linear between the points,
+    and level beyond them."""
+
+    temperature_c: tuple[Celsius, ...] = Field(min_length=1, max_length=MAX_DERATING_POINTS)
+    share: tuple[Fraction, ...]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(a >= b for a, b in pairwise(self.temperature_c)):
+            raise ValueError("temperature_c must rise from each point to the next")
+        if len(self.share) != len(self.temperature_c):
+            raise ValueError(
+                f"share has {len(self.share)} values but temperature_c has {len(self.temperature_c)}; "
+                "give one for each"
+            )
+        return self
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """Where a cell's values came from. Two cells with the same values are equal, whatever their origin."""
+
+    assumed: tuple[str, ...] = field(default=(), compare=False)
+
+
 class RcPair(Section):
     r_ohm: NonNegative
     tau_s: Positive
@@ -89,22 +121,27 @@ class Cell(Section):
     max_voltage_v: Positive
     max_discharge_a: Positive
     max_charge_a: Positive
+    discharge_derating: Derating
+    charge_derating: Derating
     min_temperature_c: Celsius
     max_temperature_c: Celsius
     heat_capacity_j_k: Positive
     cooling_w_k: NonNegative
+    _origin: _Origin = PrivateAttr(_Origin())
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _fill_from_chemistry(cls, data: Any) -> Any:
+    def _fill_from_chemistry(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
         if not isinstance(data, Mapping):
-            return data
+            return validate(data)
         name = str(data.get("chemistry", "nmc")).lower().replace("_", "-")
         if name not in CHEMISTRIES:
             raise ValueError(f"unknown chemistry {name!r}; {suggestion(name, CHEMISTRIES)}")
         capacity_ah = _if_positive(data.get("capacity_ah")) or DEFAULT_CAPACITY_AH
         defaults = CHEMISTRIES[name].keys(capacity_ah, _if_positive(data.get("r0_ohm")))
-        return {**defaults, **data, "chemistry": name}
+        cell = validate({**defaults, **data, "chemistry": name})
+        cell._origin = _Origin(tuple(key for key in LIMIT_KEYS if key not in data))
+        return cell
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,6 +164,11 @@ class Cell(Section):
         """The mean open-circuit voltage over a discharge."""
         points = zip(self.ocv.soc, self.ocv.voltage_v, strict=True)
         return sum((s1 - s0) * (v0 + v1) / 2 for (s0, v0), (s1, v1) in pairwise(points))
+
+    @property
+    def assumed_limits(self) -> tuple[str, ...]:
+        """The keys of the limits that were not given, and so are the chemistry's generic ones."""
+        return self._origin.assumed
 
     @classmethod
     def from_file(cls, path: str | Path) -> "Cell":

@@ -10,6 +10,13 @@ from typing import Any
 _SOC = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1.0)
 DEFAULT_CAPACITY_AH = 100.0
 
+# The share of a rated current at each temperature, as (°C, share). Charging a cold graphite anode plates
+# lithium, so below freezing only a trickle is left, for the current that flows between parallel packs.
+Derating = tuple[tuple[float, float], ...]
+_GRAPHITE_CHARGE: Derating = ((0.0, 0.02), (5.0, 0.1), (10.0, 0.3), (18.0, 1.0), (45.0, 1.0), (55.0, 0.3))
+_OTHER_CHARGE: Derating = ((-20.0, 0.1), (10.0, 1.0), (45.0, 1.0), (55.0, 0.3))
+_DISCHARGE: Derating = ((-20.0, 0.25), (0.0, 0.7), (10.0, 1.0))
+
 
 @dataclass(frozen=True)
 class Chemistry:
@@ -22,6 +29,7 @@ class Chemistry:
     activation_k: float
     heat_capacity_j_k_ah: float
     hysteresis_v: float = 0.0
+    charge_derating: Derating = _GRAPHITE_CHARGE
 
     def keys(self, capacity_ah: float, r0_ohm: float | None) -> dict[str, Any]:
         """The keys of a `[cells.NAME]` table for a cell of this size."""
@@ -37,11 +45,17 @@ class Chemistry:
             "max_voltage_v": self.voltage_v[1],
             "max_discharge_a": self.c_rate[0] * capacity_ah,
             "max_charge_a": self.c_rate[1] * capacity_ah,
+            "discharge_derating": _table(_DISCHARGE),
+            "charge_derating": _table(self.charge_derating),
             "min_temperature_c": self.temperature_c[0],
             "max_temperature_c": self.temperature_c[1],
             "heat_capacity_j_k": self.heat_capacity_j_k_ah * capacity_ah,
             "cooling_w_k": self.heat_capacity_j_k_ah * capacity_ah / 1800.0,  # settles in half an hour
         }
+
+
+def _table(points: Derating) -> dict[str, tuple[float, ...]]:
+    return dict(zip(("temperature_c", "share"), zip(*points, strict=True), strict=True))
 
 
 # fmt: off
@@ -66,11 +80,13 @@ CHEMISTRIES = {
         (1.85, 1.99, 2.06, 2.11, 2.16, 2.19, 2.22, 2.25, 2.29, 2.34, 2.41, 2.50, 2.56, 2.61, 2.66),
         voltage_v=(1.5, 2.75), temperature_c=(-30.0, 55.0), c_rate=(6.0, 6.0),
         r0_ohm_ah=0.025, rc=((0.25, 8.0), (0.3, 100.0)), activation_k=2000.0, heat_capacity_j_k_ah=27.0,
+        charge_derating=_OTHER_CHARGE,
     ),
     "lead-acid": Chemistry(
         tuple(1.93 + 0.2 * soc for soc in _SOC),
         voltage_v=(1.75, 2.4), temperature_c=(-15.0, 50.0), c_rate=(1.0, 0.3),
         r0_ohm_ah=0.08, rc=((0.5, 20.0), (0.8, 400.0)), activation_k=1500.0, heat_capacity_j_k_ah=50.0,
+        charge_derating=_OTHER_CHARGE,
     ),
 }
 # fmt: on

@@ -20,7 +20,7 @@ from itertools import cycle
 
 import numpy as np
 
-from .cell import MAX_FACTOR_POINTS, MAX_OCV_POINTS, MAX_RC_PAIRS, Cell
+from .cell import MAX_DERATING_POINTS, MAX_FACTOR_POINTS, MAX_OCV_POINTS, MAX_RC_PAIRS, Cell
 from .kernel import Record, Records, kernel, record_type
 
 ZERO_CELSIUS_K = 273.15
@@ -46,6 +46,8 @@ _COPIED = (
 # A `Cell` for kernels, with all its curves on one SoC grid.
 CELL = record_type(
     **dict.fromkeys(_COPIED, float),
+    derating_c=(float, (2, MAX_DERATING_POINTS)),  # for discharge and for charge; the last point is repeated
+    derating=(float, (2, MAX_DERATING_POINTS)),
     points=np.int64,
     soc=(float, _POINTS),
     ocv_v=(float, _POINTS),
@@ -93,6 +95,9 @@ def cell_records(cells: Sequence[Cell]) -> Records:
     for record, cell in zip(records, cells, strict=True):
         for name in _COPIED:
             record[name] = getattr(cell, name)
+        for way, table in enumerate((cell.discharge_derating, cell.charge_derating)):
+            for name, values in (("derating_c", table.temperature_c), ("derating", table.share)):
+                record[name][way] = np.pad(values, (0, MAX_DERATING_POINTS - len(values)), "edge")
         factor = cell.resistance_factor
         soc = np.union1d(cell.ocv.soc, factor.soc)
         record["points"] = points = len(soc)
@@ -123,6 +128,19 @@ def new_circuits(count: int, soc: float = 0.5, temperature_c: float = 25.0) -> R
     circuits["temperature_c"] = temperature_c
     circuits["arrhenius_c"] = math.nan
     return circuits
+
+
+@kernel
+def rated_a(cell: Record, charging: bool, temperature_c: float) -> float:
+    """The cell's rated current at a temperature, by its data sheet."""
+    way, n = int(charging), 0
+    while n < MAX_DERATING_POINTS and cell.derating_c[way, n] < temperature_c:
+        n += 1
+    share = cell.derating[way, min(n, MAX_DERATING_POINTS - 1)]
+    if 0 < n < MAX_DERATING_POINTS:
+        span_c = cell.derating_c[way, n] - cell.derating_c[way, n - 1]
+        share += (cell.derating[way, n - 1] - share) * (cell.derating_c[way, n] - temperature_c) / span_c
+    return share * (cell.max_charge_a if charging else cell.max_discharge_a)
 
 
 @kernel

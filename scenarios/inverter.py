@@ -46,6 +46,15 @@ def follow_demand(
 
 
 @kernel
+def feed_open_link(
+    link: Record, branches: Records, voltage_v: float, current_a: float, step_s: float
+) -> float:
+    """What is left of a charging current while no pack is enabled. Even a source that ignores the stated
+    limits does not drive its own terminals above the link's limit."""
+    return min(max(holding_current(link, branches, voltage_v, link.max_voltage_v, step_s), current_a), 0.0)
+
+
+@kernel
 def net_load(
     link: Record,
     branches: Records,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..models.circuit import rated_a
 from ..models.kernel import Record, Records, kernel, record_type
 from ..models.layout import Layout
 from ..models.link import BRANCH, step_link
@@ -32,6 +33,8 @@ VERDICT = record_type(
     outside_s=float,
     violations=np.int64,
     by_limit=(np.int64, len(LIMITS)),
+    # The furthest beyond each limit: in volts, as a share of the rating, in volts a cell, and in SoC.
+    excess=(float, 4),
     surge=SURGE,
 )
 # Each pack's string as it is switched now.
@@ -124,7 +127,8 @@ def see_switches(
                 count += state * modules[j].cells * branch.conducting
                 branch.emf_v += state * modules[j].cells * (circuits[j].emf_v + true[j].bias_v)
                 branch.resistance_ohm += modules[j].cells * circuits[j].r0_ohm
-                out_a, in_a = cell.max_discharge_a, cell.max_charge_a
+                temperature_c = circuits[j].temperature_c
+                out_a, in_a = rated_a(cell, False, temperature_c), rated_a(cell, True, temperature_c)
                 string.max_discharge_a = min(string.max_discharge_a, out_a if state > 0 else in_a)
                 string.max_charge_a = min(string.max_charge_a, in_a if state > 0 else out_a)
         string.changed, string.cells = count != string.cells, count
@@ -187,6 +191,7 @@ def judge_instant(
 ) -> None:
     """Judge the link at `voltage_v` and the branches' currents, `elapsed_s` after the last look."""
     broken = _LINK_VOLTAGE * (voltage_v > link.max_voltage_v + _ROUNDING)
+    verdict.excess[0] = max(verdict.excess[0], voltage_v - link.max_voltage_v)
     low_v, high_v = verdict.low_v - _ROUNDING, verdict.high_v + _ROUNDING
     broken |= _LINK_WINDOW * (not low_v <= voltage_v <= high_v)
     verdict.outside_s += elapsed_s * _share_outside(verdict.seen_v, voltage_v, low_v, high_v)
@@ -195,7 +200,11 @@ def judge_instant(
 
     for index in range(len(branches)):
         string = strings[index]
-        broken |= _CURRENT * (not -string.max_charge_a <= branches[index].current_a <= string.max_discharge_a)
+        current_a = branches[index].current_a
+        rating_a = string.max_discharge_a if current_a > 0.0 else string.max_charge_a
+        if not abs(current_a) <= rating_a + _ROUNDING:
+            broken |= _CURRENT
+            verdict.excess[1] = max(verdict.excess[1], abs(current_a) / max(rating_a, _ROUNDING) - 1.0)
     for j in range(len(modules)):
         current_a = true[j].carrying * branches[modules[j].pack].current_a
         if abs(current_a) > _ROUNDING:
@@ -232,7 +241,11 @@ def _broken_in_module(cell: Record, circuit: Record, own: Record, verdict: Recor
     voltage_v = circuit.emf_v + own.bias_v - circuit.r0_ohm * current_a
     broken = _TEMPERATURE * (not cell.min_temperature_c <= circuit.temperature_c <= cell.max_temperature_c)
     if current_a > 0.0:
-        broken |= _CELL_VOLTAGE * (voltage_v - own.below_v < cell.min_voltage_v)
-        return broken | _SOC * (circuit.soc < verdict.min_soc)
-    broken |= _CELL_VOLTAGE * (voltage_v + own.above_v > cell.max_voltage_v)
-    return broken | _SOC * (circuit.soc > verdict.max_soc)
+        beyond_v, beyond_soc = cell.min_voltage_v - voltage_v + own.below_v, verdict.min_soc - circuit.soc
+    else:
+        beyond_v, beyond_soc = voltage_v + own.above_v - cell.max_voltage_v, circuit.soc - verdict.max_soc
+    if beyond_v > 0.0:
+        broken, verdict.excess[2] = broken | _CELL_VOLTAGE, max(verdict.excess[2], beyond_v)
+    if beyond_soc > 0.0:
+        broken, verdict.excess[3] = broken | _SOC, max(verdict.excess[3], beyond_soc)
+    return broken

@@ -10,7 +10,7 @@ from ..models.layout import Layout
 from ..models.link import BRANCH, step_link
 from ..models.sub_cell import HALF, kept_v, sub_cells
 from .cells import CellsTruth, ModuleCells
-from .inverter import follow_demand, net_load
+from .inverter import feed_open_link, follow_demand, net_load
 from .judge import Judge, close_period, judge_instant, judge_start, see_switches
 from .start import start_states
 from .truth import Truth
@@ -236,6 +236,9 @@ def _advance(
     step_s = period_s / steps
     sampled = min(max(math.ceil(state.sample_s / step_s - 1e-9), 1), steps) - 1
     unsampled = sampled + 1.0 - state.sample_s / step_s  # the share of that step that follows the sample
+    connected = False
+    for index in range(len(packs)):
+        connected |= enabled[index]
     for step in range(steps):
         _connect(cells, modules, packs, links, circuits, true, branches, stages, enabled, states, step_s)
         first_a, drawn_a, drawn_w = current_a, current_a, power_w
@@ -243,6 +246,8 @@ def _advance(
             first_a, drawn_w = state.inverter_a, 0.0
             drawn_a = follow_demand(link, branches, state, current_a, power_w, charger_a, out_a, in_a, step_s)
             first_a *= drawn_a != 0.0  # it has stopped at once, for want of a pack
+        if drawn_a < 0.0 and not connected:
+            first_a = drawn_a = feed_open_link(link, branches, state.voltage_v, drawn_a, step_s)
         load_a, fed_a = net_load(
             link, branches, state.voltage_v, drawn_a, drawn_w, charger_a, charger_v, step_s
         )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..models.assumed import assumed_limits
 from ..models.errors import InputError, suggestion
 from ..models.kernel import Floats
 from ..models.layout import Layout
@@ -202,6 +203,11 @@ class ClosedLoop:
             **(cycle.figures() if cycle else {}),
             **figures,
             "real_time_factor": (self._done - 1) * self._period_s / seconds if seconds else None,
-            "notes": [*self.load.notes, *(cycle.notes() if cycle else ()), *figures.get("notes", ())],
+            "notes": [
+                *self.load.notes,
+                *(cycle.notes() if cycle else ()),
+                *figures.get("notes", ()),
+                *assumed_limits(self.scenario),
+            ],
         }
         return Result(summary, self.system, charts)

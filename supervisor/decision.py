@@ -30,9 +30,11 @@ class DecisionWriter:
         stated_a: tuple[float, float],
         cost: dict[str, float],
         events: tuple[Event, ...],
+        faulty: bool,
     ) -> Decision:
         enabled = self._enabled.copy()
-        status = "fallback" if self._replaced.item() else "limited" if self._limited.item() else "ok"
+        status = "degraded" if faulty else "ok"
+        status = "fallback" if self._replaced.item() else "limited" if self._limited.item() else status
         return Decision(
             configs=self._layout.split(states),
             enabled=enabled,

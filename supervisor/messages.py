@@ -137,31 +137,35 @@ def _finite(name: str, values: ArrayLike) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """A row of the fault table became active, or recovered. `module` counts from 0 within the pack."""
+    """A row of the fault table became active, or recovered. `module` counts from 0 within the pack.
+    `detail` has the cause, where more is known of it than its kind, such as a solver's own message."""
 
     time_s: float
     kind: str
     active: bool = True
     pack: str | None = None
     module: int | None = None
+    detail: str = ""
 
     def __str__(self) -> str:
         place = "" if self.pack is None else f" in pack {self.pack}"
         place += "" if self.module is None else f", module {self.module}"
-        return f"{self.kind.replace('_', ' ')}{place}{'' if self.active else ' recovered'}"
+        text = f"{self.kind.replace('_', ' ')}{place}{'' if self.active else ' recovered'}"
+        return f"{text}: {self.detail}" if self.detail else text
 
 
-Status = Literal["ok", "limited", "fallback", "off"]
+Status = Literal["ok", "degraded", "limited", "fallback", "off"]
 
 
 @dataclass(slots=True)
 class Decision:
     """The command for the packs, and what the controller expects of it.
 
-    `status` is "limited" when the packs' limits keep the setpoint from being met, "fallback" when the
-    guard replaced the plan, and "off" when no pack is enabled. `solver` is "held", "solved",
-    "out_of_budget" or "failed". `cost` has G's terms. The limits are what the load may draw and feed,
-    both positive. `sub_cells` has a state for each pack's sub-cell stage; None stands for all 0.
+    `status` is the first of these that applies: "off" when no pack is enabled, "fallback" when the guard
+    replaced the plan, "limited" when the packs' limits keep the setpoint from being met, "degraded" while
+    any fault is active, and "ok". `solver` is "held", "solved", "out_of_budget" or "failed". `cost` has
+    G's terms. The limits are what the load may draw and feed, both positive. `sub_cells` has a state for
+    each pack's sub-cell stage; None stands for all 0.
     """
 
     configs: tuple[States, ...]

@@ -15,6 +15,7 @@ from .guard import Guard
 from .limits.obstacles import obstacles
 from .limits.operating import OperatingLimits
 from .messages import Decision, Event, Measurement, Setpoint
+from .monitor.faults import Fault
 from .monitor.monitor import Monitor
 from .mpc.exact import ExactSolver
 from .mpc.planner import Planner
@@ -52,6 +53,8 @@ class Supervisor:
         self._balance = Balance(layout)
         self._planner = Planner(layout, sub_cells=controller == "mpc")
         self._solver = _solver(site, controller, self._planner.problem)
+        if isinstance(solver := self._solver, ExactSolver):
+            self._monitor.details[Fault.SOLVE_FAILED] = lambda: solver.failure
         self._guard = Guard(layout)
         self._decisions = DecisionWriter(layout, self._guard.command, self._balance.targets)
 
@@ -80,7 +83,8 @@ class Supervisor:
         states = monitor.record(command)
         stated_a = self._limits.stated_a(model, health, monitor.last, command)
         self._link.observe(monitor.time_s, monitor.link_v, *self._link_samples)
-        return self._decisions.write(states, outcome, stated_a, planner.cost(command), monitor.events())
+        events = monitor.events()
+        return self._decisions.write(states, outcome, stated_a, planner.cost(command), events, monitor.faulty)
 
     def state(self) -> tuple[PackState, ...]:
         """The present estimates, for each pack."""

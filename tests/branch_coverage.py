@@ -19,10 +19,10 @@ from numba.extending import is_jitted
 ROOT = Path(__file__).resolve().parents[1]
 _MONITOR = (
     "faults", "frozen", "screening", "module_screening", "commands", "switches", "protection", "admission",
-    "inrush", "intake", "monitor",
+    "inrush", "intake", "monitor", "derating", "ends", "stale", "sub_cell", "wiring",
 )  # fmt: skip
 COVERED = ("guard", *(f"monitor.{name}" for name in _MONITOR))
-TESTS = (*(f"test_faults{part}.py" for part in ("", "_readings", "_contract", "_combined")), "test_guard.py")
+TESTS = (*sorted(path.name for path in ROOT.glob("tests/test_faults*.py")), "test_guard.py")
 
 
 @cache

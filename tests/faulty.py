@@ -24,11 +24,25 @@ def scenario(events=(), load=((1.0, 200.0),), packs="ab", period_s=0.01, at_limi
     })  # fmt: skip
 
 
+def on_site(site, events=(), load=((30.0, 0.3),), at_limit="curtail", period_s=1.0, **plant):
+    """A run of a reference site, with its field sensors. `load` has pairs of seconds and C-rate."""
+    example = Scenario.open(f"site-{site}")
+    one_c_a = len(example.packs) * example.cells["sheet"].capacity_ah
+    steps = [{"duration_s": float(span_s), "current_a": rate * one_c_a} for span_s, rate in load]
+    overrides = {
+        "load": {"steps": steps, "at_limit": at_limit, "lag_s": 0.5},
+        "control.period_s": period_s,
+        "events": list(events),
+    }
+    return Run(Scenario.open(f"site-{site}", overrides | {f"plant.{key}": plant[key] for key in plant}))
+
+
 class Run:
     """Row n of each array is the truth at the end of period n, and the decision made at its start."""
 
     def __init__(self, *args, **keys):
-        loop = ClosedLoop(scenario(*args, **keys))
+        given = args and isinstance(args[0], Scenario)
+        loop = ClosedLoop(args[0] if given else scenario(*args, **keys))
         system, plant = loop.system, loop.system.plant
         self.supervisor, self.plant, self.period_s = system.controller, plant, plant.period_s
         rows, shape = [], (len(plant.enabled), -1)
@@ -60,6 +74,9 @@ class Run:
         periods = [n for n, event in self.events if (event.kind, event.active) == (kind, active)]
         assert periods, f"no {kind} among {[str(event) for _, event in self.events]}"
         return periods[0]
+
+    def load_a(self):
+        return self.currents_a.sum(1)
 
     def places(self, kind):
         """Where a fault is active at the end."""

@@ -3,7 +3,6 @@
 import importlib
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,8 +15,7 @@ from multipack.supervisor import Decision
 
 @pytest.fixture
 def benchmark(monkeypatch):
-    """Imports one by name. The folder is not part of the installed package."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[1])
+    """Imports one by name, or skips the test if its extra is not installed."""
     monkeypatch.setenv("PYBAMM_DISABLE_TELEMETRY", "true")
 
     def load(name):

@@ -15,11 +15,11 @@ def link_off_by(error_v):
     return lambda m: dataclasses.replace(m, link_voltage_v=m.link_voltage_v + error_v)
 
 
-def test_a_module_that_reads_too_cold_is_out_before_the_debounce_ends():
+def test_a_module_that_reads_too_cold_twice_is_out_before_the_debounce_ends():
     load = ((0.3, -400),)
     module = int(np.argmax(Run(load=load).states[19, 0]))
     run = Run([event("module_temperature", module=module, value=-25.0)], load)
-    assert run.configs[19, 0, module] and not run.configs[20:, 0, module].any()
+    assert run.configs[19, 0, module] and not run.configs[21:, 0, module].any()
     assert run.when("undertemperature") == 24
 
 

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pytest
 from sites import pack, steps
 from typer.testing import CliRunner
 
+from benchmarks.averaged import WORN, both
 from multipack.models import InputError
 from multipack.models.ageing import YEAR_S
 from multipack.scenarios import Scenario, run, sweep
@@ -18,9 +18,6 @@ from multipack.scenarios.cli import app
 from multipack.scenarios.lifetime.averaged import AveragedSite
 from multipack.scenarios.loads import build_load
 from multipack.scenarios.runner import prepare
-
-sys.path.append(str(Path(__file__).parents[1]))
-from benchmarks.averaged import WORN, both
 
 EVEN = {
     f"plant.{key}": 0.0
@@ -62,7 +59,7 @@ def test_full_h_outlasts_the_baselines_and_serves_the_same_duty():
     assert full["soh_spread"] < 0.7 * soc_only["soh_spread"]
     for summary in (full, soc_only, fixed):
         assert summary["served_wh"] == pytest.approx(75_000 * summary["duties"], rel=1e-6)
-        assert summary["notes"] == []
+        assert all("assumed" in note for note in summary["notes"])
         assert summary["duties"] == pytest.approx(summary["life_years"] * 365.25)
         assert -summary["energy_out_wh"] == pytest.approx(summary["loss_wh"], rel=0.02)  # it ends as it began
 

@@ -80,10 +80,11 @@ def test_a_small_capacitor_is_kept_while_the_target_rests_on_its_level(kind, loa
 
 
 def closed_loop(periods, change=lambda reading: reading, start_v=None):
-    site = scenario(steps((1, 0)), packs=BOTH, plant=EXACT)
+    small = {} if start_v is None else {"sub_cell_capacitance_f": 600.0}
+    site = scenario(steps((1, 0)), packs=[pack | small for pack in BOTH], plant=EXACT)
     plant, supervisor = Plant(Layout(site), site.plant, 720.0), Supervisor(site)
     if start_v is not None:
-        plant.sub_cells["voltage_v"], plant.sub_cells["capacitance_f"] = start_v, 400.0
+        plant.sub_cells["voltage_v"] = start_v
     link, decisions = SimulatedLink(plant, site.plant), []
     for period in range(periods):
         read = link.read()

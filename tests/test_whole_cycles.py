@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from random_sites import random_site
 from sites import pack, scenario, steps, tables
 
+from benchmarks.random_sites import random_site
 from multipack.models import Site
 from multipack.scenarios import Scenario, run
 from multipack.supervisor import Setpoint, Supervisor

@@ -63,7 +63,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
     )
     errors = console(stderr=True)
     with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
-        task = bar.add_task(f"{label}: starting (the first run compiles for half a minute)", total=None)
+        task = bar.add_task(f"{label}: starting (the first run compiles for most of a minute)", total=None)
         yield lambda done, total: bar.update(task, description=label, completed=done, total=total)
 
 

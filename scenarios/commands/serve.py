@@ -43,6 +43,7 @@ def serve(
     SIGTERM or Ctrl-C disables the packs and stops. The exit status is 1 if a pack did not acknowledge that.
     """
     require("hardware", "can", "cantools", *(["pymodbus"] if sunspec else []))
+    from ...models.assumed import assumed_limits
     from ...supervisor.hardware import Service
     from ...supervisor.hardware.link import CanLink
     from ...supervisor.hardware.port import openers
@@ -61,6 +62,8 @@ def serve(
     quiet_libraries()
     for obstacle in obstacles(described, schedule.at(0.0)):
         errors.print(f"warning: {obstacle}", soft_wrap=True)
+    for sentence in (assumed := assumed_limits(described)):
+        errors.print(f"WARNING, LIMITS ARE ASSUMED: {sentence}", style="bold yellow", soft_wrap=True)
 
     with contextlib.ExitStack() as stack:
         device = None
@@ -71,7 +74,7 @@ def serve(
             host, port = parse_address(sunspec)
             device = Device(described, Path(site).stem, writable=writable, timeout_s=heartbeat_s)
             errors.print(f"sunspec: {host}:{stack.enter_context(serving(device, host, port))}")
-        with errors.status("starting (the first run compiles for half a minute)"):
+        with errors.status("starting (the first run compiles for most of a minute)"):
             service = Service(described, shadow=shadow, record=record, state=state)
         service.setpoints = (lambda time_s: device.setpoint(schedule.at(time_s))) if device else schedule.at
 
@@ -79,6 +82,7 @@ def serve(
         stack.enter_context(awake(keep_awake, wiring.period_s))
         link = stack.enter_context(contextlib.closing(CanLink(wiring, buses, shadow=shadow)))
         missing = link.meet(_MEET_S + wiring.timeout_s + 2 * wiring.period_s, site, lambda: service.stopping)
+        service.notes += assumed
         service.notes += [f"pack {name!r} was not heard at the start" for name in missing]
         service.listeners += [device.show] if device else []
         service.listeners.append(stack.enter_context(live_view(service.notes, link.remarks, shadow)))

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ...estimators.power import derating
+from ...estimators.power import derated_a
 from ...models.circuit import advance, evaluate, look_ahead, set_step, warm
 from ...models.kernel import Floats, Record, Records, kernel, record_type
 from ...supervisor.limits.modules import RATED_SHARE, VOLTAGE_MARGIN_V
@@ -125,17 +125,17 @@ def _look(cell: Record, circuit: Record, count: float, own: Record, site: Record
     """The module as a source and a resistance, and the currents that it can hold to the end of the part."""
     evaluate(cell, circuit)
     emf_v, resistance_ohm = look_ahead(cell, circuit)
-    rated = _RATED_SHARE * derating(cell, circuit)
+    out_a, in_a = derated_a(cell, circuit)
     per_soc_a = 3600.0 * cell.capacity_ah * circuit.soh / cell.step_s
     own.early_ohm = min(circuit.slope_v / per_soc_a / 2.0, circuit.r0_ohm)  # more would make fixed packs ring
     own.emf_v, own.resistance_ohm = count * emf_v, count * (resistance_ohm - own.early_ohm)
     discharge_a = min(
-        rated * cell.max_discharge_a,
+        _RATED_SHARE * out_a,
         (emf_v - cell.min_voltage_v - _VOLTAGE_MARGIN_V) / resistance_ohm,
         (circuit.soc - site.min_soc - _SOC_MARGIN) * per_soc_a,
     )
     charge_a = min(
-        rated * cell.max_charge_a,
+        _RATED_SHARE * in_a,
         (cell.max_voltage_v - _VOLTAGE_MARGIN_V - emf_v) / resistance_ohm,
         (site.max_soc - _SOC_MARGIN - circuit.soc) * per_soc_a,
     )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...models.ageing import YEAR_S
+from ...models.assumed import assumed_limits
 from ...models.errors import InputError, suggestion
 from ...models.kernel import Floats
 from ...supervisor.messages import Event
@@ -51,6 +52,7 @@ class Life:
             raise InputError(f"{scenario.source}: {refusal}")
         self._source, self._controller = scenario.source, controller
         self._lifetime = lifetime = scenario.lifetime or Lifetime()
+        self._assumed = assumed_limits(scenario)
         self._stops = scenario.load.at_limit == "stop"
         feeds_itself = scenario.load.upkeep or scenario.load.pv
         full_soc = 0.0 if feeds_itself else scenario.control.max_soc
@@ -207,7 +209,7 @@ class Life:
             "switches_per_module_s": None,
             "limit_violations": None,
             "real_time_factor": self._time_s / seconds,
-            "notes": notes,
+            "notes": [*notes, *self._assumed],
         }
         return Result(summary, self._record, [])
 

@@ -36,6 +36,8 @@ def set_target_voltage(
         site.goal_v = math.nan
     if fell_silent and math.isfinite(status.expected_v):
         site.target_v = status.expected_v  # the pack keeps its config, so the link must stay where that suits
+    if status.silent:
+        site.target_v = _match_unresponsive(hardware, model, health, last, site.target_v)
     if status.running and not status.silent and _any_arrived(health):
         most_v = _largest_step(hardware, model, health, limits, targets)
         if request.band:
@@ -52,6 +54,27 @@ def set_target_voltage(
         else:
             site.target_v += math.copysign(most_v, goal_v - site.target_v)
     site.target_v = max(min(site.target_v, status.highest_v), 0.0)
+
+
+@kernel
+def _match_unresponsive(
+    hardware: Hardware, model: Model, health: Health, last: Command, target_v: float
+) -> float:
+    """The voltage at which the packs that report, but carry out no commands, take their part of the load.
+    It is `target_v` if there is no such pack."""
+    capacity_ah = stuck_ah = conductance = source_a = 0.0
+    for index in range(len(hardware.packs)):
+        pack, status = hardware.packs[index], health.packs[index]
+        capacity_ah += pack.capacity_ah * status.enabled
+        if status.enabled and status.heard and not status.on_line:
+            sub_cell = last.packs[index].sub_cell
+            emf_v, ohm = pack_source(pack, model.packs[index], model.outlook, last.states, sub_cell, False)
+            stuck_ah += pack.capacity_ah
+            conductance += 1.0 / ohm
+            source_a += emf_v / ohm
+    if conductance == 0.0 or not math.isfinite(source_a):
+        return target_v
+    return (source_a - model.link[0].load_a * stuck_ah / capacity_ah) / conductance
 
 
 @kernel

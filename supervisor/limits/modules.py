@@ -1,7 +1,7 @@
 """The currents that one module can carry: within its ratings, its cells' voltages and the SoC window."""
 
 from ...estimators.module import cell_gaps_v
-from ...estimators.power import derating
+from ...estimators.power import derated_a
 from ...estimators.site import Model
 from ...models.circuit import look_ahead
 from ...models.kernel import Record, Records, kernel
@@ -35,7 +35,7 @@ def limit_module(
     emf_v, resistance_ohm = look_ahead(cell, circuit)
     emf_v += estimate.bias_v + estimate.residual_v
     below_v, above_v = cell_gaps_v(estimate)
-    present_a, derated = model.outlook[j].state * pack_a, derating(cell, circuit)
+    present_a, ratings_a = model.outlook[j].state * pack_a, derated_a(cell, circuit)
     capacity_as = 3600.0 * cell.capacity_ah * circuit.soh
     soc_std = min(model.outlook[j].soc_std, MOST_SOC_STD)
     settled_ohm = circuit.r0_ohm
@@ -43,10 +43,10 @@ def limit_module(
         settled_ohm += circuit.rc_ohm[k]
     for way in range(2):
         if way == DISCHARGE:
-            flowing_a, rating_a = max(present_a, 0.0), cell.max_discharge_a
+            flowing_a = max(present_a, 0.0)
             left_v, left_soc = emf_v - below_v - cell.min_voltage_v, circuit.soc - settings.min_soc
         else:
-            flowing_a, rating_a = max(-present_a, 0.0), cell.max_charge_a
+            flowing_a = max(-present_a, 0.0)
             left_v, left_soc = cell.max_voltage_v - emf_v - above_v, settings.max_soc - circuit.soc
         rested_v = max(
             circuit.ocv_v - cell.min_voltage_v if way == DISCHARGE else cell.max_voltage_v - circuit.ocv_v,
@@ -60,7 +60,7 @@ def limit_module(
             voltage_a = min(voltage_a, flowing_a + (voltage_a - flowing_a) / _RESISTANCE_DOUBT[tier])
             taper_s = max(_TAPER_S[tier], _TAPER_PERIODS[tier] * settings.period_s)
             soc_a = (left_soc - SOC_MARGIN[tier] - _SOC_STDS[tier] * soc_std) * capacity_as / taper_s
-            limit_a = min(RATED_SHARE[tier] * derated * rating_a, voltage_a, soc_a)
+            limit_a = min(RATED_SHARE[tier] * ratings_a[way], voltage_a, soc_a)
             limits.current_a[tier, way] = limit_a if limit_a > 0.0 and not forbidden else 0.0
         lasting_v = (1.0 - _POLARISATION_MARGIN[SUSTAINED]) * rested_v - VOLTAGE_MARGIN_V[SUSTAINED]
         limits.current_a[LASTING, way] = min(

@@ -5,6 +5,7 @@ from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from ...models.sub_cell import THIRD
+from .commands import patience_s
 from .faults import BYPASS, DISABLE, HOLD, Fault, judge
 from .status import Health
 
@@ -31,7 +32,8 @@ def admit(hardware: Hardware, model: Model, health: Health, request: Record) -> 
         short = modules_v <= 0.0 or (someone_reaches and modules_v + total.offset_v < request.low_v)
         judge(status, Fault.PACK_OUT_OF_REACH.value, short and status.known, site.step_s)
         judge(status, Fault.GUARD_TRIP.value, False, site.step_s)
-        heard = total.unheard_s < MISSED_PERIODS * site.period_s
+        # A pack that has just left a command undone counts as silent: the others match it as it is.
+        heard = total.unheard_s < MISSED_PERIODS * site.period_s and status.unheeded_s > patience_s(site)
         allowed = request.enabled and status.known and not status.faults & DISABLE
         site.running |= status.enabled and allowed
         ready = status.heard and site.steady and not status.leapt and status.enabled_s > 1.5 * site.period_s
@@ -46,7 +48,7 @@ def admit(hardware: Hardware, model: Model, health: Health, request: Record) -> 
         stage = hardware.sub_cells[index]
         is_read = total.sub_cell_unread_s < max(_UNREAD_S, _UNREAD_PERIODS * site.period_s)
         is_whole = stage.parts == THIRD or not health.modules[stage.last].faults & (BYPASS | HOLD)
-        status.sub_cell_usable = status.on_line and is_read and is_whole
+        status.sub_cell_usable = status.on_line and is_read and is_whole and not status.faults & BYPASS
 
 
 @kernel

@@ -17,6 +17,7 @@ from .intake import UNSAID
 from .status import HISTORY, Health
 
 _LOST_PERIODS = 6.5  # commands that may be lost in a row before a switch is blamed
+_URGENT_PERIODS = 1.5  # and while a rating is passed
 _LEAP = 0.05  # of the link's voltage
 
 
@@ -53,8 +54,16 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
                 if status.says == 0:  # at first, that may be the work of an earlier command
                     status.arrived, tripped = False, status.enabled_s > patience_s(site)
                 elif status.arrived:
-                    overdue = _match(modules, status, site)
-        judge(status, Fault.PACK_UNRESPONSIVE.value, overdue, site.step_s)
+                    overloaded = not -pack.max_charge_a <= reading.current_a <= pack.max_discharge_a
+                    overdue = _match(modules, status, site, overloaded and not math.isnan(reading.current_a))
+        if overdue and not _any_inserted(modules):  # it is in Disable, or as good as, so it has to join anew
+            status.enabled, status.arrived, status.enabled_s = False, False, 0.0
+        # It stays so until a further command has had the time to become overdue.
+        status.unheeded_s = (
+            0.0 if overdue else status.unheeded_s + site.step_s if status.enabled else math.inf
+        )
+        unheeded = status.unheeded_s <= 2.0 * (patience_s(site) + site.period_s)
+        judge(status, Fault.PACK_UNRESPONSIVE.value, unheeded, site.step_s)
         judge(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
         for module in modules:
             if not module.faults & (1 << Fault.SWITCH_STUCK.value):
@@ -75,16 +84,21 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
 def _take_over(modules: Records, total: Record, status: Record, site: Record) -> None:
     """Go on from whatever the pack is doing. With every module bypassed it is in Disable, or as good as."""
     _adopt(modules, status)
-    running = False
-    for module in modules:
-        running |= module.reported != 0
-    status.enabled = status.arrived = running if status.says == UNSAID else status.says == 1
+    status.enabled = status.arrived = _any_inserted(modules) if status.says == UNSAID else status.says == 1
     if site.commanded and not site.shadow:  # it was heard too late, and has been told to stop
         status.enabled = status.arrived = False
         status.enabled_s = 0.0
     if not status.known:
         assume_connected(total, status.enabled)
     status.known = True
+
+
+@kernel
+def _any_inserted(modules: Records) -> bool:
+    inserted = False
+    for module in modules:
+        inserted |= module.reported != 0
+    return inserted
 
 
 @kernel
@@ -119,8 +133,9 @@ def _differing(modules: Records, slot: int) -> int:
 
 
 @kernel
-def _match(modules: Records, status: Record, site: Record) -> bool:
-    """Returns whether the pack as a whole has left a command undone for too long."""
+def _match(modules: Records, status: Record, site: Record, overloaded: bool) -> bool:
+    """Returns whether the pack as a whole has left a command undone for too long. That is sooner if it is
+    `overloaded`, since the other packs may have carried out theirs, and be driving a current through it."""
     most_s = patience_s(site)
     # A pack does not go back to a command from before one that it has reported.
     reach_s = min(most_s + 1.5 * site.period_s, status.oldest_s - 0.5 * site.period_s)
@@ -150,6 +165,8 @@ def _match(modules: Records, status: Record, site: Record) -> bool:
         slot = (nearest + 1) % HISTORY
         if superseded_s > 0.0 and site.delays > 1 and _differing(modules, slot) == 1:
             most_s = site.delay_s + _LOST_PERIODS * site.period_s
+        if overloaded and site.delays > 1:
+            most_s = site.delay_s + _URGENT_PERIODS * site.period_s
         if superseded_s <= most_s:
             return False
 

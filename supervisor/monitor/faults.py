@@ -12,6 +12,8 @@ from ...models.kernel import Record, kernel
 
 
 class Fault(IntEnum):
+    """The numbers are bits in SunSpec's registers, so a new row takes the next one that is free."""
+
     # Of a module.
     CELL_OVERVOLTAGE = 0
     CELL_UNDERVOLTAGE = 1
@@ -39,6 +41,15 @@ class Fault(IntEnum):
     INRUSH_TOO_HIGH = 22
     BAD_FRAME = 23
     GUARD_TRIP = 24
+    OVERCHARGE = 32
+    OVERDISCHARGE = 33
+    PACK_STALE = 34
+    CURRENT_SENSOR_REVERSED = 35
+    CURRENT_SENSOR_SCALE = 36
+    PACKS_SWAPPED = 37
+    MODULE_READINGS_MISORDERED = 38
+    SUB_CELL_STUCK = 39
+    PACK_DERATED = 40
     # Of the site.
     LINK_OVERVOLTAGE = 25
     LINK_READING_INVALID = 26
@@ -67,7 +78,7 @@ class Row(NamedTuple):
     recovery_s: float
 
 
-F, R = Fault, Reaction
+F, R, NEVER = Fault, Reaction, math.inf
 # fmt: off
 TABLE = {
     F.CELL_OVERVOLTAGE: Row("highest cell over its limit by {} V", 0.025, 0.02, R.NO_CHARGE, 5.0),
@@ -79,7 +90,7 @@ TABLE = {
     F.MODULE_READING_FROZEN: Row("unchanged, where the model moved {} V a cell", 0.04, 2.0, R.IGNORE, 0.0),
     F.MODULE_UNREADABLE: Row("its readings stay invalid or frozen", 0.0, 3.0, R.BYPASS, 5.0),
     F.SWITCH_REFUSED: Row("it reports a state that was not commanded", 0.0, 0.0, R.HOLD, 30.0),
-    F.SWITCH_STUCK: Row("the pack's voltage is off by the module's, to {} of it", 0.2, 0.0, R.HOLD, math.inf),
+    F.SWITCH_STUCK: Row("the pack's voltage is off by the module's, to {} of it", 0.2, 0.0, R.HOLD, NEVER),
     F.OVERCURRENT: Row("current over {} of the rating", 1.05, 0.1, R.DISABLE, 2.0),
     F.SHORT_CIRCUIT: Row("current over {} of the rating", 2.0, 0.015, R.DISABLE, 10.0),
     F.OVERLOAD: Row("the load keeps it {} C beyond what it can carry", 0.02, 2.0, R.DISABLE, 5.0),
@@ -95,6 +106,15 @@ TABLE = {
     F.INRUSH_TOO_HIGH: Row("its least step charges the link at {} of the rating", 1.0, 0.0, R.DISABLE, 1.0),
     F.BAD_FRAME: Row("a wrong counter or CRC", 0.0, 0.0, R.IGNORE, 1.0),
     F.GUARD_TRIP: Row("the guard finds no safe config", 0.0, 0.0, R.DISABLE, 1.0),
+    F.OVERCHARGE: Row("a cell is driven to its limit, or {} of SoC past full", 0.003, 2.0, R.DISABLE, 10.0),
+    F.OVERDISCHARGE: Row("the same, at the lower limit and {} past empty", 0.003, 2.0, R.DISABLE, 10.0),
+    F.PACK_STALE: Row("all its readings stand still, where {} changes were due", 30.0, 0.0, R.DISABLE, 1.0),
+    F.CURRENT_SENSOR_REVERSED: Row("{} steps of current go against the voltage", 4.0, 0.0, R.DISABLE, NEVER),
+    F.CURRENT_SENSOR_SCALE: Row("{} steps of current are far from the voltage's", 6.0, 0.0, R.DISABLE, NEVER),
+    F.PACKS_SWAPPED: Row("it reports another's current or config, {} times", 4.0, 0.0, R.DISABLE, NEVER),
+    F.MODULE_READINGS_MISORDERED: Row("{} switches show in the wrong reading", 5.0, 0.0, R.DISABLE, NEVER),
+    F.SUB_CELL_STUCK: Row("its capacitor is {} off the charge it was to pass", 0.05, 0.0, R.BYPASS, NEVER),
+    F.PACK_DERATED: Row("its temperature allows {} of another's current", 0.2, 0.0, R.DISABLE, 5.0),
     F.LINK_OVERVOLTAGE: Row("over {} of the link's limit", 1.0, 0.0, R.NO_CHARGE, 0.5),
     F.LINK_READING_INVALID: Row("NaN, {} times the limit, or unlike every pack", 2.0, 0.0, R.IGNORE, 1.0),
     F.LINK_READING_FROZEN: Row("unchanged, where the model moved {} of it", 0.003, 0.0, R.IGNORE, 0.0),
@@ -112,9 +132,11 @@ def _mask(reaction: Reaction) -> int:
 
 NO_CHARGE, NO_DISCHARGE = _mask(R.NO_CHARGE), _mask(R.NO_DISCHARGE)
 BYPASS, HOLD, DISABLE = _mask(R.BYPASS), _mask(R.HOLD), _mask(R.DISABLE)
-THRESHOLD = tuple(TABLE[fault].threshold for fault in Fault)
-DEBOUNCE_S = tuple(TABLE[fault].debounce_s for fault in Fault)
-_RECOVERY_S = tuple(TABLE[fault].recovery_s for fault in Fault)
+THRESHOLD = tuple(TABLE[fault].threshold for fault in sorted(Fault))
+DEBOUNCE_S = tuple(TABLE[fault].debounce_s for fault in sorted(Fault))
+_RECOVERY_S = tuple(TABLE[fault].recovery_s for fault in sorted(Fault))
+_BACK_OFF, _MOST_RETURNS = 4.0, 4.0  # a recovery takes so many times longer after each return, up to so many
+_REPLY_PERIODS = 3.5  # beyond the delay: what the controller needs to see an overload and end it
 
 # The fields that a module's, a pack's or the site's status needs for `judge`.
 FLAGS = {"faults": int, "announced": int, "timing": int, "timer_s": (float, len(Fault))}
@@ -134,3 +156,40 @@ def judge(unit: Record, fault: int, holds: bool, step_s: float) -> bool:
     unit.faults ^= bit
     unit.timing &= ~bit
     return holds
+
+
+@kernel
+def judge_reading(unit: Record, fault: int, holds: bool, step_s: float, fresh: bool) -> bool:
+    """The same, for a condition on a reading that comes less often than the period, or is repeated. The row
+    becomes active only with a `fresh` reading after the first, so that one wrong sample is not enough."""
+    bit = 1 << fault
+    if not holds or unit.faults & bit or (fresh and unit.timing & bit):
+        return judge(unit, fault, holds, step_s)
+    unit.timer_s[fault] = step_s + (unit.timer_s[fault] if unit.timing & bit else 0.0)
+    unit.timing |= bit
+    return False
+
+
+@kernel
+def judge_load(unit: Record, site: Record, fault: int, holds: bool) -> bool:
+    """The same, for a condition that a load can cause. The debounce is stretched where the period is so long
+    that the controller could not reply within it."""
+    pace = min(DEBOUNCE_S[fault] / (site.delay_s + _REPLY_PERIODS * site.period_s), 1.0)
+    return judge(unit, fault, holds, pace * min(site.step_s, site.period_s) if holds else site.step_s)
+
+
+@kernel
+def judge_driven(status: Record, site: Record, fault: int, holds: bool) -> bool:
+    """The same, for a load that drives a pack out. Only by returning can the pack learn whether that goes on,
+    and each return harms it if so. So it waits longer each time."""
+    if not is_active(status, fault):
+        status.returns += judge_load(status, site, fault, holds)
+        return is_active(status, fault)
+    return judge(
+        status, fault, holds, site.step_s / _BACK_OFF ** min(max(status.returns - 1.0, 0.0), _MOST_RETURNS)
+    )
+
+
+@kernel
+def is_active(unit: Record, fault: int) -> bool:
+    return bool(unit.faults >> fault & 1)

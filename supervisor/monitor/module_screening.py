@@ -5,13 +5,15 @@ import math
 from ...estimators.module import cell_voltage
 from ...estimators.pack import UNREAD_S
 from ...estimators.readings import Readings
-from ...estimators.revisions import reread_offset, reread_soc, withdraw_offset
+from ...estimators.revisions import reread_offset, reread_soc, reread_temperature, withdraw_offset
 from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
+from .stale import count_flickers
 from .status import Health
+from .wiring import check_order
 
 _VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
 _TEMPERATURE_RANGE_C = (-100.0, 250.0)
@@ -21,6 +23,10 @@ _SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
 _DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
 _FAR = 0.03  # of the link's voltage
 _OLDEST_S = 1.0  # a module's reading may be as old as the time between its readings, up to this
+_REPEATED_S = 1.5  # a set that is the same for this long counts as a new one
+# A reading that jumps waits for a second one. A cell's voltage jumps if it is further from its estimate than
+# the first figure, and the second for each second since its last reading.
+_JUMP_V, _JUMP_V_PER_S, _JUMP_C = 0.04, 0.02, 3.0
 _CLEAR_V = 0.005  # a step of a cell's voltage that is no noise
 
 
@@ -37,7 +43,9 @@ def screen_modules(
     current_a = heard.current_a
     count = pack.stop - pack.start
     since_s = status.same_s = status.same_s + site.step_s
-    invalid = unread = fresh = 0
+    invalid = unread = fresh = flickers = 0
+    _find_fresh(pack, raw_site.packs[index], raw_modules, modules, module_status, status, site.step_s)
+    flags_believed = bool(given & FAULT) and _believe_flags(pack, raw_modules, module_status, status)
     heard.guessed_v = 0.0
     vouched = bool(given & VOLTAGE) and _link_bears_out(pack, raw_modules, total, site, current_a)
     for j in range(pack.start, pack.stop):
@@ -51,15 +59,19 @@ def screen_modules(
                 if estimates[j].unread_s > UNREAD_S:
                     heard.guessed_v = math.hypot(heard.guessed_v, modules[j].cells * circuits[j].ocv_v)
             own.reported = state
-        if given & FAULT:
+        if flags_believed:
             own.failed = raw.module_fault != 0.0
         read.state = own.held if own.faults & (1 << Fault.SWITCH_STUCK.value) else own.reported
         through_a = read.state * (total.current_a if math.isnan(current_a) else current_a)
-        _screen_temperature(cell, raw, given, own, read)
+        _screen_temperature(cell, raw, given, estimates[j], own, read)
+        mean_v = raw.module_voltage_v / modules[j].cells
         if own.unproven and given & VOLTAGE:
-            _prove_switch(raw.module_voltage_v / modules[j].cells, circuits[j], own, current_a)
+            _prove_switch(mean_v, circuits[j], own, current_a)
         # A reading that may be from before the module's last switch cannot be paired with its current.
         straddled = (own.reports + 1.5) * site.period_s < min(since_s, _OLDEST_S)
+        if given & VOLTAGE and mean_v != own.last_v:
+            flickers += (mean_v > own.last_v) != own.rising and own.reported == 0 and own.reports > 2
+            own.rising = mean_v > own.last_v
         _screen_voltage(
             cell,
             modules[j].cells,
@@ -84,6 +96,9 @@ def screen_modules(
         else:
             fresh += estimates[j].unread_s == 0.0
     heard.unread, heard.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
+    if given & VOLTAGE and status.same_s == 0.0:
+        count_flickers(status, site, flickers, since_s)
+        check_order(hardware, model, health, believed, index)
 
     # Where all readings stand still, or most are invalid, it is their channel that has failed. The
     # pack then runs on its estimates, as one does that never had module readings.
@@ -103,6 +118,44 @@ def screen_modules(
             )
         alone = (bad and 2 * invalid <= count) or (frozen and 2.0 * status.same_s < own.same_s)
         judge(own, Fault.MODULE_UNREADABLE.value, alone, site.step_s)
+
+
+@kernel
+def _find_fresh(
+    pack: Record,
+    report: Record,
+    raw_modules: Records,
+    modules: Records,
+    module_status: Records,
+    status: Record,
+    step_s: float,
+) -> None:
+    """Say whether this period brought new voltages, and new temperatures. A gateway may repeat a set."""
+    status.voltages_s += step_s
+    status.temperatures_s += step_s
+    voltages = status.voltages_s > _REPEATED_S or not report.given & VOLTAGE
+    temperatures = status.temperatures_s > _REPEATED_S
+    for j in range(pack.start, pack.stop):
+        own, raw = module_status[j], raw_modules[j]
+        voltages |= abs(raw.module_voltage_v / modules[j].cells - own.last_v) > 0.0
+        temperatures |= abs(raw.module_temperature_c - own.temperature_c) > 0.0 and not own.bad_temperature
+    voltages &= bool(report.given & (VOLTAGE | LOWEST | HIGHEST))
+    temperatures &= bool(report.given & TEMPERATURE)
+    for j in range(pack.start, pack.stop):
+        module_status[j].fresh_voltage, module_status[j].fresh_temperature = voltages, temperatures
+    status.voltages_s = 0.0 if voltages else status.voltages_s
+    status.temperatures_s = 0.0 if temperatures else status.temperatures_s
+
+
+@kernel
+def _believe_flags(pack: Record, raw_modules: Records, module_status: Records, status: Record) -> bool:
+    """A flagged module goes out at once, which costs little. Many at once could cost the load, so they wait
+    for a second report."""
+    new = 0
+    for j in range(pack.start, pack.stop):
+        new += raw_modules[j].module_fault != 0.0 and not module_status[j].failed
+    status.doubted_flags = new > max((pack.stop - pack.start) // 4, 1) and not status.doubted_flags
+    return not status.doubted_flags
 
 
 @kernel
@@ -130,15 +183,22 @@ def _prove_switch(mean_v: float, circuit: Record, own: Record, current_a: float)
 
 
 @kernel
-def _screen_temperature(cell: Record, raw: Record, given: int, own: Record, reading: Record) -> None:
+def _screen_temperature(
+    cell: Record, raw: Record, given: int, estimate: Record, own: Record, reading: Record
+) -> None:
     reading.temperature_c = math.nan
     if given & TEMPERATURE:
         read_c = raw.module_temperature_c
         own.bad_temperature = not _TEMPERATURE_RANGE_C[0] < read_c < _TEMPERATURE_RANGE_C[1]
         if not own.bad_temperature:
+            confirmed = own.fresh_temperature and abs(own.temperature_c - own.believed_c) > _JUMP_C
             own.temperature_c = read_c
-            low_c, high_c = cell.min_temperature_c - _BEYOND_LIMIT_C, cell.max_temperature_c + _BEYOND_LIMIT_C
-            reading.temperature_c = min(max(read_c, low_c), high_c)
+            if confirmed or not abs(read_c - own.believed_c) > _JUMP_C:
+                if abs(read_c - own.believed_c) > _JUMP_C:
+                    reread_temperature(estimate)
+                own.believed_c = read_c
+                low_c = cell.min_temperature_c - _BEYOND_LIMIT_C
+                reading.temperature_c = min(max(read_c, low_c), cell.max_temperature_c + _BEYOND_LIMIT_C)
 
 
 @kernel
@@ -162,7 +222,7 @@ def _screen_voltage(
     low_v, high_v = _VOLTAGE_RANGE[0] * cell.min_voltage_v, _VOLTAGE_RANGE[1] * cell.max_voltage_v
     fresh = True
     if given & VOLTAGE:
-        mean_v = raw.module_voltage_v / cells
+        mean_v, step_a = raw.module_voltage_v / cells, max(abs(current_a), abs(own.last_a))
         if mean_v != own.last_v:
             own.last_v, own.last_a, own.moved_v, own.same_s = mean_v, current_a, 0.0, 0.0
             own.unpaired = straddled
@@ -179,23 +239,42 @@ def _screen_voltage(
                 estimate.started and estimate.unread_s < _DOUBTED_S and off_v > 0.0 and not vouched
             )
             own.disputed_v = own.bad_voltage * cells * error_v
-            if not own.bad_voltage:
+            if own.fresh_voltage:
+                most_v = _JUMP_V + _JUMP_V_PER_S * estimate.unread_s + 1.5 * circuit.r0_ohm * step_a
+                own.doubted = error_v > most_v and not (own.doubted or vouched) and estimate.started
+            if not (own.bad_voltage or own.doubted):
                 if off_v > 0.0:  # far from the model, and believed after all
                     reread_soc(estimate)
                 reading.voltage_v = raw.module_voltage_v
         own.outdated = moved_v > THRESHOLD[Fault.MODULE_READING_FROZEN.value]
 
     if given & (LOWEST | HIGHEST):
-        own.bad_extreme = False
+        _screen_extremes(raw, given, cell_voltage(circuit, estimate, current_a), estimate, own, low_v, high_v)
+        if fresh and not own.doubted_extreme:
+            if given & LOWEST and low_v < raw.min_cell_voltage_v < high_v:
+                reading.lowest_v = own.lowest_v
+            if given & HIGHEST and low_v < raw.max_cell_voltage_v < high_v:
+                reading.highest_v = own.highest_v
+
+
+@kernel
+def _screen_extremes(
+    raw: Record, given: int, mean_v: float, estimate: Record, own: Record, low_v: float, high_v: float
+) -> None:
+    """The lowest and the highest cell jump if their distance from the mean cell grows."""
+    own.bad_extreme, jump_v = False, 0.0
     if given & LOWEST:
         if low_v < raw.min_cell_voltage_v < high_v:
             own.lowest_v = raw.min_cell_voltage_v
-            reading.lowest_v = own.lowest_v if fresh else math.nan
+            jump_v = mean_v - estimate.low_gap_v - own.lowest_v
         else:
             own.bad_extreme = True
     if given & HIGHEST:
         if low_v < raw.max_cell_voltage_v < high_v:
             own.highest_v = raw.max_cell_voltage_v
-            reading.highest_v = own.highest_v if fresh else math.nan
+            jump_v = max(jump_v, own.highest_v - mean_v - estimate.high_gap_v)
         else:
             own.bad_extreme = True
+    if own.fresh_voltage:
+        most_v = _JUMP_V + _JUMP_V_PER_S * estimate.unread_s
+        own.doubted_extreme = jump_v > most_v and not own.doubted_extreme and estimate.started

@@ -1,5 +1,7 @@
 """The monitor's part in each period: before the estimators, after them, and once the command is settled."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...estimators.readings import Readings
@@ -12,12 +14,15 @@ from ..messages import Event, Measurement
 from ..request import Request
 from .admission import admit
 from .commands import follow_reports, recall, remember
+from .derating import judge_derated
+from .ends import watch_ends
 from .faults import Fault
 from .inrush import judge_joining
 from .intake import Intake, Raw
 from .protection import protect, watch_window
 from .screening import screen_packs, screen_site
 from .status import Health
+from .wiring import check_configs, check_currents
 
 
 class Monitor:
@@ -30,6 +35,8 @@ class Monitor:
         self.readings, self.health = Readings.of(layout), Health.of(layout)
         self.last, self.fallback = Command.of(layout), Command.of(layout)
         self.health.site["shadow"] = shadow
+        self.details: dict[Fault, Callable[[], str]] = {}  # for the events of these rows
+        self.faulty = False  # a fault was active at the last call of `events`
         self._delay_s, self._time_s, self._link_v = (
             self.health.site[name] for name in ("delay_s", "time_s", "read_v")
         )
@@ -74,6 +81,7 @@ class Monitor:
         events = self._describe(news=True)
         for units in self.health:
             units["announced"] = units["faults"]
+        self.faulty = any(units["faults"].any() for units in self.health)
         return events
 
     def active_faults(self) -> tuple[Event, ...]:
@@ -92,11 +100,11 @@ class Monitor:
                     owner = self.layout.modules["pack"][index]
                     pack, module = self.layout.names[owner], index - self.layout.slices[owner].start
                 changed, active = int(bits[index]), int(units["faults"][index])
-                events += [
-                    Event(time_s, fault.name.lower(), bool(active >> fault & 1), pack, module)
-                    for fault in Fault
-                    if changed >> fault & 1
-                ]
+                for fault in Fault:
+                    if changed >> fault & 1:
+                        is_active = bool(active >> fault & 1)
+                        detail = self.details.get(fault, str)() if is_active else ""
+                        events.append(Event(time_s, fault.name.lower(), is_active, pack, module, detail))
         return tuple(events)
 
 
@@ -112,7 +120,9 @@ def _validate(
 ) -> None:
     screen_site(hardware.link[0], model, health.site[0], readings.site[0], time_s, link_v)
     screen_packs(hardware, raw, model, health, readings)
+    check_configs(hardware.packs, health)
     follow_reports(hardware.packs, model, health, readings.packs)
+    check_currents(hardware, raw, model, health, readings)
 
 
 @entry_kernel
@@ -128,6 +138,8 @@ def _diagnose(
     request = requests[0]
     health.site[0].asked_v = request.asked_v
     protect(hardware, readings, model, health)
+    watch_ends(hardware, model, health, request)
+    judge_derated(hardware, model, health, request)
     judge_joining(hardware, model, health, request.enabled)
     admit(hardware, model, health, request)
     watch_window(model.link[0], health.site[0], request)

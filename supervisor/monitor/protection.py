@@ -8,16 +8,15 @@ from ...estimators.revisions import withdraw_offset
 from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
-from .faults import BYPASS, DEBOUNCE_S, HOLD, THRESHOLD, Fault, judge
+from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge, judge_driven, judge_load, judge_reading
 from .frozen import has_stalled
 from .status import Health
 from .switches import blame_switch, blame_switch_among
 
-_TEMPERATURE = 1 << Fault.OVERTEMPERATURE | 1 << Fault.UNDERTEMPERATURE
 _RECENT_S = 1.0  # a voltage reading older than this gives way to the estimate
 _TRUSTED = 0.998  # of the link's limit: the rest is for the error of a prediction
 _STEADY = 0.005  # of the link's limit, from one reading to the next
-_REPLY_PERIODS = 3.5  # beyond the delay: what the controller needs to see an overload and end it
+_FORGIVEN_S = 600.0  # of running, after which one return to an overload no longer counts
 _ARRIVAL_S, _ARRIVAL_PERIODS = 60.0, 200  # the link may take the longer of these to reach its window
 
 
@@ -71,9 +70,10 @@ def protect(hardware: Hardware, readings: Records, model: Model, health: Health)
             site.unseen_v = max(site.unseen_v, own.unproven * outlook[j].emf_v)
         _bar(module_status[pack.start : pack.stop], status, step_s)
         judge(status, Fault.SHORT_CIRCUIT.value, load > THRESHOLD[Fault.SHORT_CIRCUIT.value], step_s)
-        _judge_load(status, site, Fault.OVERCURRENT.value, load > THRESHOLD[Fault.OVERCURRENT.value])
+        judge_load(status, site, Fault.OVERCURRENT.value, load > THRESHOLD[Fault.OVERCURRENT.value])
         beyond = status.excess_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
-        _judge_load(status, site, Fault.OVERLOAD.value, beyond)
+        judge_driven(status, site, Fault.OVERLOAD.value, beyond and status.enabled)
+        status.returns = max(status.returns - status.enabled * step_s / _FORGIVEN_S, 0.0)
         patience_s = max(THRESHOLD[Fault.PACK_SILENT.value], 1.5 * site.period_s)
         status.unheard_s = 0.0 if status.heard else status.unheard_s + step_s
         judge(status, Fault.PACK_SILENT.value, status.unheard_s > patience_s, step_s)
@@ -91,30 +91,18 @@ def watch_window(link: Record, site: Record, request: Record) -> None:
     site.arriving_s = (site.arriving_s + site.step_s) * (site.arriving and site.running and not moved)
     site.late = site.arriving_s > max(_ARRIVAL_S, _ARRIVAL_PERIODS * site.period_s)
     outside = not inside and (site.late or not site.arriving) and request.low_v > 0.0
-    _judge_load(site, site, Fault.LINK_OUTSIDE_WINDOW.value, outside)
+    judge_load(site, site, Fault.LINK_OUTSIDE_WINDOW.value, outside)
 
 
 @kernel
 def _bar(modules: Records, status: Record, step_s: float) -> None:
-    """Say which of a pack's modules must be bypassed. One that reads too hot or too cold goes out at once,
-    as its model no longer holds. If many do so together it may be their channel, and the debounce decides."""
-    pending = 0
+    """Say which of a pack's modules must be bypassed, and whether one of those is stuck in."""
+    trapped = status.sub_cell_trapped
     for own in modules:
-        pending += bool(own.timing & ~own.faults & _TEMPERATURE)
-    trapped = False
-    for own in modules:
-        at_once = own.timing & _TEMPERATURE and pending <= max(len(modules) // 4, 1)
-        own.barred = bool(own.faults & BYPASS or at_once)
+        own.barred = bool(own.faults & BYPASS)
         if own.barred and own.held:
-            trapped |= bool(own.faults & HOLD or status.faults & (1 << Fault.MODULE_TRAPPED.value))
+            trapped |= bool(own.faults & HOLD) or is_active(status, Fault.MODULE_TRAPPED.value)
     judge(status, Fault.MODULE_TRAPPED.value, trapped, step_s)
-
-
-@kernel
-def _judge_load(status: Record, site: Record, fault: int, holds: bool) -> None:
-    """Stretch the debounce where the period is so long that the controller could not reply within it."""
-    pace = min(DEBOUNCE_S[fault] / (site.delay_s + _REPLY_PERIODS * site.period_s), 1.0)
-    judge(status, fault, holds, pace * min(site.step_s, site.period_s) if holds else site.step_s)
 
 
 @kernel
@@ -134,15 +122,17 @@ def _unexplained(pack: Record, total: Record, status: Record, witnessed: bool) -
 def _protect_module(
     cell: Record, circuit: Record, estimate: Record, own: Record, current_a: float, step_s: float
 ) -> None:
-    if estimate.unread_s > _RECENT_S and not own.bad_voltage and estimate.started:
+    fresh = own.fresh_voltage
+    if estimate.unread_s > _RECENT_S and not (own.bad_voltage or own.doubted) and estimate.started:
+        fresh = True
         mean_v = cell_voltage(circuit, estimate, current_a)
         own.lowest_v, own.highest_v = mean_v - estimate.low_gap_v, mean_v + estimate.high_gap_v
     over = own.highest_v - cell.max_voltage_v > THRESHOLD[Fault.CELL_OVERVOLTAGE.value]
     under = cell.min_voltage_v - own.lowest_v > THRESHOLD[Fault.CELL_UNDERVOLTAGE.value]
     hot = own.temperature_c - cell.max_temperature_c > THRESHOLD[Fault.OVERTEMPERATURE.value]
     cold = cell.min_temperature_c - own.temperature_c > THRESHOLD[Fault.UNDERTEMPERATURE.value]
-    judge(own, Fault.CELL_OVERVOLTAGE.value, over, step_s)
-    judge(own, Fault.CELL_UNDERVOLTAGE.value, under, step_s)
-    judge(own, Fault.OVERTEMPERATURE.value, hot, step_s)
-    judge(own, Fault.UNDERTEMPERATURE.value, cold, step_s)
+    judge_reading(own, Fault.CELL_OVERVOLTAGE.value, over, step_s, fresh)
+    judge_reading(own, Fault.CELL_UNDERVOLTAGE.value, under, step_s, fresh)
+    judge_reading(own, Fault.OVERTEMPERATURE.value, hot, step_s, own.fresh_temperature)
+    judge_reading(own, Fault.UNDERTEMPERATURE.value, cold, step_s, own.fresh_temperature)
     judge(own, Fault.MODULE_FAILED.value, own.failed, step_s)

@@ -9,15 +9,19 @@ from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .commands import patience_s
-from .faults import THRESHOLD, Fault, judge
+from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import has_stalled, model_error_v, watch
-from .intake import CONFIG, UNSAID, Raw
+from .intake import CONFIG, UNSAID, VOLTAGE, Raw
 from .module_screening import screen_modules
+from .stale import judge_stale
 from .status import Health
+from .sub_cell import screen_sub_cell
 
 _NO_CURRENT_C = 2.0 * IDLE_C  # the most that a disabled pack may read
 _LEAST_REPLY = 0.2  # of the voltage that a step of current should give
 _QUICK_S = 0.2  # over a longer step, polarisation may hide that reply
+_UNTRUSTED = 1 << Fault.PACK_STALE | 1 << Fault.CURRENT_SENSOR_REVERSED | 1 << Fault.CURRENT_SENSOR_SCALE
+_STILL_TAKEN = 0.8  # of what the offset had taken up a reading earlier
 _SHORTEST_STEP = 0.01  # of a period
 
 
@@ -31,7 +35,9 @@ def screen_site(
     backwards = not (first or _SHORTEST_STEP * site.period_s < elapsed_s < math.inf)
     jumped = not backwards and elapsed_s > THRESHOLD[Fault.TIME_JUMP.value] * site.period_s
     site.step_s = site.period_s if first or backwards or jumped else elapsed_s
-    reading.gap_s = min(elapsed_s, 1e9) if jumped else 0.0
+    reading.gap_s = 0.0 if backwards else site.gap_s  # a clock that comes back had one wrong reading
+    site.gap_s = min(elapsed_s, 1e9) if jumped and not site.went_back else 0.0
+    site.went_back = elapsed_s < -site.period_s
     site.time_s = time_s if math.isfinite(time_s) else site.time_s + site.period_s
     judge(site, Fault.TIME_BACKWARDS.value, backwards, site.step_s)
     judge(site, Fault.TIME_JUMP.value, jumped, site.step_s)
@@ -102,27 +108,27 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
             ):
                 leapt = abs(raw.current_a) > _NO_CURRENT_C * pack.capacity_ah
             else:
-                leapt = (
-                    total.conducting
-                    and not reading.lone
-                    and _has_leapt(pack, total, status, site, raw.current_a)
-                )
+                leapt = total.conducting and _has_leapt(pack, total, status, site, raw.current_a)
+                # A second reading is believed, unless the link can be trusted more.
+                if leapt and status.leapt:
+                    quick = total.unheard_s + site.step_s <= _QUICK_S and site.repeats == 0
+                    leapt = not reading.lone and (quick or _others_are_steady(given.packs, totals, index))
             status.expected_v = status.expected_v if leapt else site.read_v
             _watch_current(pack, total, status, site, raw.current_a)
             current_a = _believed(pack, status, raw.current_a, leapt, site.step_s)
         judge(status, Fault.PACK_CURRENT_FROZEN.value, status.frozen, site.step_s)
-        status.heard, status.says = valid, raw.enabled if valid else UNSAID
+        # A current that goes on flowing belies a first report of Disable.
+        belied = raw.enabled == 0 and status.says == 1 and status.enabled and status.leapt
+        belied |= is_active(status, Fault.PACK_STALE.value)  # and a stale report says nothing of the present
+        status.heard, status.says = valid, raw.enabled if valid and not belied else UNSAID
         reading.current_a = current_a
         screen_modules(hardware, given, model, health, readings, index)
         if hardware.sub_cells[index].parts:
-            _screen_sub_cell(hardware.sub_cells[index], given.sub_cells[index], reading)
-
-
-@kernel
-def _screen_sub_cell(stage: Record, raw: Record, reading: Record) -> None:
-    if raw.state == 0.0 or abs(raw.state) == 1.0:
-        reading.sub_cell = round(raw.state)
-    reading.sub_cell_v = raw.voltage_v if -0.1 < raw.voltage_v < 1.5 * stage.cell_v else math.nan
+            screen_sub_cell(
+                hardware.sub_cells[index], pack, given.sub_cells[index], status, reading, site.step_s
+            )
+        if valid:
+            judge_stale(status, site, bool(raw.given & VOLTAGE))
 
 
 @kernel
@@ -133,14 +139,26 @@ def _has_leapt(pack: Record, total: Record, status: Record, site: Record, curren
     if abs(change_a) <= most_a or abs(current_a) <= IDLE_C * pack.capacity_ah:
         return False
     reply_v = _LEAST_REPLY * total_resistance(total, total.modules_ohm) * abs(change_a)
-    quick = total.unheard_s + site.step_s <= _QUICK_S
-    return quick and site.repeats == 0 and abs(site.read_v - status.expected_v) < reply_v
+    return abs(site.read_v - status.expected_v) < reply_v
+
+
+@kernel
+def _others_are_steady(reports: Records, totals: Records, index: int) -> bool:
+    """A true step of one pack's current comes with one of the others', whatever made it."""
+    others_a = 0.0
+    for other in range(len(totals)):
+        if other != index and totals[other].conducting:
+            others_a += (
+                abs(reports[other].current_a - totals[other].current_a) if reports[other].given else math.inf
+            )
+    return others_a < _LEAST_REPLY * abs(reports[index].current_a - totals[index].current_a)
 
 
 @kernel
 def _watch_current(pack: Record, total: Record, status: Record, site: Record, current_a: float) -> None:
     taken_v = total.taken_v if site.repeats <= status.repeats + 1 else 0.0  # else the link's is the suspect
     watch(status, current_a, taken_v, switching_error_v(total), site.step_s)
+    before_v, status.unfollowed_v = status.unfollowed_v, 0.0
     if status.frozen:
         if not status.enabled and abs(current_a) <= IDLE_C * pack.capacity_ah:  # as a disabled pack reads
             status.frozen, status.taken_v = False, 0.0
@@ -148,8 +166,11 @@ def _watch_current(pack: Record, total: Record, status: Record, site: Record, cu
         moved_a = THRESHOLD[Fault.PACK_CURRENT_FROZEN.value] * pack.capacity_ah
         moved_v = moved_a * total_resistance(total, total.modules_ohm) + status.unsure_v
         if abs(status.taken_v) > moved_v + (0.0 if has_stalled(status, 8) else model_error_v(total, site)):
-            withdraw_offset(total, status.taken_v)
-            status.frozen, status.unexplained_v = True, 0.0
+            # One wrong reading of the link moves the offset too, but the next takes that back.
+            status.unfollowed_v = status.taken_v
+            if before_v != 0.0 and status.taken_v / before_v > _STILL_TAKEN:
+                withdraw_offset(total, status.taken_v)
+                status.frozen, status.unexplained_v = True, 0.0
 
 
 @kernel
@@ -159,6 +180,6 @@ def _believed(pack: Record, status: Record, current_a: float, leapt: bool, step_
     if status.faults & (1 << Fault.PACK_IMPLAUSIBLE.value):
         twice = abs(current_a) > _NO_CURRENT_C * pack.capacity_ah
     implausible = judge(status, Fault.PACK_IMPLAUSIBLE.value, twice, step_s)
-    if leapt or implausible or status.frozen:
+    if leapt or implausible or status.frozen or status.faults & _UNTRUSTED:
         return math.nan if status.enabled else 0.0
     return current_a

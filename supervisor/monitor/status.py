@@ -39,6 +39,21 @@ MODULE_STATUS = record_type(
     lowest_v=float,  # as last read
     highest_v=float,
     temperature_c=float,
+    believed_c=float,  # the last temperature that was given to the estimator
+    fresh_voltage=np.bool_,  # this period brought a new reading, and not a repeat of the last
+    fresh_temperature=np.bool_,
+    doubted=np.bool_,  # its last voltage reading jumped, and waits for a second to confirm it
+    doubted_extreme=np.bool_,
+    rising=np.bool_,  # the last change of its voltage reading
+    rated_share=(float, 2),  # what its temperature leaves of its ratings; discharge first
+    # For `ends`; discharge first, and with signs such that more is further out.
+    end_soc=(float, 2),  # the end of the window, or the SoC nearest to it if it has been beyond ever since
+    end_ocv_v=(float, 2),  # its open-circuit voltage, when it was last there
+    least_v=(float, 2),  # the least that its outermost cell has read
+    # For `wiring`: the last reading that could be paired with a current, and that current.
+    paired_v=float,
+    paired_a=float,
+    missed_steps=np.int64,  # its switches in a row that showed in another module's reading
 )
 
 PACK_STATUS = record_type(
@@ -65,15 +80,48 @@ PACK_STATUS = record_type(
     sub_cell=np.int8,  # the state that its sub-cell stage was last commanded
     sub_cell_usable=np.bool_,
     excess_a=float,  # how far its current was beyond what it can carry, when it was last commanded
+    voltages_s=float,  # since its last new set of module voltages,
+    temperatures_s=float,  # and of temperatures
+    doubted_flags=np.bool_,  # its last report flagged many modules at once
+    unfollowed_v=float,  # what the model did at its last reading of current, and that reading did not
+    returns=float,  # how often it has lately come back to a load that drove it out
+    # For `stale`.
+    flickers=float,  # recent changes of direction in the readings of its bypassed modules,
+    flickers_s=float,  # and the time in which they came
+    same_current_s=float,
+    left_v=float,  # for `ends`: the link's voltage when it was last enabled
+    # For `wiring`: the earlier instant that steps are taken from, the last step, and the evidence so far.
+    anchor_s=float,
+    anchor_a=float,
+    anchor_v=float,
+    anchor_doubt_v=float,
+    read_step_a=float,
+    implied_step_a=float,
+    reversed_steps=float,
+    misscaled_steps=float,
+    swapped_steps=float,
+    swapped_configs=float,
+    unheeded_s=float,  # since it was last found to have left a command undone
+    # For `sub_cell`.
+    stage_v=float,  # the capacitor's last reading, and what the current has added since, by the reports
+    stage_added_v=float,
+    stage_slack_v=float,
+    stage_error_v=float,
+    stage_was_off=np.bool_,
+    sub_cell_trapped=np.bool_,
 )
 
 SITE_STATUS = record_type(
     **FLAGS,
     **WATCH,  # on the link's voltage
     period_s=float,
+    min_soc=float,
+    max_soc=float,
     shadow=np.bool_,
     time_s=float,
     step_s=float,
+    gap_s=float,  # a jump of the clock that its next reading has yet to confirm
+    went_back=np.bool_,  # the clock, at its last reading
     read_v=float,  # the link voltage, where it is believed
     bad_voltage=np.bool_,
     before_v=float,  # the reading of the period before
@@ -108,11 +156,14 @@ class Health(NamedTuple):
         modules = np.zeros(len(layout.modules), MODULE_STATUS)
         packs = np.zeros(len(layout.packs), PACK_STATUS)
         site = np.zeros(1, SITE_STATUS)
-        for name in ("last_v", "lowest_v", "highest_v", "temperature_c"):
+        for name in ("last_v", "lowest_v", "highest_v", "temperature_c", "believed_c", "paired_v"):
             modules[name] = math.nan
         modules["dwelt_s"] = packs["enabled_s"] = packs["history_s"] = packs["oldest_s"] = math.inf
-        modules["reports"] = HISTORY
+        modules["end_soc"] = modules["least_v"] = packs["anchor_s"] = packs["unheeded_s"] = math.inf
+        packs["voltages_s"] = packs["temperatures_s"] = packs["grain"] = site["grain"] = math.inf
+        modules["reports"], packs["stage_v"] = HISTORY, math.nan
         packs["last"] = site["last"] = site["read_v"] = site["time_s"] = site["expected_v"] = math.nan
-        site["period_s"] = layout.site.control.period_s
+        for name in ("period_s", "min_soc", "max_soc"):
+            site[name] = getattr(layout.site.control, name)
         site["asked_v"], site["highest_v"] = layout.site.link.voltage_v, layout.site.link.max_voltage_v
         return cls(modules, packs, site)

@@ -1,7 +1,6 @@
 """`Problem` as a cvxpy MIQP, for any solver that cvxpy has. Far too slow for control; it is for
 offline studies, and the search's reference."""
 
-import contextlib
 import math
 import warnings
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...models.errors import InputError, suggestion
 from ...models.kernel import States
-from .problem import Outcome, Problem
+from .problem import Outcome, Problem, new_problem
 from .search import Search
 
 
@@ -20,6 +19,7 @@ class Answer:
     plan: States | None  # None unless the solver gave one that meets every constraint
     proven: bool
     seconds: float  # in the solver itself
+    error: str = ""  # what the solver said, if it could not work on the problem at all
 
 
 def _cvxpy() -> Any:
@@ -41,9 +41,12 @@ def _options(solver: str, limit_s: float) -> dict[str, Any]:
 def solve_exactly(problem: Problem, solver: str = "SCIP", limit_s: float = 10.0) -> Answer:
     cp = _cvxpy()
     miqp, states = _write(cp, problem)
-    with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # cvxpy warns of the time limit, which the status tells too
-        miqp.solve(solver=solver, **_options(solver, limit_s))
+        try:
+            miqp.solve(solver=solver, **_options(solver, limit_s))
+        except Exception as error:  # each solver's library has errors of its own, such as for a licence
+            return Answer(None, False, math.nan, " ".join(str(error).split()) or type(error).__name__)
     seconds = getattr(miqp.solver_stats, "solve_time", None) or math.nan
     if miqp.status not in cp.settings.SOLUTION_PRESENT or states.value is None:
         return Answer(None, False, seconds)
@@ -87,15 +90,36 @@ def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
     return cp.Problem(cp.Minimize(cost), constraints), plan
 
 
+def _refusal(name: str) -> str:
+    """Why an installed solver cannot solve the smallest mixed-integer quadratic problem; empty if it can."""
+    problem = new_problem(np.array([0]), np.array([2]), np.ones(1))
+    problem.head["voltage_weight"] = problem.head["current_weight"] = problem.packs["share"] = 1.0
+    problem.modules["voltage_v"], problem.packs["offset_v"] = (1.0, 2.0), -1.2
+    answer = solve_exactly(problem, name.upper())
+    return "" if answer.plan is not None else answer.error or "it gave no answer"
+
+
+def _check_solver(name: str) -> None:
+    installed = [solver.lower() for solver in _cvxpy().installed_solvers()]
+    if name.lower() not in installed:
+        cause = "is not installed"
+    elif refusal := _refusal(name):
+        cause = f"cannot solve a mixed-integer quadratic problem ({refusal})"
+    else:
+        return
+    if name.lower() == "scip" and "scip" not in installed:
+        remedy = "run: pip install 'multipack[exact]'"
+    else:
+        remedy = suggestion(name, ["search", *(other for other in installed if not _refusal(other))])
+    raise InputError(f"control.solver: {name!r} {cause}; {remedy}")
+
+
 class ExactSolver:
     """Solves every period. Where it has no checked answer as good as the search's, that one stands."""
 
     def __init__(self, problem: Problem, name: str, limit_s: float) -> None:
-        installed = [solver.lower() for solver in _cvxpy().installed_solvers()]
-        if name.lower() not in installed:
-            mend = "run: pip install 'multipack[exact]'" if name.lower() == "scip" else ""
-            mend = mend or suggestion(name, ["search", *installed])
-            raise InputError(f"control.solver: {name!r} is not installed; {mend}")
+        _check_solver(name)
+        self.failure = ""  # the reason for the last failed solve
         self._name, self._limit_s = name.upper(), limit_s
         self._search = Search(problem)
 
@@ -109,5 +133,8 @@ class ExactSolver:
             problem.plan[:] = answer.plan
         problem.cost()  # leaves the plan's terms in `head`
         if answer.plan is None:
+            self.failure = (
+                answer.error or f"{self._name} found no plan within the limits in {self._limit_s:g} s"
+            )
             return Outcome.FAILED
         return Outcome.SOLVED if answer.proven else Outcome.OUT_OF_BUDGET

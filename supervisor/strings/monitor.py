@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...estimators.module import cell_voltage, new_estimates, observe_temperature, observe_voltage, predict
-from ...estimators.power import derating, headroom
+from ...estimators.power import derated_a, headroom
 from ...estimators.soc import soc_std
 from ...models.circuit import evaluate, new_circuits, set_step
 from ...models.kernel import Floats, Record, Records, kernel, record_type
@@ -91,6 +91,5 @@ def _update(
             charge_a, own.full_soc = 0.0, own.soc if charge_a <= 0.0 else own.full_soc
         else:
             own.full_soc = math.inf
-        share = 0.0 if own.failed else derating(cell, circuit)
-        own.discharge_a = min(discharge_a, share * cell.max_discharge_a)
-        own.charge_a = min(charge_a, share * cell.max_charge_a)
+        out_a, in_a = (0.0, 0.0) if own.failed else derated_a(cell, circuit)
+        own.discharge_a, own.charge_a = min(discharge_a, out_a), min(charge_a, in_a)

@@ -26,10 +26,16 @@ _EVENT_BITS = {
     "cell_overvoltage": 9,
     "link_overvoltage": 9,
     "cell_undervoltage": 11,
+    "overcharge": 9,
+    "overdischarge": 11,
+    "pack_stale": 0,
+    "sub_cell_stuck": 20,
     "switch_stuck": 20,
     "switch_refused": 20,
     **dict.fromkeys(("module_failed", "guard_trip", "overload", "pack_unresponsive"), _OTHER_ALARM),
-    **dict.fromkeys(("pack_unmatched", "inrush_too_high"), _OTHER_ALARM),
+    **dict.fromkeys(("pack_unmatched", "inrush_too_high", "packs_swapped"), _OTHER_ALARM),
+    **dict.fromkeys(("current_sensor_reversed", "current_sensor_scale"), _OTHER_ALARM),
+    "module_readings_misordered": _OTHER_ALARM,
 }
 _DISCONNECTED, _INITIALIZING, _CONNECTED, _FAULT = 1, 2, 3, 99
 _OFF, _EMPTY, _DISCHARGING, _CHARGING, _FULL, _HOLDING = range(1, 7)

@@ -1,5 +1,7 @@
 """Small sites drawn at random, each with a whole cycle as its load."""
 
+from typing import Any
+
 import numpy as np
 
 from multipack.scenarios import Scenario
@@ -7,7 +9,11 @@ from multipack.scenarios import Scenario
 CELL_V = {"nmc": (3.0, 4.18), "lfp": (2.7, 3.52)}  # at rest, when empty and when full
 
 
-def random_site(seed, period_s=None):
+def random_site(seed: int, period_s: float | None = None) -> Scenario:
+    return Scenario.from_dict(random_tables(seed, period_s))
+
+
+def random_tables(seed: int, period_s: float | None = None) -> dict[str, Any]:
     """One to six packs of either chemistry, on a held link or in a band. Some cannot work."""
     random = np.random.default_rng(seed)
     chemistry, cells = str(random.choice(list(CELL_V))), int(random.choice([1, 2, 4, 6, 12, 16, 24]))
@@ -19,7 +25,7 @@ def random_site(seed, period_s=None):
     high_v = low_v * float(random.uniform(1.12, 1.6))
     middle_v = low_v + float(random.uniform(0.3, 0.6)) * (high_v - low_v)
     weakest = float(random.uniform(0.7, 0.98))
-    return Scenario.from_dict({
+    return {
         "cells": {"sheet": {"chemistry": chemistry, "capacity_ah": float(random.choice([20, 60, 100, 280]))}},
         "packs": [{"name": f"p{n}", "cell": "sheet", "groups": groups} for n in range(random.integers(1, 7))],
         "link": {"voltage_v": middle_v, "min_voltage_v": low_v, "max_voltage_v": high_v},
@@ -32,4 +38,4 @@ def random_site(seed, period_s=None):
             "soh_range": [weakest, min(weakest + 0.2, 1.0)],
             "sensors": {"preset": str(random.choice(["lab", "field"]))},
         },
-    })  # fmt: skip
+    }  # fmt: skip

@@ -1,0 +1,110 @@
+"""A load that drives cells past full or past empty, however small its current is.
+
+The limits fall to zero at an end, but a charger may leak, and a standby load may go on. Such a current can
+be smaller than a sensor's offset, so the evidence here is the cells' voltage. A module that starts beyond an
+end is not at fault until it is driven further.
+"""
+
+import math
+
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...models.kernel import Record, kernel
+from ..request import CHARGE, DISCHARGE
+from .faults import THRESHOLD, Fault, is_active, judge, judge_driven
+from .status import Health
+
+_ROWS = (Fault.OVERDISCHARGE.value, Fault.OVERCHARGE.value)  # by direction
+_SENSOR_V = 0.002  # a cell that reads this near to its limit may be at it
+_CLEAR_V = 0.004  # a move of a cell's voltage that is no noise
+_CLEAR_C = 0.02  # a current whose direction is sure
+_NEAR = 0.01  # of SoC
+_PUSHED = 0.01  # of the link's voltage: how far a load that goes on moves a link that no pack holds
+
+
+@kernel
+def watch_ends(hardware: Hardware, model: Model, health: Health, request: Record) -> None:
+    site, open_s = health.site[0], math.inf  # for so long no pack has been enabled
+    for status in health.packs:
+        open_s = min(open_s, 0.0 if status.enabled else status.enabled_s)
+    for index in range(len(hardware.packs)):
+        pack, status = hardware.packs[index], health.packs[index]
+        if site.running:
+            status.left_v = model.link[0].voltage_v
+        for way in (DISCHARGE, CHARGE):
+            driven = near_end = False
+            for j in range(pack.start, pack.stop):
+                driven |= _is_driven(hardware, model, health, j, way)
+                near_end |= _is_near_end(model.circuits[j].soc, site, way)
+            # An overload there would go on at each return, so the pack waits until the load has turned.
+            overloaded = near_end and is_active(status, Fault.OVERLOAD.value)
+            overloaded &= not _is_leaving(model.packs[index].current_a / pack.capacity_ah, way)
+            if is_active(status, _ROWS[way]):
+                goes_on = not _has_turned(hardware, pack, model.link[0], status, site, way, open_s)
+                judge_driven(status, site, _ROWS[way], goes_on)
+                if not request.enabled:  # an operator's way to clear it
+                    judge(status, _ROWS[way], False, math.inf)
+            elif (overloaded and status.enabled) or judge_driven(
+                status, site, _ROWS[way], driven and status.enabled
+            ):
+                judge(status, _ROWS[way], True, math.inf)
+                for j in range(pack.start, pack.stop):  # it may return, to be driven the other way
+                    health.modules[j].end_soc[way] = math.inf
+
+
+@kernel
+def _is_driven(hardware: Hardware, model: Model, health: Health, j: int, way: int) -> bool:
+    """Whether a module is in, and has been taken beyond an end."""
+    module, circuit, estimate, own = (
+        hardware.modules[j],
+        model.circuits[j],
+        model.estimates[j],
+        health.modules[j],
+    )
+    if not estimate.started:
+        own.end_soc[way] = math.inf
+        return False
+    cell, site, state = hardware.cells[module.cell], health.site[0], model.outlook[j].state
+    if way == CHARGE:
+        sign, end_soc, limit_v, cell_v = 1.0, site.max_soc, cell.max_voltage_v, own.highest_v
+    else:
+        sign, end_soc, limit_v, cell_v = -1.0, -site.min_soc, -cell.min_voltage_v, -own.lowest_v
+    soc, ocv_v = sign * circuit.soc, sign * (circuit.ocv_v + estimate.bias_v + estimate.residual_v)
+    own.end_soc[way] = min(own.end_soc[way], max(soc, end_soc))
+    beyond, most = soc - own.end_soc[way], THRESHOLD[_ROWS[way]]
+    if beyond < most / 4.0:
+        own.end_ocv_v[way] = ocv_v
+    if cell_v < own.least_v[way]:
+        own.least_v[way] = cell_v
+
+    past_end = beyond > most and ocv_v > own.end_ocv_v[way] + _CLEAR_V
+    at_limit = cell_v > max(limit_v - _SENSOR_V, own.least_v[way] + _CLEAR_V) and not own.bad_voltage
+    leaving = _is_leaving(state * model.packs[module.pack].current_a / cell.capacity_ah, way)
+    return state != 0 and (past_end or at_limit) and not leaving
+
+
+@kernel
+def _is_near_end(soc: float, site: Record, way: int) -> bool:
+    return soc > site.max_soc - _NEAR if way == CHARGE else soc < site.min_soc + _NEAR
+
+
+@kernel
+def _is_leaving(rate_c: float, way: int) -> bool:
+    """Whether a current clearly leads away from an end."""
+    return rate_c > _CLEAR_C if way == CHARGE else rate_c < -_CLEAR_C
+
+
+@kernel
+def _has_turned(
+    hardware: Hardware, pack: Record, link: Record, status: Record, site: Record, way: int, open_s: float
+) -> bool:
+    """Whether the load has stopped driving that way. Other packs show it by their current. A link that no
+    pack holds shows it by its voltage, which a charger lifts and a load drains."""
+    sign = 1.0 if way == CHARGE else -1.0
+    if site.running:
+        return not site.arriving and _is_leaving(site.load_a / pack.capacity_ah, way)
+    pushed_v = _PUSHED * status.left_v
+    if way == CHARGE:  # a charger stops at the link's limit
+        pushed_v = min(pushed_v, (hardware.link[0].max_voltage_v - status.left_v) / 2.0)
+    has_let_go = open_s > site.delay_s + 2.5 * site.period_s
+    return has_let_go and sign * (link.voltage_v - status.left_v) < pushed_v
