@@ -80,7 +80,7 @@ def test_a_small_capacitor_is_kept_while_the_target_rests_on_its_level(kind, loa
 
 
 def closed_loop(periods, change=lambda reading: reading, start_v=None):
-    small = {} if start_v is None else {"sub_cell_capacitance_f": 600.0}
+    small = {} if start_v is None else {"sub_cell_capacitance_f": 700.0}
     site = scenario(steps((1, 0)), packs=[pack | small for pack in BOTH], plant=EXACT)
     plant, supervisor = Plant(Layout(site), site.plant, 720.0), Supervisor(site)
     if start_v is not None:
