@@ -19,6 +19,7 @@ _SENSOR_V = 0.002  # a cell that reads this near to its limit may be at it
 _CLEAR_V = 0.004  # a move of a cell's voltage that is no noise
 _CLEAR_C = 0.02  # a current whose direction is sure
 _NEAR = 0.01  # of SoC
+_MOST_TRIPS = 2  # at one end; after them a load that has only stopped no longer lets the pack return
 _PUSHED = 0.01  # of the link's voltage: how far a load that goes on moves a link that no pack holds
 
 
@@ -31,11 +32,13 @@ def watch_ends(hardware: Hardware, model: Model, health: Health, request: Record
         pack, status = hardware.packs[index], health.packs[index]
         if site.running:
             status.left_v = model.link[0].voltage_v
+        at_an_end = False
         for way in (DISCHARGE, CHARGE):
             driven = near_end = False
             for j in range(pack.start, pack.stop):
                 driven |= _is_driven(hardware, model, health, j, way)
                 near_end |= _is_near_end(model.circuits[j].soc, site, way)
+            at_an_end |= near_end
             # An overload there would go on at each return, so the pack waits until the load has turned.
             overloaded = near_end and is_active(status, Fault.OVERLOAD.value)
             overloaded &= not _is_leaving(model.packs[index].current_a / pack.capacity_ah, way)
@@ -44,12 +47,15 @@ def watch_ends(hardware: Hardware, model: Model, health: Health, request: Record
                 judge_driven(status, site, _ROWS[way], goes_on)
                 if not request.enabled:  # an operator's way to clear it
                     judge(status, _ROWS[way], False, math.inf)
+                    status.end_trips = 0
             elif (overloaded and status.enabled) or judge_driven(
                 status, site, _ROWS[way], driven and status.enabled
             ):
                 judge(status, _ROWS[way], True, math.inf)
+                status.end_trips += 1
                 for j in range(pack.start, pack.stop):  # it may return, to be driven the other way
                     health.modules[j].end_soc[way] = math.inf
+        status.end_trips *= at_an_end
 
 
 @kernel
@@ -99,12 +105,15 @@ def _has_turned(
     hardware: Hardware, pack: Record, link: Record, status: Record, site: Record, way: int, open_s: float
 ) -> bool:
     """Whether the load has stopped driving that way. Other packs show it by their current. A link that no
-    pack holds shows it by its voltage, which a charger lifts and a load drains."""
+    pack holds shows it by its voltage, which a charger lifts and a load drains. An inverter may also stop
+    because the packs have left, and go on when they return, so a link that stands still is trusted once."""
     sign = 1.0 if way == CHARGE else -1.0
     if site.running:
         return not site.arriving and _is_leaving(site.load_a / pack.capacity_ah, way)
     pushed_v = _PUSHED * status.left_v
-    if way == CHARGE:  # a charger stops at the link's limit
+    if status.end_trips >= _MOST_TRIPS:
+        pushed_v = -pushed_v
+    elif way == CHARGE:  # a charger stops at the link's limit
         pushed_v = min(pushed_v, (hardware.link[0].max_voltage_v - status.left_v) / 2.0)
     has_let_go = open_s > site.delay_s + 2.5 * site.period_s
     return has_let_go and sign * (link.voltage_v - status.left_v) < pushed_v

@@ -90,6 +90,7 @@ PACK_STATUS = record_type(
     flickers_s=float,  # and the time in which they came
     same_current_s=float,
     left_v=float,  # for `ends`: the link's voltage when it was last enabled
+    end_trips=int,  # how often it has been driven past an end since it was last away from both
     # For `wiring`: the earlier instant that steps are taken from, the last step, and the evidence so far.
     anchor_s=float,
     anchor_a=float,
