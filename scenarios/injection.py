@@ -149,6 +149,7 @@ class FaultyLink:
             self._coming.append(_Fault(event, packs, layout.slices[packs[0]].start + (event.module or 0)))
         self._active: list[_Fault] = []
         self._flagging: set[int] = set()  # packs that report `module_fault`
+        # Leaving out an unused `other` keeps the frames that a released scenario loses.
         self._random = np.random.default_rng(
             zlib.crc32(repr(list(events)).replace(" other=None,", "").encode())
         )

@@ -1,7 +1,6 @@
 """The currents that one module can carry: within its ratings, its cells' voltages and the SoC window."""
 
 from ...estimators.module import cell_gaps_v
-from ...estimators.power import derated_a
 from ...estimators.site import Model
 from ...models.circuit import look_ahead
 from ...models.kernel import Record, Records, kernel
@@ -35,7 +34,7 @@ def limit_module(
     emf_v, resistance_ohm = look_ahead(cell, circuit)
     emf_v += estimate.bias_v + estimate.residual_v
     below_v, above_v = cell_gaps_v(estimate)
-    present_a, ratings_a = model.outlook[j].state * pack_a, derated_a(cell, circuit)
+    present_a = model.outlook[j].state * pack_a
     capacity_as = 3600.0 * cell.capacity_ah * circuit.soh
     soc_std = min(model.outlook[j].soc_std, MOST_SOC_STD)
     settled_ohm = circuit.r0_ohm
@@ -60,7 +59,7 @@ def limit_module(
             voltage_a = min(voltage_a, flowing_a + (voltage_a - flowing_a) / _RESISTANCE_DOUBT[tier])
             taper_s = max(_TAPER_S[tier], _TAPER_PERIODS[tier] * settings.period_s)
             soc_a = (left_soc - SOC_MARGIN[tier] - _SOC_STDS[tier] * soc_std) * capacity_as / taper_s
-            limit_a = min(RATED_SHARE[tier] * ratings_a[way], voltage_a, soc_a)
+            limit_a = min(RATED_SHARE[tier] * status.rated_a[way], voltage_a, soc_a)
             limits.current_a[tier, way] = limit_a if limit_a > 0.0 and not forbidden else 0.0
         lasting_v = (1.0 - _POLARISATION_MARGIN[SUSTAINED]) * rested_v - VOLTAGE_MARGIN_V[SUSTAINED]
         limits.current_a[LASTING, way] = min(

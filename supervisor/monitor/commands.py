@@ -12,7 +12,7 @@ from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, States, entry_kernel, kernel
 from ..command import NO_REFUSAL, Command
-from .faults import BYPASS, HOLD, THRESHOLD, Fault, judge
+from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge
 from .intake import UNSAID
 from .status import HISTORY, Health
 
@@ -54,8 +54,9 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
                 if status.says == 0:  # at first, that may be the work of an earlier command
                     status.arrived, tripped = False, status.enabled_s > patience_s(site)
                 elif status.arrived:
-                    overloaded = not -pack.max_charge_a <= reading.current_a <= pack.max_discharge_a
-                    overdue = _match(modules, status, site, overloaded and not math.isnan(reading.current_a))
+                    current_a = reading.current_a
+                    overloaded = current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
+                    overdue = _match(modules, status, site, overloaded)
         if overdue and not _any_inserted(modules):  # it is in Disable, or as good as, so it has to join anew
             status.enabled, status.arrived, status.enabled_s = False, False, 0.0
         # It stays so until a further command has had the time to become overdue.
@@ -66,7 +67,7 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
         judge(status, Fault.PACK_UNRESPONSIVE.value, unheeded, site.step_s)
         judge(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
         for module in modules:
-            if not module.faults & (1 << Fault.SWITCH_STUCK.value):
+            if not is_active(module, Fault.SWITCH_STUCK.value):
                 module.held = module.reported
             judge(module, Fault.SWITCH_REFUSED.value, module.refusing, site.step_s)
 

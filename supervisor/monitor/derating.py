@@ -27,6 +27,7 @@ def judge_derated(hardware: Hardware, model: Model, health: Health, request: Rec
         for j in range(pack.start, pack.stop):
             cell, own = hardware.cells[hardware.modules[j].cell], health.modules[j]
             discharge_a, charge_a = derated_a(cell, model.circuits[j])
+            own.rated_a[DISCHARGE], own.rated_a[CHARGE] = discharge_a, charge_a
             own.rated_share[DISCHARGE] = discharge_a / cell.max_discharge_a
             own.rated_share[CHARGE] = charge_a / cell.max_charge_a
             if not own.barred:

@@ -9,7 +9,7 @@ from ...estimators.revisions import reread_offset, reread_soc, reread_temperatur
 from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
-from .faults import THRESHOLD, Fault, judge
+from .faults import THRESHOLD, Fault, is_active, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .stale import count_flickers
 from .status import Health
@@ -61,7 +61,7 @@ def screen_modules(
             own.reported = state
         if flags_believed:
             own.failed = raw.module_fault != 0.0
-        read.state = own.held if own.faults & (1 << Fault.SWITCH_STUCK.value) else own.reported
+        read.state = own.held if is_active(own, Fault.SWITCH_STUCK.value) else own.reported
         through_a = read.state * (total.current_a if math.isnan(current_a) else current_a)
         _screen_temperature(cell, raw, given, estimates[j], own, read)
         mean_v = raw.module_voltage_v / modules[j].cells
@@ -106,7 +106,7 @@ def screen_modules(
         own = module_status[j]
         bad = own.bad_voltage or own.bad_extreme or own.bad_temperature
         judge(own, Fault.MODULE_READING_INVALID.value, bad, site.step_s)
-        frozen = bool(own.faults & (1 << Fault.MODULE_READING_FROZEN.value))
+        frozen = is_active(own, Fault.MODULE_READING_FROZEN.value)
         slowest_s = _SLOWEST_PERIODS * site.period_s
         if given & VOLTAGE and not 0.0 < status.same_s <= slowest_s:  # new readings have come, or are overdue
             frozen = (frozen or own.outdated) and own.same_s > slowest_s
@@ -192,9 +192,9 @@ def _screen_temperature(
         own.bad_temperature = not _TEMPERATURE_RANGE_C[0] < read_c < _TEMPERATURE_RANGE_C[1]
         if not own.bad_temperature:
             confirmed = own.fresh_temperature and abs(own.temperature_c - own.believed_c) > _JUMP_C
-            own.temperature_c = read_c
-            if confirmed or not abs(read_c - own.believed_c) > _JUMP_C:
-                if abs(read_c - own.believed_c) > _JUMP_C:
+            own.temperature_c, jumped = read_c, abs(read_c - own.believed_c) > _JUMP_C
+            if confirmed or not jumped:
+                if jumped:
                     reread_temperature(estimate)
                 own.believed_c = read_c
                 low_c = cell.min_temperature_c - _BEYOND_LIMIT_C
@@ -249,32 +249,32 @@ def _screen_voltage(
         own.outdated = moved_v > THRESHOLD[Fault.MODULE_READING_FROZEN.value]
 
     if given & (LOWEST | HIGHEST):
-        _screen_extremes(raw, given, cell_voltage(circuit, estimate, current_a), estimate, own, low_v, high_v)
+        expected_v = cell_voltage(circuit, estimate, current_a)
+        extremes_v = _screen_extremes(raw, given, expected_v, estimate, own, low_v, high_v)
         if fresh and not own.doubted_extreme:
-            if given & LOWEST and low_v < raw.min_cell_voltage_v < high_v:
-                reading.lowest_v = own.lowest_v
-            if given & HIGHEST and low_v < raw.max_cell_voltage_v < high_v:
-                reading.highest_v = own.highest_v
+            reading.lowest_v, reading.highest_v = extremes_v
 
 
 @kernel
 def _screen_extremes(
     raw: Record, given: int, mean_v: float, estimate: Record, own: Record, low_v: float, high_v: float
-) -> None:
-    """The lowest and the highest cell jump if their distance from the mean cell grows."""
+) -> tuple[float, float]:
+    """The lowest and the highest cell, or NaN. They jump if their distance from the mean cell grows."""
+    lowest_v = highest_v = math.nan
     own.bad_extreme, jump_v = False, 0.0
     if given & LOWEST:
         if low_v < raw.min_cell_voltage_v < high_v:
-            own.lowest_v = raw.min_cell_voltage_v
+            own.lowest_v = lowest_v = raw.min_cell_voltage_v
             jump_v = mean_v - estimate.low_gap_v - own.lowest_v
         else:
             own.bad_extreme = True
     if given & HIGHEST:
         if low_v < raw.max_cell_voltage_v < high_v:
-            own.highest_v = raw.max_cell_voltage_v
+            own.highest_v = highest_v = raw.max_cell_voltage_v
             jump_v = max(jump_v, own.highest_v - mean_v - estimate.high_gap_v)
         else:
             own.bad_extreme = True
     if own.fresh_voltage:
         most_v = _JUMP_V + _JUMP_V_PER_S * estimate.unread_s
         own.doubted_extreme = jump_v > most_v and not own.doubted_extreme and estimate.started
+    return lowest_v, highest_v

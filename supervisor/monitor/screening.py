@@ -177,7 +177,7 @@ def _watch_current(pack: Record, total: Record, status: Record, site: Record, cu
 def _believed(pack: Record, status: Record, current_a: float, leapt: bool, step_s: float) -> float:
     """One leap is passed over, and a second disables the pack. It may return once it reads no current."""
     twice, status.leapt = leapt and status.leapt, leapt
-    if status.faults & (1 << Fault.PACK_IMPLAUSIBLE.value):
+    if is_active(status, Fault.PACK_IMPLAUSIBLE.value):
         twice = abs(current_a) > _NO_CURRENT_C * pack.capacity_ah
     implausible = judge(status, Fault.PACK_IMPLAUSIBLE.value, twice, step_s)
     if leapt or implausible or status.frozen or status.faults & _UNTRUSTED:

@@ -7,7 +7,7 @@ never did so are never called stale.
 
 from ...models.kernel import Record, kernel
 from .commands import patience_s
-from .faults import THRESHOLD, Fault, judge
+from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import has_stalled
 
 _MOST_FLICKERS = 4  # that count in one set of readings, since their noise may have one source
@@ -20,7 +20,7 @@ def count_flickers(status: Record, site: Record, flickers: int, since_s: float) 
     """Note a new set of module voltages, `since_s` after the last. So many of them changed direction."""
     memory_s = max(_MEMORY_S, _MEMORY_PERIODS * site.period_s)
     kept = memory_s / (memory_s + since_s)
-    if not status.faults >> Fault.PACK_STALE.value & 1:
+    if not is_active(status, Fault.PACK_STALE.value):
         status.flickers = kept * status.flickers + min(flickers, _MOST_FLICKERS)
         status.flickers_s = kept * status.flickers_s + since_s
 
@@ -30,7 +30,7 @@ def judge_stale(status: Record, site: Record, has_voltages: bool) -> None:
     """Call it for each valid report, after its current and its module voltages have been watched."""
     status.same_current_s = (status.same_current_s + site.step_s) * (status.repeats > 0)
     still_s, due = min(status.same_current_s, status.same_s), THRESHOLD[Fault.PACK_STALE.value]
-    stale = bool(status.faults >> Fault.PACK_STALE.value & 1) and still_s > 0.0
+    stale = is_active(status, Fault.PACK_STALE.value) and still_s > 0.0
     if has_voltages:
         stale |= still_s * status.flickers > due * status.flickers_s
     stale |= status.unheeded_s == 0.0 and still_s > patience_s(site)  # nor does it show a command

@@ -45,7 +45,8 @@ MODULE_STATUS = record_type(
     doubted=np.bool_,  # its last voltage reading jumped, and waits for a second to confirm it
     doubted_extreme=np.bool_,
     rising=np.bool_,  # the last change of its voltage reading
-    rated_share=(float, 2),  # what its temperature leaves of its ratings; discharge first
+    rated_a=(float, 2),  # what its temperature leaves of its ratings; discharge first
+    rated_share=(float, 2),  # the same, as shares of the ratings
     # For `ends`; discharge first, and with signs such that more is further out.
     end_soc=(float, 2),  # the end of the window, or the SoC nearest to it if it has been beyond ever since
     end_ocv_v=(float, 2),  # its open-circuit voltage, when it was last there
