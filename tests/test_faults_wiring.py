@@ -1,8 +1,13 @@
 """Wiring mistakes, stale reports and single wrong samples, on the reference sites with field sensors."""
 
+import itertools
+
 import numpy as np
 import pytest
 from faulty import Run, event, misread, on_site
+
+from benchmarks.sites import site_scenario
+from multipack.scenarios.runner import ClosedLoop
 
 SITES = ["home", "vehicle-modules", "design-3"]
 BANDS = SITES[:2]
@@ -37,6 +42,13 @@ def test_two_packs_that_report_for_each_other_are_named(site):
 def test_module_readings_in_the_wrong_order_are_named(site):
     run = on_site(site, [event("readings_reversed", 0.0)], ((20, 0.8), (20, -0.8)) * 15, soc=0.5)
     assert run.when("module_readings_misordered") >= 0 and ends_with_only_pack_a_out(run)
+
+
+def test_module_readings_from_just_before_a_step_of_the_load_are_not_called_misordered():
+    """Near full this cycle has such steps, at sets of readings in which several modules have switched."""
+    loop = ClosedLoop(site_scenario("design-3", "field", period_s=0.1, seed=3))
+    assert sum(1 for _ in itertools.islice(loop.periods(), 73_000)) == 73_000
+    assert not loop.system.events
 
 
 @pytest.mark.parametrize("pack", ["a", None], ids=["one pack", "the whole site"])

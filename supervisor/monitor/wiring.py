@@ -29,6 +29,7 @@ _DRIFT_S = 20.0  # polarisation may move a pack's voltage by its ohmic drop in t
 _SCALES = (0.125, 5.0)  # a read step over the implied one, as far as a wrong resistance can explain it
 _LEAST_SCALE = 0.02  # a reading that moves less than this stands still, which is for `frozen` to judge
 _BEYOND_V = 0.2  # a cell that reads this far beyond its limits may be a module of another size
+_SHOWN_STEPS = 50  # so many switches in a row in the right readings take back all that were not
 _CLEAR_V = 0.008  # a step of a cell's voltage that is no noise
 
 
@@ -160,7 +161,10 @@ def check_order(hardware: Hardware, model: Model, health: Health, readings: Read
     by its ohmic drop. If it does not, and one that has not switched does, their readings are mixed up."""
     pack, status = hardware.packs[index], health.packs[index]
     current_a = readings.packs[index].current_a
-    steady = abs(model.packs[index].current_a - current_a) < 0.2 * abs(current_a)
+    # A set may be as old as the time since the last, so it has a known current only if that has not moved.
+    steady = abs(status.set_a - current_a) < 0.2 * abs(current_a)
+    flowed = status.set_a * current_a > 0.5 * current_a**2  # enough of it for a later switch to show
+    status.set_a = current_a
     elsewhere = False
     for j in range(pack.start, pack.stop):
         own, circuit = health.modules[j], model.circuits[j]
@@ -175,11 +179,13 @@ def check_order(hardware: Hardware, model: Model, health: Health, readings: Read
         if steady and switched and abs(through_a - own.paired_a) > 0.8 * abs(current_a) and drop_v > _CLEAR_V:
             stepped_v = abs(own.last_v - own.paired_v)
             if stepped_v > 0.3 * drop_v:
-                own.missed_steps = 0
-            elif stepped_v <= 0.3 * drop_v:  # neither holds for NaN
-                own.missed_steps += elsewhere
+                own.missed_steps, status.shown_steps = 0, status.shown_steps + 1
+            elif stepped_v <= 0.3 * drop_v and elsewhere:  # neither holds for NaN
+                own.missed_steps, status.shown_steps = own.missed_steps + 1, 0
+        if status.shown_steps >= _SHOWN_STEPS:
+            own.missed_steps = 0
         if not own.unpaired:
-            own.paired_v, own.paired_a = own.last_v, through_a
+            own.paired_v, own.paired_a = own.last_v if flowed or through_a == 0.0 else math.nan, through_a
         missed += own.missed_steps
     fault = Fault.MODULE_READINGS_MISORDERED.value
     judge(
