@@ -104,7 +104,8 @@ PACK_STATUS = record_type(
     swapped_steps=float,
     swapped_configs=float,
     shown_steps=int,  # its switches in a row that showed in the right module's reading
-    set_a=float,  # its current when its last set of module voltages came
+    least_a=float,  # the range of its current since its last set of module voltages
+    most_a=float,
     unheeded_s=float,  # since it was last found to have left a command undone
     # For `sub_cell`.
     stage_v=float,  # the capacitor's last reading, and what the current has added since, by the reports

@@ -41,7 +41,8 @@ def check_currents(hardware: Hardware, raw: Raw, model: Model, health: Health, r
     for index in range(len(hardware.packs)):
         _take_step(hardware, raw, model, health, readings, index, node_v)
     for index in range(len(hardware.packs)):
-        status = health.packs[index]
+        status, current_a = health.packs[index], readings.packs[index].current_a
+        status.least_a, status.most_a = min(status.least_a, current_a), max(status.most_a, current_a)
         if status.implied_step_a != 0.0:
             _weigh_step(health.packs, index)
         for fault, evidence in (
@@ -162,9 +163,10 @@ def check_order(hardware: Hardware, model: Model, health: Health, readings: Read
     pack, status = hardware.packs[index], health.packs[index]
     current_a = readings.packs[index].current_a
     # A set may be as old as the time since the last, so it has a known current only if that has not moved.
-    steady = abs(status.set_a - current_a) < 0.2 * abs(current_a)
-    flowed = status.set_a * current_a > 0.5 * current_a**2  # enough of it for a later switch to show
-    status.set_a = current_a
+    steady = max(status.most_a - current_a, current_a - status.least_a) < 0.2 * abs(current_a)
+    # Enough of it has flowed throughout for a later switch to show.
+    flowed = min(status.least_a * current_a, status.most_a * current_a) > 0.5 * current_a**2
+    status.least_a = status.most_a = current_a
     elsewhere = False
     for j in range(pack.start, pack.stop):
         own, circuit = health.modules[j], model.circuits[j]
