@@ -30,7 +30,7 @@ def allowed_periods(period_s: float) -> int:
 
 
 def is_too_long(outcome: Outcome) -> bool:
-    return outcome.periods_beyond > allowed_periods(outcome.period_s)
+    return outcome.periods_unbroken > allowed_periods(outcome.period_s)
 
 
 def _attempt(kind: str | None, seed: int) -> Outcome | str:

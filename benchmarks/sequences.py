@@ -109,7 +109,8 @@ class Outcome(NamedTuple):
     seed: int
     kind: str
     period_s: float
-    periods_beyond: int  # the most in a row with a cell, a rating or the link's limit passed
+    periods_beyond: int  # all in which a cell's limit, a rating or the link's limit was passed,
+    periods_unbroken: int  # and the most of those before the supervisor took every pack off the link
     excess: tuple[float, ...]  # the link in volts, current as a share of its rating, cell volts, and SoC
     named_after: int | None  # periods from the fault to the first event
     events: tuple[str, ...]
@@ -188,6 +189,7 @@ def run_sequence(seed: int, kind: str | None = None) -> Outcome:
     loop = ClosedLoop(scenario)
     system: Any = loop.system
     plant, period_s = system.plant, scenario.control.period_s
+    system.snapshots.every = math.inf  # no report is drawn
     struck = {name for event in scenario.events for name in (event.pack, event.other)}
     if kind in (IGNORED_LIMITS, "10 % of frames lost", "all readings stale"):
         struck = {pack.name for pack in scenario.packs}
@@ -196,11 +198,14 @@ def run_sequence(seed: int, kind: str | None = None) -> Outcome:
     asked_a = np.abs(loop.load.means(np.arange(round(loop.load.duration_s / period_s) + 1) * period_s)[0])
 
     broken, load_a = plant.link["broken"], plant.link["load_a"]
-    in_a_row = longest = 0
+    beyond = unbroken = longest = 0
     served_a, healthy_off = 0.0, False
     for period, _ in enumerate(loop.periods()):
-        in_a_row = in_a_row + 1 if broken.item() & _HARM else 0
-        longest = max(longest, in_a_row)
+        if broken.item() & _HARM:
+            beyond, unbroken = beyond + 1, unbroken + 1
+            longest = max(longest, unbroken)
+        elif unbroken and not plant.enabled.any():
+            unbroken = 0
         if first <= period < len(asked_a):
             served_a += min(abs(load_a.item()), asked_a[period])
             healthy_off = healthy_off or (
@@ -212,6 +217,7 @@ def run_sequence(seed: int, kind: str | None = None) -> Outcome:
         seed,
         kind,
         period_s,
+        beyond,
         longest,
         tuple(plant.judge.verdicts["excess"][0].tolist()),
         min((each for each in named if each >= 0), default=None),
