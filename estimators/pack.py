@@ -34,12 +34,16 @@ PACK_ESTIMATE = record_type(
     compared_v=float,  # and `all_v`, when it was last connected
     # A mismatch too large for noise is believed at its second reading.
     doubted=np.bool_,
+    usual_v=float,  # the node's voltage at the last reading that was not doubted, and what was switched since
+    usual_a=float,
     jump_v=float,  # what the offset then took up, in this step
     innovation_v=float,  # what is to be put down to the unread modules that were just switched
     left_v=float,  # of the last mismatch, for the offset to take up yet
     taken_v=float,  # all that the offset took up from this step's reading
     noise_v=float,  # the mean size of the innovation
     unsure_v=float,  # what recent switches may have added, beyond the model
+    ringing_v=float,  # and what its inductance may
+    ringing_decay=float,  # the share of that which is left after one step
     settled_a=float,  # the current that the offset is right for
     before_v=float,  # `modules_v`, `modules_ohm` and the current, when last compared with the link
     before_ohm=float,
@@ -97,6 +101,18 @@ def terminal_voltage(pack: Record, estimate: Record, step_s: float) -> float:
 
 
 @kernel
+def follow_ringing(pack: Record, link: Record, estimate: Record, sharing: int, step_s: float) -> None:
+    """A pack's inductance rings with its share of the link's capacitor. Readings once a period cannot follow
+    the voltage across that inductance, so it is only bounded, by the steps of current that came with it."""
+    inductance_h = pack.inductance_h + sharing * link.inductance_h
+    if inductance_h > 0.0 and step_s > 0.0:
+        decay = math.exp(-step_s * total_resistance(estimate, estimate.modules_ohm) / (2.0 * inductance_h))
+        estimate.ringing_decay = decay
+        ohm = max(2.0 * math.sqrt(inductance_h * sharing / link.capacitance_f), inductance_h / step_s)
+        estimate.ringing_v = decay * max(estimate.ringing_v, ohm * abs(estimate.change_a))
+
+
+@kernel
 def total_resistance(estimate: Record, modules_ohm: float) -> float:
     return max(estimate.resistance_ohm + modules_ohm, 0.3 * modules_ohm, 1e-6)
 
@@ -141,7 +157,7 @@ def _beyond_model(estimate: Record, error_v: float, step_s: float) -> float:
         max(1.0 - _RESISTANCE_RANGE[1], -doubt) * drop_v,
     )
     drift_v = total_ohm * abs(estimate.current_a) * step_s / (step_s + _POLARISATION_S)
-    slack_v = drift_v + estimate.unsure_v + 4.0 * estimate.noise_v
+    slack_v = drift_v + estimate.unsure_v + estimate.ringing_v + 4.0 * estimate.noise_v
     return max(error_v - max(ends_v), min(ends_v) - error_v, 0.0) - slack_v
 
 
@@ -158,7 +174,7 @@ def contradicts(pack: Record, estimate: Record, node_v: float, alone: bool, step
         alone and estimate.lone and (estimate.checks >= 2 or gap_v > 0.0)
     ):  # to believe a low first reading would raise the link
         spare_v = 1.3 * estimate.largest_v
-    if abs(gap_v) > _model_share(estimate) * abs(model_v) + ohmic_v + spare_v:
+    if abs(gap_v) > _model_share(estimate) * abs(model_v) + ohmic_v + spare_v + estimate.ringing_v:
         return not estimate.unread or estimate.checks < 2 or abs(gap_v - estimate.offset_v) > spare_v
     if estimate.checks < 2:
         return False
@@ -194,7 +210,10 @@ def observe_pack(pack: Record, estimate: Record, confirmed: bool, node_v: float,
     gain = min(step_s / (step_s + _OFFSET_S), _HIGHEST_GAIN)
     innovation_v = gap_v - estimate.offset_v
     estimate.unsure_v += switching_error_v(estimate)
-    usual = _beyond_model(estimate, innovation_v, step_s) <= max(0.4 * estimate.smallest_v, 0.004 * node_v)
+    estimate.usual_v += estimate.switched_v
+    least_v = max(0.4 * estimate.smallest_v, 0.004 * node_v)
+    usual = _beyond_model(estimate, innovation_v, step_s) <= least_v
+    usual &= abs(innovation_v) <= least_v or not _drives_the_link(estimate, node_v)
     if not estimate.started or (estimate.checks < 2 and not usual):  # the first reading may have been wrong
         estimate.offset_v, estimate.started, estimate.doubted, gain = gap_v, True, False, 1.0
         estimate.anchor_s, estimate.noise_v = math.inf, 0.001 * abs(node_v)
@@ -206,7 +225,7 @@ def observe_pack(pack: Record, estimate: Record, confirmed: bool, node_v: float,
         gap_v -= LEARNT_SHARE * estimate.innovation_v
         estimate.noise_v += _NOISE_GAIN * (min(abs(innovation_v), most_v) - estimate.noise_v)
         innovation_v += _identify(pack, estimate, gap_v, node_v, step_s)
-        estimate.taken_v = gain * innovation_v
+        estimate.taken_v = gain * innovation_v * least_v**2 / (least_v**2 + estimate.ringing_v**2 + 1e-12)
         estimate.offset_v += estimate.taken_v
     elif estimate.doubted:
         estimate.doubted, estimate.anchor_s, gain = False, math.inf, 1.0
@@ -215,8 +234,22 @@ def observe_pack(pack: Record, estimate: Record, confirmed: bool, node_v: float,
     else:
         estimate.doubted, gain = True, 0.0
     estimate.left_v = 0.0 if estimate.doubted else gap_v - estimate.offset_v
+    if not estimate.doubted:
+        estimate.usual_v, estimate.usual_a = node_v, estimate.current_a
     estimate.settled_a += gain * (estimate.current_a - estimate.settled_a)
     estimate.unsure_v *= 1.0 - min(gain, 0.5)
+
+
+@kernel
+def _drives_the_link(estimate: Record, node_v: float) -> bool:
+    """Whether the pack's current and its voltage have both risen, or both fallen, as they do when a switch is
+    stuck. This shows even where the current is so large that a wrong resistance could explain the rest."""
+    change_a = estimate.current_a - estimate.usual_a
+    if estimate.unread or abs(change_a) < abs(estimate.usual_a):
+        return False
+    relaxed_v = 0.3 * estimate.modules_ohm * abs(estimate.usual_a)
+    slack_v = relaxed_v + estimate.unsure_v + estimate.ringing_v + 4.0 * estimate.noise_v
+    return (node_v - estimate.usual_v) * math.copysign(1.0, change_a) > slack_v
 
 
 @kernel
@@ -224,7 +257,7 @@ def _share_of_switching(estimate: Record) -> float:
     """The share of a new mismatch that is due to the switched modules, and not to noise or resistance."""
     own_v = (0.02 if estimate.unread else 0.003) * estimate.guessed_v
     ohmic_v = 0.2 * total_resistance(estimate, estimate.modules_ohm) * estimate.change_a
-    return own_v**2 / (own_v**2 + ohmic_v**2 + 4.0 * estimate.noise_v**2 + 1e-12)
+    return own_v**2 / (own_v**2 + ohmic_v**2 + estimate.ringing_v**2 + 4.0 * estimate.noise_v**2 + 1e-12)
 
 
 @kernel
@@ -261,6 +294,7 @@ def _identify(pack: Record, estimate: Record, gap_v: float, node_v: float, step_
         variance += (
             2.0 * estimate.noise_v**2 + (0.3 * estimate.unsure_v) ** 2 + (0.01 * estimate.guessed_v) ** 2
         )
+        variance += estimate.ringing_v**2
         found, _ = rls_update(estimate.rls_covariance, scale_ohm * change_a, 0.0, error_v, variance, 0.3**2)
         resistance_ohm = max(estimate.resistance_ohm + found * scale_ohm, -0.6 * estimate.modules_ohm)
         # The offset was right for the anchor's current, and stays so.

@@ -19,6 +19,7 @@ from .pack import (
     PACK_ESTIMATE,
     UNREAD_S,
     contradicts,
+    follow_ringing,
     follow_sub_cell,
     observe_load,
     observe_pack,
@@ -252,6 +253,7 @@ def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
     drop_v = modelled_v = 0.0
     heard = 0
     for index in range(len(packs)):
+        follow_ringing(packs[index], link, pack_estimates[index], len(packs), step_s)
         drop_v += link.resistance_ohm * pack_estimates[index].current_a
         if _is_witness(packs[index], pack_estimates[index], readings[index], False):
             total = pack_estimates[index]

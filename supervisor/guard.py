@@ -6,7 +6,7 @@ It says yes or no, and mends nothing. The first of these commands that it accept
 1. the plan;
 2. the plan without the packs that are joining, one at a time;
 3. the fallback, which keeps the states that the packs have;
-4. both again, without the pack that is worst off.
+4. both again, without a pack that the monitor suspects, or else the one that is worst off.
 
 Two things are the load's fault, and no command's. One is a current beyond what all ratings allow together.
 The other is a cell that both commands leave just beyond a voltage limit, though one would not at rest.
@@ -83,7 +83,8 @@ def _first_safe(
         safe_at_rest = _worst_excess(hardware, command, model, health, 0.0, 0.0)[0] <= 0.0
         if safe_at_rest and _worst_excess(hardware, command, model, health, load_a, _LAGGING_V)[0] <= 0.0:
             return
-        worst = command.packs[culprit if excess < other_excess else other_culprit]
+        culprit = culprit if excess < other_excess else other_culprit
+        worst = command.packs[_suspect(command.packs, health.packs, culprit)]
         worst.enabled, worst.refusal = False, Fault.GUARD_TRIP.value
 
 
@@ -101,6 +102,16 @@ def _newcomer(packs: Records, pack_status: Records, culprit: int) -> int:
     found = -1
     for index in range(len(packs)):
         if packs[index].enabled and pack_status[index].joining and (found < 0 or index == culprit):
+            found = index
+    return found
+
+
+@kernel
+def _suspect(packs: Records, pack_status: Records, culprit: int) -> int:
+    """A pack that the monitor suspects gives way before one that may only be its victim."""
+    found = culprit
+    for index in range(len(packs)):
+        if packs[index].enabled and pack_status[index].suspect and not pack_status[found].suspect:
             found = index
     return found
 
@@ -152,6 +163,8 @@ def _circuit_excess(
         elif own.enabled:  # silent: the others hold the link whatever it does, and that must not harm it
             own.predicted_a = total.current_a
             load_a -= own.predicted_a
+        elif health.packs[index].distrusted:  # what it seems to leave to the others may not be there
+            load_a -= total.current_a
     outcome.predicted_v = model.link[0].voltage_v
     if conductance == 0.0:
         return -math.inf, 0

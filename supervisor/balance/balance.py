@@ -66,6 +66,8 @@ def _update(
     site.periods += 1
 
     site.limited = not asked.low_v <= model.link[0].voltage_v <= asked.high_v and asked.low_v > 0.0
+    for status in health.packs:
+        site.limited |= status.awaited
     set_target_voltage(hardware, model, health, limits, asked, last, targets)
     count_excess(packs, model.packs, limits.packs, weights, targets.packs, step_s)
     for k in range(stages):

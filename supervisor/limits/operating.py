@@ -107,7 +107,7 @@ def _update(
             current_a = model.packs[index].current_a + change_a * packs[index].capacity_ah / capacity_ah
         limit_pack(packs[index], model, health.modules, request, limits, index, current_a)
     _set_ceiling(hardware.link[0], model, health, limits, load_a)
-    _set_ranges(hardware, model, health, request, limits)
+    _set_ranges(hardware, health, request, limits)
 
 
 @kernel
@@ -204,16 +204,14 @@ def _made_a(health: Health, limits: Limits, node_v: float) -> float:
 
 
 @kernel
-def _set_ranges(hardware: Hardware, model: Model, health: Health, request: Record, limits: Limits) -> None:
+def _set_ranges(hardware: Hardware, health: Health, request: Record, limits: Limits) -> None:
     """On a held link, a pack that lacks the voltage for its share leaves the rest to the others."""
-    site, proven = limits.site[0], False
+    site = limits.site[0]
     node_v = min(request.asked_v, site.ceiling_v) + hardware.link[0].resistance_ohm * health.site[0].load_a
-    for index in range(len(limits.packs)):
-        proven |= health.packs[index].on_line and model.packs[index].conducting
     for index in range(len(limits.packs)):
         own = limits.packs[index]
         most_a = math.inf if health.packs[index].on_line else 0.0
-        if proven and not model.packs[index].conducting:  # just enough to see whether it is connected
+        if health.packs[index].awaited:  # just enough to see whether it is connected
             most_a = min(most_a, 2.0 * IDLE_C * hardware.packs[index].capacity_ah)
         made_a = math.inf if request.band else max((own.reach_v - node_v) / own.reach_ohm, 0.0)
         own.high_a[PEAK] = min(own.peak_a[DISCHARGE], most_a, made_a)

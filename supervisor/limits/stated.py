@@ -13,7 +13,7 @@ import math
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import entry_kernel, kernel
+from ...models.kernel import Record, entry_kernel, kernel
 from ..command import Command, pack_source
 from ..monitor.faults import NO_CHARGE, NO_DISCHARGE
 from ..monitor.status import Health
@@ -62,6 +62,12 @@ def _stated_a(
 
 
 @kernel
+def _counts(command: Record, status: Record) -> bool:
+    """The load is promised nothing from a pack that has yet to show that it has joined the others."""
+    return command.enabled and status.on_line and not status.awaited
+
+
+@kernel
 def _after_switching_a(health: Health, limits: Limits, command: Command, way: int) -> float:
     """What the packs sustain at the shares that suit them. Their voltages can be matched to half a step only,
     and the current that this leaves between them must fit under their peak limits. If it is more
@@ -69,7 +75,7 @@ def _after_switching_a(health: Health, limits: Limits, command: Command, way: in
     total_a = 0.0
     for index in range(len(limits.packs)):
         own = limits.packs[index]
-        if command.packs[index].enabled and health.packs[index].on_line:
+        if _counts(command.packs[index], health.packs[index]):
             lasting_a = own.capability_a[way] - (own.ripple_a - own.dither_a)
             own_a = min(lasting_a, own.peak_capability_a[way] - own.ripple_a)
             if own_a < 0.0:
@@ -93,7 +99,7 @@ def carried_a(
         sustained_v = peak_v = -math.inf
         for index in range(len(hardware.packs)):
             pack, own = hardware.packs[index], command.packs[index]
-            if own.enabled and health.packs[index].on_line:
+            if _counts(own, health.packs[index]):
                 emf_v, ohm = pack_source(
                     pack, model.packs[index], model.outlook, command.states, own.sub_cell, instant
                 )

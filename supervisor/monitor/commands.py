@@ -17,7 +17,8 @@ from .intake import UNSAID
 from .status import HISTORY, Health
 
 _LOST_PERIODS = 6.5  # commands that may be lost in a row before a switch is blamed
-_URGENT_PERIODS = 1.5  # and while a rating is passed
+_URGENT_PERIODS = 1.5  # and while a limit is passed
+_MOST_REFUSALS = 2
 _LEAP = 0.05  # of the link's voltage
 
 
@@ -32,6 +33,11 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
     """Match each report to a command. Learn the delay from it, or find the modules that did not follow.
     Tell the estimators which packs are connected."""
     site, link_v = health.site[0], model.link[0].voltage_v
+    urgent = is_active(site, Fault.LINK_OVERVOLTAGE.value)
+    for index in range(len(packs)):
+        pack, current_a = packs[index], readings[index].current_a
+        urgent |= current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
+        urgent |= health.packs[index].excess_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
     for index in range(len(packs)):
         pack, total, status, reading = packs[index], model.packs[index], health.packs[index], readings[index]
         modules = health.modules[pack.start : pack.stop]
@@ -54,9 +60,7 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
                 if status.says == 0:  # at first, that may be the work of an earlier command
                     status.arrived, tripped = False, status.enabled_s > patience_s(site)
                 elif status.arrived:
-                    current_a = reading.current_a
-                    overloaded = current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
-                    overdue = _match(modules, status, site, overloaded)
+                    overdue = _match(modules, status, site, urgent)
         if overdue and not _any_inserted(modules):  # it is in Disable, or as good as, so it has to join anew
             status.enabled, status.arrived, status.enabled_s = False, False, 0.0
         # It stays so until a further command has had the time to become overdue.
@@ -69,7 +73,7 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
         for module in modules:
             if not is_active(module, Fault.SWITCH_STUCK.value):
                 module.held = module.reported
-            judge(module, Fault.SWITCH_REFUSED.value, module.refusing, site.step_s)
+            _judge_refused(module, site)
 
         leaving = not status.heard and status.enabled_s < site.delay_s + 0.5 * site.period_s
         reading.enabled = status.arrived if status.enabled else leaving
@@ -79,6 +83,17 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
         idle = total.started and total.conducting and abs(total.current_a) <= IDLE_C * pack.capacity_ah
         leap = idle and abs(site.read_v - link_v) > _LEAP * link_v
         reading.confirmed = status.says == 1 or (leap and reading.enabled)
+
+
+@kernel
+def _judge_refused(module: Record, site: Record) -> None:
+    """A switch that refuses can drive a module's whole voltage between the packs, so it is tried only once
+    more. After that it is held until it moves by itself, or the site is disabled."""
+    fault = Fault.SWITCH_REFUSED.value
+    module.refusals += module.refusing and not is_active(module, fault)
+    if module.reports == 0 and not module.refusing:
+        module.refusals = 0
+    judge(module, fault, module.refusing or module.refusals >= _MOST_REFUSALS, site.step_s)
 
 
 @kernel
@@ -134,9 +149,9 @@ def _differing(modules: Records, slot: int) -> int:
 
 
 @kernel
-def _match(modules: Records, status: Record, site: Record, overloaded: bool) -> bool:
-    """Returns whether the pack as a whole has left a command undone for too long. That is sooner if it is
-    `overloaded`, since the other packs may have carried out theirs, and be driving a current through it."""
+def _match(modules: Records, status: Record, site: Record, urgent: bool) -> bool:
+    """Returns whether the pack as a whole has left a command undone for too long. That is sooner while a
+    limit is passed, which is `urgent`: the others may have carried out theirs, and be at odds with it."""
     most_s = patience_s(site)
     # A pack does not go back to a command from before one that it has reported.
     reach_s = min(most_s + 1.5 * site.period_s, status.oldest_s - 0.5 * site.period_s)
@@ -166,7 +181,7 @@ def _match(modules: Records, status: Record, site: Record, overloaded: bool) -> 
         slot = (nearest + 1) % HISTORY
         if superseded_s > 0.0 and site.delays > 1 and _differing(modules, slot) == 1:
             most_s = site.delay_s + _LOST_PERIODS * site.period_s
-        if overloaded and site.delays > 1:
+        if urgent and site.delays > 1:
             most_s = site.delay_s + _URGENT_PERIODS * site.period_s
         if superseded_s <= most_s:
             return False
@@ -214,6 +229,7 @@ def remember(packs: Records, command: Command, health: Health, sent: States) -> 
     for index in range(len(packs)):
         pack, status, own = packs[index], health.packs[index], command.packs[index]
         if own.refusal != NO_REFUSAL:
+            status.returns += own.refusal == Fault.GUARD_TRIP.value
             judge(status, own.refusal, True, site.step_s)
         if status.enabled and not own.enabled:
             status.enabled, status.joining, status.arrived, status.enabled_s = False, False, False, 0.0

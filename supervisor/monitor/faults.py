@@ -112,7 +112,7 @@ TABLE = {
     F.CURRENT_SENSOR_REVERSED: Row("{} steps of current go against the voltage", 4.0, 0.0, R.DISABLE, NEVER),
     F.CURRENT_SENSOR_SCALE: Row("{} steps of current are far from the voltage's", 6.0, 0.0, R.DISABLE, NEVER),
     F.PACKS_SWAPPED: Row("it reports another's current or config, {} times", 4.0, 0.0, R.DISABLE, NEVER),
-    F.MODULE_READINGS_MISORDERED: Row("{} switches show in the wrong reading", 5.0, 0.0, R.DISABLE, NEVER),
+    F.MODULE_READINGS_MISORDERED: Row("{} steps show in the wrong reading", 5.0, 0.0, R.DISABLE, NEVER),
     F.SUB_CELL_STUCK: Row("its capacitor is {} off the charge it was to pass", 0.05, 0.0, R.BYPASS, NEVER),
     F.PACK_DERATED: Row("its temperature allows {} of another's current", 0.2, 0.0, R.DISABLE, 5.0),
     F.LINK_OVERVOLTAGE: Row("over {} of the link's limit", 1.0, 0.0, R.NO_CHARGE, 0.5),

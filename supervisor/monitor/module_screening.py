@@ -11,9 +11,9 @@ from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, is_active, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
+from .module_steps import OLDEST_S, check_module_steps
 from .stale import count_flickers
 from .status import Health
-from .wiring import check_order
 
 _VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
 _TEMPERATURE_RANGE_C = (-100.0, 250.0)
@@ -22,7 +22,6 @@ _STALE_V = 0.001  # a repeated reading is old once the model has moved this far
 _SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
 _DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
 _FAR = 0.03  # of the link's voltage
-_OLDEST_S = 1.0  # a module's reading may be as old as the time between its readings, up to this
 _REPEATED_S = 1.5  # a set that is the same for this long counts as a new one
 # A reading that jumps waits for a second one. A cell's voltage jumps if it is further from its estimate than
 # the first figure, and the second for each second since its last reading.
@@ -68,7 +67,7 @@ def screen_modules(
         if own.unproven and given & VOLTAGE:
             _prove_switch(mean_v, circuits[j], own, current_a)
         # A reading that may be from before the module's last switch cannot be paired with its current.
-        straddled = (own.reports + 1.5) * site.period_s < min(since_s, _OLDEST_S)
+        straddled = (own.reports + 1.5) * site.period_s < min(since_s, OLDEST_S)
         if given & VOLTAGE and mean_v != own.last_v:
             flickers += (mean_v > own.last_v) != own.rising and own.reported == 0 and own.reports > 2
             own.rising = mean_v > own.last_v
@@ -98,7 +97,7 @@ def screen_modules(
     heard.unread, heard.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
     if given & VOLTAGE and status.same_s == 0.0:
         count_flickers(status, site, flickers, since_s)
-        check_order(hardware, model, health, believed, index)
+        check_module_steps(hardware, model, health, believed, index)
 
     # Where all readings stand still, or most are invalid, it is their channel that has failed. The
     # pack then runs on its estimates, as one does that never had module readings.

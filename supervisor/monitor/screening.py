@@ -120,6 +120,9 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
         # A current that goes on flowing belies a first report of Disable.
         belied = raw.enabled == 0 and status.says == 1 and status.enabled and status.leapt
         belied |= is_active(status, Fault.PACK_STALE.value)  # and a stale report says nothing of the present
+        # A pack that is disabled must show it. If its current does not even move, it is the report that lags.
+        unmoved = raw.enabled == 1 and not status.enabled and status.repeats > 0 and status.same_s > 0.0
+        belied |= unmoved and status.same_current_s >= status.enabled_s
         status.heard, status.says = valid, raw.enabled if valid and not belied else UNSAID
         reading.current_a = current_a
         screen_modules(hardware, given, model, health, readings, index)
@@ -128,7 +131,7 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
                 hardware.sub_cells[index], pack, given.sub_cells[index], status, reading, site.step_s
             )
         if valid:
-            judge_stale(status, site, bool(raw.given & VOLTAGE))
+            judge_stale(status, site, bool(raw.given & VOLTAGE), unmoved)
 
 
 @kernel
@@ -137,6 +140,8 @@ def _has_leapt(pack: Record, total: Record, status: Record, site: Record, curren
     change_a = current_a - total.current_a
     most_a = THRESHOLD[Fault.PACK_IMPLAUSIBLE.value] * min(pack.max_discharge_a, pack.max_charge_a)
     if abs(change_a) <= most_a or abs(current_a) <= IDLE_C * pack.capacity_ah:
+        return False
+    if total.ringing_decay > _LEAST_REPLY:  # the link rings, so its reply may be passing through nothing
         return False
     reply_v = _LEAST_REPLY * total_resistance(total, total.modules_ohm) * abs(change_a)
     return abs(site.read_v - status.expected_v) < reply_v

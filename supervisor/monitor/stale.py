@@ -26,14 +26,15 @@ def count_flickers(status: Record, site: Record, flickers: int, since_s: float) 
 
 
 @kernel
-def judge_stale(status: Record, site: Record, has_voltages: bool) -> None:
+def judge_stale(status: Record, site: Record, has_voltages: bool, ignores_disable: bool) -> None:
     """Call it for each valid report, after its current and its module voltages have been watched."""
     status.same_current_s = (status.same_current_s + site.step_s) * (status.repeats > 0)
     still_s, due = min(status.same_current_s, status.same_s), THRESHOLD[Fault.PACK_STALE.value]
     stale = is_active(status, Fault.PACK_STALE.value) and still_s > 0.0
     if has_voltages:
         stale |= still_s * status.flickers > due * status.flickers_s
-    stale |= status.unheeded_s == 0.0 and still_s > patience_s(site)  # nor does it show a command
+    shows_no_command = status.unheeded_s == 0.0 or (ignores_disable and status.enabled_s > site.delay_s)
+    stale |= shows_no_command and still_s > patience_s(site)
     stale |= (
         has_stalled(status, round(due)) and has_stalled(site, round(due)) and still_s >= due * site.period_s
     )

@@ -23,6 +23,7 @@ MODULE_STATUS = record_type(
     suspect=np.bool_,  # it could explain the pack's last jump in voltage
     held=np.int8,  # the state that it is stuck in, under a HOLD fault
     refusing=np.bool_,
+    refusals=int,  # how often it has been found to refuse since it last switched
     failed=np.bool_,
     barred=np.bool_,  # it must be bypassed: for a fault, or while its temperature is being debounced
     unproven=np.bool_,  # it has been told to switch, and no reading has shown that it does
@@ -51,10 +52,18 @@ MODULE_STATUS = record_type(
     end_soc=(float, 2),  # the end of the window, or the SoC nearest to it if it has been beyond ever since
     end_ocv_v=(float, 2),  # its open-circuit voltage, when it was last there
     least_v=(float, 2),  # the least that its outermost cell has read
-    # For `wiring`: the last reading that could be paired with a current, and that current.
+    # For `module_steps`: the last reading that could be paired with a current, and that current.
     paired_v=float,
     paired_a=float,
-    missed_steps=np.int64,  # its switches in a row that showed in another module's reading
+    paired_s=float,  # since then
+    polarised_v=float,  # how far from rest a cell was then
+    # How the newest reading compares with it, for a cell.
+    step_a=float,
+    step_v=float,
+    larger_a=float,  # of the two currents
+    sheet_ohm=float,
+    drift_v=float,  # how far relaxation and the charge that passed may have moved it
+    missed_steps=np.int64,  # its steps in a row that showed in another module's reading
 )
 
 PACK_STATUS = record_type(
@@ -66,11 +75,15 @@ PACK_STATUS = record_type(
     arrived=np.bool_,  # the pack has carried out the command that enabled it
     joining=np.bool_,  # this command enables it
     on_line=np.bool_,  # it takes part in this period's problem
+    awaited=np.bool_,  # it is on line, but only other packs have shown that they are connected
+    distrusted=np.bool_,  # there is evidence against its current sensor, though not enough to name a fault
+    suspect=np.bool_,  # that, or it is not as its commands or its model have it
     newest=np.int64,  # place in the ring of commands
     history_s=(float, HISTORY),  # the age of each
     seen=np.int64,  # the command last reported
     oldest_s=float,  # the age of the oldest that it can still be carrying out
     strayed=np.bool_,
+    unheeded_s=float,  # since it was last found to have left a command undone
     heard=np.bool_,  # in this period, with a valid report
     unheard_s=float,
     leapt=np.bool_,  # its current, in the last report
@@ -99,14 +112,17 @@ PACK_STATUS = record_type(
     anchor_doubt_v=float,
     read_step_a=float,
     implied_step_a=float,
+    step_before_a=float,  # the step read in the period before, if it was too large
+    tripped=np.bool_,  # it is out for a current that a wrong scale could explain
     reversed_steps=float,
     misscaled_steps=float,
     swapped_steps=float,
     swapped_configs=float,
-    shown_steps=int,  # its switches in a row that showed in the right module's reading
-    least_a=float,  # the range of its current since its last set of module voltages
+    # For `module_steps`.
+    shown_steps=int,  # its steps in a row that showed in the right module's reading
+    sampled_s=float,  # since its modules' readings were last compared,
+    least_a=float,  # and the range of its current in that time
     most_a=float,
-    unheeded_s=float,  # since it was last found to have left a command undone
     # For `sub_cell`.
     stage_v=float,  # the capacitor's last reading, and what the current has added since, by the reports
     stage_added_v=float,
@@ -161,11 +177,12 @@ class Health(NamedTuple):
         modules = np.zeros(len(layout.modules), MODULE_STATUS)
         packs = np.zeros(len(layout.packs), PACK_STATUS)
         site = np.zeros(1, SITE_STATUS)
-        for name in ("last_v", "lowest_v", "highest_v", "temperature_c", "believed_c", "paired_v"):
+        for name in ("last_v", "lowest_v", "highest_v", "temperature_c", "believed_c"):
             modules[name] = math.nan
         modules["dwelt_s"] = packs["enabled_s"] = packs["history_s"] = packs["oldest_s"] = math.inf
         modules["end_soc"] = modules["least_v"] = packs["anchor_s"] = packs["unheeded_s"] = math.inf
         packs["voltages_s"] = packs["temperatures_s"] = packs["grain"] = site["grain"] = math.inf
+        modules["paired_s"], packs["sampled_s"] = math.inf, 1.0
         modules["reports"], packs["stage_v"] = HISTORY, math.nan
         packs["last"] = site["last"] = site["read_v"] = site["time_s"] = site["expected_v"] = math.nan
         for name in ("period_s", "min_soc", "max_soc"):

@@ -1,0 +1,134 @@
+"""Wiring mistakes that the modules' own readings show.
+
+A module's voltage steps by its ohmic drop when its current does: at a switch, a join or a step of the load.
+If the step shows in another module's reading, the readings are in the wrong order. If it shows in the right
+one with the wrong sign or size, the pack's current sensor is at fault. Unlike the link's voltage, this
+evidence is not hidden by switching, and needs no varying load.
+"""
+
+import math
+
+from ...estimators.readings import Readings
+from ...estimators.site import Model
+from ...models.hardware import Hardware
+from ...models.kernel import Record, Records, kernel
+from .faults import HOLD, THRESHOLD, Fault, judge
+from .status import Health
+from .wiring import SCALES, count_step, sheet_ohm
+
+OLDEST_S = 1.0  # a module's reading may be this old
+_PAIRED_S, _PAIRED_PERIODS = 5.0, 1.5  # two readings are compared if they are no further apart than the sum
+_STEADY = 0.2  # of the current: how far it may have moved while the reading was on its way
+_LEAST_C = 0.02  # a smaller current may be the sensor's error
+_NOISE_V = 0.004  # of a cell's reading
+_CLEAR_V = 2.0 * _NOISE_V
+_RELAXED_S = 10.0  # polarisation may be gone after this time
+_WEIGHT = 2.0  # a step in several readings counts as this many in the link's one
+_SHOWN_STEPS = 50  # so many steps in a row in the right readings take back all that were not
+_BEYOND_V = 0.2  # a cell that reads this far beyond its limits may be a module of another size
+
+
+@kernel
+def check_module_steps(
+    hardware: Hardware, model: Model, health: Health, readings: Readings, index: int
+) -> None:
+    """Call it for each new set of a pack's module voltages."""
+    pack, status = hardware.packs[index], health.packs[index]
+    if status.sampled_s > 0.95 * OLDEST_S:
+        current_a = readings.packs[index].current_a
+        moved_a = max(status.most_a - current_a, current_a - status.least_a) * OLDEST_S / status.sampled_s
+        steady = moved_a < _STEADY * abs(current_a) + 0.5 * _LEAST_C * pack.capacity_ah
+        for j in range(pack.start, pack.stop):
+            through_a = readings.modules[j].state * current_a if steady else math.nan
+            _take_step(hardware, model, health, j, through_a)
+        elsewhere = _count_missed_steps(pack, health.modules, status)
+        if not elsewhere:
+            _weigh_current(pack, health.modules, status)
+        status.least_a = status.most_a = current_a
+        status.sampled_s = 0.0
+
+    missed = 0
+    for j in range(pack.start, pack.stop):
+        missed += health.modules[j].missed_steps
+    fault = Fault.MODULE_READINGS_MISORDERED.value
+    misordered = missed >= THRESHOLD[fault] or _sizes_are_swapped(hardware, pack, health.modules)
+    judge(status, fault, misordered, 0.0)
+
+
+@kernel
+def _take_step(hardware: Hardware, model: Model, health: Health, j: int, through_a: float) -> None:
+    """Compare a module's reading with its last that had a known current. `step_a` is NaN if there is none."""
+    module, circuit, ahead, own = hardware.modules[j], model.circuits[j], model.outlook[j], health.modules[j]
+    period_s = health.site[0].period_s
+    own.paired_s += health.packs[module.pack].sampled_s
+    own.step_a = math.nan
+    may_be_old = (own.reports + 1.5) * period_s < OLDEST_S or own.same_s > 0.5 * OLDEST_S
+    if may_be_old or own.faults & HOLD or math.isnan(through_a):
+        return
+    if own.paired_s < _PAIRED_S + _PAIRED_PERIODS * period_s:
+        own.step_a, own.step_v = through_a - own.paired_a, own.last_v - own.paired_v
+        own.larger_a = max(abs(through_a), abs(own.paired_a))
+        own.sheet_ohm = sheet_ohm(circuit, ahead) / module.cells
+        charge = own.larger_a * own.paired_s / (3600.0 * hardware.cells[module.cell].capacity_ah)
+        own.drift_v = own.polarised_v * min(own.paired_s / _RELAXED_S, 1.0) + circuit.slope_v * charge
+    own.paired_s, own.paired_v, own.paired_a = 0.0, own.last_v, through_a
+    own.polarised_v = abs(circuit.polarisation_v)
+
+
+@kernel
+def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
+    """Count the steps that show in another module's reading. Returns whether a reading has stepped while
+    its module's current has not."""
+    elsewhere, largest_a = False, 0.0
+    for own in modules[pack.start : pack.stop]:
+        if abs(own.step_a) > largest_a:
+            largest_a = abs(own.step_a)
+    for own in modules[pack.start : pack.stop]:
+        drop_v = own.sheet_ohm * largest_a
+        if drop_v > _CLEAR_V and abs(own.step_a) < _STEADY * largest_a:
+            elsewhere |= abs(own.step_v) > 0.5 * drop_v + own.drift_v
+    for own in modules[pack.start : pack.stop]:
+        drop_v = own.sheet_ohm * abs(own.step_a)
+        if drop_v > _CLEAR_V and abs(own.step_a) > 0.5 * max(own.larger_a, largest_a):
+            if abs(own.step_v) > 0.25 * drop_v:
+                own.missed_steps, status.shown_steps = 0, status.shown_steps + 1
+            elif abs(own.step_v) <= 0.25 * drop_v and elsewhere:  # neither holds for NaN
+                own.missed_steps, status.shown_steps = own.missed_steps + 1, 0
+        if status.shown_steps >= _SHOWN_STEPS:
+            own.missed_steps = 0
+    return elsewhere
+
+
+@kernel
+def _weigh_current(pack: Record, modules: Records, status: Record) -> None:
+    """Compare the drops that the pack's current should give with those read, as means over the modules whose
+    current has stepped. One module alone proves nothing, since its own sensor or switch may be at fault."""
+    expected_v = read_v = drift_v = count = 0.0
+    for own in modules[pack.start : pack.stop]:
+        if abs(own.step_a) > max(0.5 * own.larger_a, _LEAST_C * pack.capacity_ah):
+            expected_v += own.sheet_ohm * abs(own.step_a)
+            read_v -= own.step_v * math.copysign(1.0, own.step_a)
+            drift_v += own.drift_v
+            count += 1.0
+    if count < 2.0:
+        return
+    if expected_v - drift_v > SCALES[1] * (abs(read_v) + count * _NOISE_V):
+        count_step(status, expected_v / (abs(read_v) + count * _NOISE_V), _WEIGHT)
+    elif abs(read_v) > drift_v + 1.5 * count * _NOISE_V:
+        count_step(status, expected_v / read_v, _WEIGHT)
+
+
+@kernel
+def _sizes_are_swapped(hardware: Hardware, pack: Record, module_status: Records) -> bool:
+    """Whether one module reads like a larger one of its pack, and another like a smaller one."""
+    larger = smaller = False
+    for j in range(pack.start, pack.stop):
+        module, cell_v = hardware.modules[j], module_status[j].last_v
+        cell = hardware.cells[module.cell]
+        if cell.min_voltage_v - _BEYOND_V < cell_v < cell.max_voltage_v + _BEYOND_V:
+            continue
+        for other in hardware.modules[pack.start : pack.stop]:
+            if cell.min_voltage_v < cell_v * module.cells / other.cells < cell.max_voltage_v:
+                larger |= other.cells > module.cells
+                smaller |= other.cells < module.cells
+    return larger and smaller
