@@ -40,15 +40,21 @@ def watch_ends(hardware: Hardware, model: Model, health: Health, request: Record
                 near_end |= _is_near_end(model.circuits[j].soc, site, way)
             at_an_end |= near_end
             # An overload there would go on at each return, so the pack waits until the load has turned.
-            overloaded = near_end and is_active(status, Fault.OVERLOAD.value)
-            overloaded &= not _is_leaving(model.packs[index].current_a / pack.capacity_ah, way)
+            rate_c = model.packs[index].current_a / pack.capacity_ah
+            overloaded = (
+                status.enabled and is_active(status, Fault.OVERLOAD.value) and not _is_leaving(rate_c, way)
+            )
+            just_tripped = (
+                is_active(status, Fault.GUARD_TRIP.value) and status.enabled_s < 1.5 * site.period_s
+            )
+            overloaded |= just_tripped and _is_leaving(-rate_c, way) and not status.suspect
             if is_active(status, _ROWS[way]):
                 goes_on = not _has_turned(hardware, pack, model.link[0], status, site, way, open_s)
                 judge_driven(status, site, _ROWS[way], goes_on)
                 if not request.enabled:  # an operator's way to clear it
                     judge(status, _ROWS[way], False, math.inf)
                     status.end_trips = 0
-            elif (overloaded and status.enabled) or judge_driven(
+            elif (near_end and overloaded) or judge_driven(
                 status, site, _ROWS[way], driven and status.enabled
             ):
                 judge(status, _ROWS[way], True, math.inf)

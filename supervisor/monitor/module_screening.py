@@ -12,7 +12,7 @@ from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, is_active, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .module_steps import OLDEST_S, check_module_steps
-from .stale import count_flickers
+from .stale import VOLTAGES, count_flickers, watch_temperatures
 from .status import Health
 
 _VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
@@ -43,6 +43,9 @@ def screen_modules(
     count = pack.stop - pack.start
     since_s = status.same_s = status.same_s + site.step_s
     invalid = unread = fresh = flickers = 0
+    watch_temperatures(
+        raw_modules[pack.start : pack.stop], module_status[pack.start : pack.stop], status, site
+    )
     _find_fresh(pack, raw_site.packs[index], raw_modules, modules, module_status, status, site.step_s)
     flags_believed = bool(given & FAULT) and _believe_flags(pack, raw_modules, module_status, status)
     heard.guessed_v = 0.0
@@ -96,7 +99,7 @@ def screen_modules(
             fresh += estimates[j].unread_s == 0.0
     heard.unread, heard.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
     if given & VOLTAGE and status.same_s == 0.0:
-        count_flickers(status, site, flickers, since_s)
+        count_flickers(status, site, VOLTAGES, flickers, since_s)
         check_module_steps(hardware, model, health, believed, index)
 
     # Where all readings stand still, or most are invalid, it is their channel that has failed. The

@@ -13,7 +13,7 @@ from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import has_stalled, model_error_v, watch
 from .intake import CONFIG, UNSAID, VOLTAGE, Raw
 from .module_screening import screen_modules
-from .stale import judge_stale
+from .stale import judge_stale, share_staleness
 from .status import Health
 from .sub_cell import screen_sub_cell
 
@@ -132,6 +132,7 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
             )
         if valid:
             judge_stale(status, site, bool(raw.given & VOLTAGE), unmoved)
+    share_staleness(health.packs, site)
 
 
 @kernel

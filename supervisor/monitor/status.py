@@ -45,7 +45,8 @@ MODULE_STATUS = record_type(
     fresh_temperature=np.bool_,
     doubted=np.bool_,  # its last voltage reading jumped, and waits for a second to confirm it
     doubted_extreme=np.bool_,
-    rising=np.bool_,  # the last change of its voltage reading
+    rising=np.bool_,  # the last change of its voltage reading,
+    warming=np.bool_,  # and of its temperature
     rated_a=(float, 2),  # what its temperature leaves of its ratings; discharge first
     rated_share=(float, 2),  # the same, as shares of the ratings
     # For `ends`; discharge first, and with signs such that more is further out.
@@ -100,9 +101,11 @@ PACK_STATUS = record_type(
     unfollowed_v=float,  # what the model did at its last reading of current, and that reading did not
     returns=float,  # how often it has lately come back to a load that drove it out
     # For `stale`.
-    flickers=float,  # recent changes of direction in the readings of its bypassed modules,
-    flickers_s=float,  # and the time in which they came
+    flickers=(float, 2),  # recent changes of direction by noise, in its voltages and its temperatures,
+    flickers_s=(float, 2),  # and the time in which they came
     same_current_s=float,
+    same_temperatures_s=float,
+    still_s=float,  # since its current or any of its voltages changed
     left_v=float,  # for `ends`: the link's voltage when it was last enabled
     end_trips=int,  # how often it has been driven past an end since it was last away from both
     # For `wiring`: the earlier instant that steps are taken from, the last step, and the evidence so far.
