@@ -128,9 +128,13 @@ def _site(number: int) -> Table:
     raise AssertionError
 
 
+def kind_of(seed: int) -> str:
+    """The kinds of fault take turns."""
+    return ROWS[seed % len(ROWS)]
+
+
 def draw(seed: int, kind: str | None = None) -> tuple[str, Scenario]:
-    """The kinds of fault take turns, unless one is given."""
-    kind, random = kind or ROWS[seed % len(ROWS)], np.random.default_rng(seed)
+    kind, random = kind or kind_of(seed), np.random.default_rng(seed)
     tables = _site(int(random.integers(SITES)))
     while "swapped" in kind and len(tables["packs"]) == 1:
         tables = _site(int(random.integers(SITES)))

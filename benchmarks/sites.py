@@ -171,7 +171,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     judged = [case for case in cases if case.controller == "mpc"]
     rivals = {case: done.get(case._replace(controller="threshold")) for case in judged}
     missed = {case: found for case in judged if (found := misses(done[case], rivals[case]))}
-    print(f"\n{len(missed)} of {len(judged)} MPC runs miss a goal.")
+    seconds, faults = (sum(done[case][key] for case in judged) for key in ("duration_s", "faults"))
+    print(f"\nThe MPC raised {faults} faults in {seconds / 3600:.0f} hours.")
+    print(f"{len(missed)} of {len(judged)} MPC runs miss a goal.")
     for case, found in missed.items():
         print(f"- {_name(case)}: {'; '.join(found)}")
     if alone := sum(rival is None for rival in rivals.values()):

@@ -85,6 +85,8 @@ def _first_safe(
             return
         culprit = culprit if excess < other_excess else other_culprit
         worst = command.packs[_suspect(command.packs, health.packs, culprit)]
+        if not worst.enabled:  # none is left
+            return
         worst.enabled, worst.refusal = False, Fault.GUARD_TRIP.value
 
 
@@ -111,7 +113,8 @@ def _suspect(packs: Records, pack_status: Records, culprit: int) -> int:
     """A pack that the monitor suspects gives way before one that may only be its victim."""
     found = culprit
     for index in range(len(packs)):
-        if packs[index].enabled and pack_status[index].suspect and not pack_status[found].suspect:
+        likelier = pack_status[index].suspect and not pack_status[found].suspect
+        if packs[index].enabled and (likelier or not packs[found].enabled):
             found = index
     return found
 
@@ -148,18 +151,20 @@ def _circuit_excess(
 ) -> tuple[float, int]:
     packs, link, site, outcome = hardware.packs, hardware.link[0], health.site[0], command.site[0]
     drop_v = link.resistance_ohm * load_a
-    conductance = source_a = rated_a = 0.0
+    conductance = source_a = discharge_a = charge_a = 0.0
     running = sharing = 0
     for index in range(len(packs)):
         pack, total, own = packs[index], model.packs[index], command.packs[index]
         own.predicted_a = 0.0
         if own.enabled and health.packs[index].on_line:
             emf_v, ohm = pack_source(pack, total, model.outlook, command.states, own.sub_cell, instant)
+            if math.isnan(emf_v + ohm):
+                return math.inf, index
             conductance += 1.0 / ohm
             source_a += emf_v / ohm
             running += not health.packs[index].joining
             sharing += 1
-            rated_a += pack.max_discharge_a if load_a > 0.0 else pack.max_charge_a
+            discharge_a, charge_a = discharge_a + pack.max_discharge_a, charge_a + pack.max_charge_a
         elif own.enabled:  # silent: the others hold the link whatever it does, and that must not harm it
             own.predicted_a = total.current_a
             load_a -= own.predicted_a
@@ -170,7 +175,7 @@ def _circuit_excess(
         return -math.inf, 0
     node_v = (source_a - load_a) / conductance
     outcome.predicted_v = node_v - drop_v
-    overload = max(abs(load_a) / (_FULL_LOAD * rated_a), 1.0)
+    overload = max(max(load_a / discharge_a, -load_a / charge_a) / _FULL_LOAD, 1.0)
     link_v = max(model.link[0].voltage_v, 0.0)
     step_v = abs(outcome.predicted_v - link_v)
     if abs(outcome.predicted_v - site.expected_v) < step_v:  # the last command is still on its way

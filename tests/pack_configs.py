@@ -23,12 +23,13 @@ def rating_a(situation, index, tier, way):
 
 def configs(situation, limits, index, tier, way):
     """The voltage, the resistance and the weakest module's limit of each config, the fullest last.
-    Each has a module in that can switch, if the pack has one."""
+    Each has a module in, if the pack has one that can be."""
     part, total = situation.parts[index], situation.model.packs[index]
     status, outlook = situation.health.modules[part], situation.model.outlook[part]
     stuck = status["faults"] & STUCK > 0
     free = ~stuck & ~status["barred"]
-    states = np.where(stuck, status["held"], _ALL * free)[(_ALL * free).any(1) | ~free.any()]
+    states = np.where(stuck, status["held"], _ALL * free)
+    states = states[states.any(1) | ~states.any()]
     weakest_a = np.where(states, limit_on_pack_a(limits.modules[part], tier, way, states), np.inf).min(1)
     ohm = total["resistance_ohm"] + abs(states) @ outlook["resistance_ohm"]
     return total["offset_v"] + states @ outlook["emf_v"], ohm, weakest_a

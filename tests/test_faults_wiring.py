@@ -7,10 +7,10 @@ import pytest
 from faulty import Run, event, misread, on_site
 
 from benchmarks.sites import site_scenario
+from multipack.scenarios import Scenario
 from multipack.scenarios.runner import ClosedLoop
 
 SITES = ["home", "vehicle-modules", "design-3"]
-BANDS = SITES[:2]
 SWINGS = ((4, 0.1), (4, 0.6), (4, -0.3), (4, 0.4)) * 8
 
 
@@ -18,17 +18,35 @@ def ends_with_only_pack_a_out(run):
     return not run.connected[-1, 0] and run.connected[:, 1:].all() and run.decisions[-1].status != "ok"
 
 
-@pytest.mark.parametrize("site", BANDS)
-def test_a_current_sensor_that_is_wired_backwards_is_named_and_its_pack_kept_out(site):
-    run = on_site(site, [misread("current_a", "scaled", 0.0, value=-1.0)], SWINGS, soc=0.5)
-    assert run.when("current_sensor_reversed") < 100 and ends_with_only_pack_a_out(run)
-    assert run.places("current_sensor_reversed") == {("a", None)} and not run.harmed.any()
-
-
+@pytest.mark.parametrize(
+    ("scale", "kind"),
+    [(-1.0, "current_sensor_reversed"), (0.1, "current_sensor_scale"), (10.0, "current_sensor_scale")],
+)
 @pytest.mark.parametrize("site", SITES)
-def test_a_current_sensor_that_reads_a_tenth_is_named(site):
-    run = on_site(site, [misread("current_a", "scaled", 0.0, value=0.1)], SWINGS, soc=0.5)
-    assert run.when("current_sensor_scale") > 0 and ends_with_only_pack_a_out(run)
+def test_a_current_sensor_with_the_wrong_sign_or_scale_is_named_and_its_pack_kept_out(site, scale, kind):
+    run = on_site(site, [misread("current_a", "scaled", 0.0, value=scale)], SWINGS[:16], soc=0.5)
+    assert ends_with_only_pack_a_out(run) and run.places(kind) == {("a", None)} and not run.harmed.any()
+
+
+def test_switching_alone_shows_a_reversed_sensor_on_a_held_link():
+    run = Run([misread("current_a", "scaled", 0.0, value=-1.0)], ((15, 60.0),), period_s=0.1)
+    assert run.when("current_sensor_reversed") < 20 and not run.harmed.any()
+    assert run.places("current_sensor_reversed") == {("a", None)} and ends_with_only_pack_a_out(run)
+
+
+def test_a_sensor_that_reads_ten_times_too_much_is_named_under_a_steady_load():
+    run = on_site("rack", [misread("current_a", "scaled", 0.0, value=10.0)], ((40, 0.3),), soc=0.5)
+    assert run.when("current_sensor_scale") < 20 and ends_with_only_pack_a_out(run)
+
+
+@pytest.mark.parametrize("period_s", [1.0, 10.0])
+def test_wrong_samples_of_current_do_not_add_up_to_a_wrong_scale(period_s):
+    spikes = [
+        misread("current_a", "offset", n * period_s, value=70.0, duration_s=period_s)
+        for n in range(10, 90, 8)
+    ]
+    run = on_site("home", spikes, ((100 * period_s, 0.0),), period_s=period_s, soc=0.5)
+    assert run.connected.all() and not run.events
 
 
 @pytest.mark.parametrize("site", ["home", "design-3"])  # whose packs start on different configs
@@ -59,6 +77,13 @@ def test_a_report_that_stands_still_at_rest_is_stale(site, pack):
     assert ends_with_only_pack_a_out(run) if pack else not run.connected[-1].any()
 
 
+def test_packs_whose_reports_stop_together_leave_together():
+    """Otherwise the last of them would carry the whole load, unseen."""
+    events = [event("readings_stale", 300.0, None)]
+    run = on_site("home", events, ((310, 0.0), (300, 0.3)), period_s=10.0, soc=0.5)
+    assert set(run.connected.sum(1)) == {0, 3} and not run.connected[run.at(420) :].any()
+
+
 @pytest.mark.parametrize(
     ("sensor", "value"),
     [
@@ -76,6 +101,16 @@ def test_one_wrong_sample_of_any_signal_costs_no_load(site, sensor, value):
     run = on_site(site, [misread(sensor, "fixed", 20.0, value=value, duration_s=1.0)], ((40, 0.3),), soc=0.5)
     assert run.connected.all() and not run.broken.any()
     assert run.load_a()[15:].min() > 0.99 * run.load_a()[15]
+
+
+@pytest.mark.parametrize("offset_c", [-0.5, -1.0])
+@pytest.mark.parametrize("site", SITES)
+def test_one_wrong_sample_of_current_costs_no_load_where_the_cells_are_nearly_full(site, offset_c):
+    offset_a = offset_c * Scenario.open(f"site-{site}").cells["sheet"].capacity_ah
+    spike = misread("current_a", "offset", 20.0, value=offset_a, duration_s=1.0)
+    run, sound = (on_site(site, events, ((30, -0.5),), soc=0.95) for events in ([spike], []))
+    assert run.connected.all() and not run.events
+    assert run.load_a()[20:].sum() == pytest.approx(sound.load_a()[20:].sum(), rel=0.02)
 
 
 @pytest.mark.parametrize("site", SITES)

@@ -159,16 +159,23 @@ def test_a_pack_does_not_join_with_a_state_that_its_bridge_does_not_have(culprit
     assert not command.packs["enabled"][culprit] and (command.states == fallback.states).all()
 
 
-@pytest.mark.parametrize("unknown", ["emf_v", "instant_v"])
-def test_a_pack_whose_current_cannot_be_predicted_is_disabled(unknown):
-    situation = Situation()
-    situation.drive(plan := situation.command(), [10.0, 10.0])
-    situation.model.outlook[unknown][0] = np.nan
-    packs = situation.guarded(plan).packs
-    assert packs["enabled"].tolist() == [False, True] and packs["refusal"].tolist() == [
-        Fault.GUARD_TRIP,
-        NO_REFUSAL,
-    ]
+@pytest.mark.parametrize("culprit", range(3))
+@pytest.mark.parametrize("unknown", ["emf_v", "instant_v", "resistance_ohm"])
+def test_only_the_pack_whose_current_cannot_be_predicted_is_disabled(unknown, culprit):
+    situation = Situation(packs=3)
+    situation.drive(plan := situation.command(), [10.0] * 3)
+    situation.model.outlook[unknown][6 * culprit] = np.nan
+    packs, expected = situation.guarded(plan).packs, np.arange(3) != culprit
+    assert (packs["enabled"] == expected).all()
+    assert (packs["refusal"] == np.where(expected, NO_REFUSAL, Fault.GUARD_TRIP)).all()
+
+
+@pytest.mark.parametrize("culprit", range(3))
+def test_all_packs_are_disabled_if_no_command_has_only_states_that_exist(culprit):
+    situation = Situation(packs=3)
+    situation.drive(plan := situation.command(), [10.0] * 3)
+    plan.states[6 * culprit + 5] = -1
+    assert not situation.guarded(plan, copy.deepcopy(plan)).packs["enabled"].any()
 
 
 def test_the_packs_keep_their_states_where_the_plan_is_no_better():

@@ -88,13 +88,14 @@ def drawn(seed):
     window_v = low_v, low_v + random.uniform(30, 250)
 
     built = [(each.cell, each.groups) for each in site.packs]
-    first, *others = kinds = [each for n, each in enumerate(site.packs) if built.index(built[n]) == n]
+    kinds = [each for n, each in enumerate(site.packs) if built.index(built[n]) == n]
     alone = [reason for each in kinds for reason in of_one_pack(each, socs, *window_v)]
-    paired = (reason for other in others for reason in of_two_packs(site, first, other, socs, *window_v))
+    pairs = itertools.combinations(kinds, 2)
+    paired = (reason for pair in pairs for reason in of_two_packs(site, *pair, socs, *window_v))
     return site, Setpoint(band_v=window_v), alone or list(itertools.islice(paired, 1))
 
 
-def test_each_kind_of_pack_that_is_too_short_too_coarse_or_too_unlike_the_first_is_named():
+def test_each_kind_of_pack_that_is_too_short_too_coarse_or_too_unlike_another_is_named():
     seen = Counter()
     for seed in range(120):
         site, setpoint, expected = drawn(seed)

@@ -1,5 +1,7 @@
 """Why a site cannot keep its link within the window, as far as its data sheet shows."""
 
+import itertools
+
 import numpy as np
 
 from ...models.kernel import Floats
@@ -68,10 +70,10 @@ def _unmatched(
     site: Site, levels_v: dict[int, Floats], socs: Floats, low_v: float, high_v: float
 ) -> list[str]:
     """Packs of unlike, coarse modules may have no levels that are close enough to be put in parallel."""
-    layout, (first, *others) = Layout(site), levels_v
+    layout = Layout(site)
     resistance_ohm = layout.rated_ohm(low_v)
     rating_a = np.minimum(layout.packs["max_discharge_a"], layout.packs["max_charge_a"])
-    for other in others:
+    for first, other in itertools.combinations(levels_v, 2):
         pair = [first, other]
         for soc, own_v, other_v in zip(socs, levels_v[first], levels_v[other], strict=True):
             inside_v = own_v[(own_v >= low_v) & (own_v <= high_v)]

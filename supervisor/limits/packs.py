@@ -44,6 +44,9 @@ def capability_a(
     they must do so at rest too, since the current may end at any time."""
     bearable_a, best_a = rating_a(pack, tier, way), 0.0
     emf_v, resistance_ohm = total.offset_v, total.resistance_ohm
+    stuck_in = 0  # they come first, and are in every config
+    for j in range(pack.start, pack.stop):
+        stuck_in += limits[j].usable and bool(status[j].faults & HOLD)
     for place in range(pack.start, pack.stop):
         j = limits[place].order[way]
         if not limits[j].usable:
@@ -52,7 +55,8 @@ def capability_a(
         bearable_a = min(bearable_a, pack_current_limit(limits[j], tier, way, side))
         emf_v += side * model.outlook[j].emf_v
         resistance_ohm += model.outlook[j].resistance_ohm
-        if status[j].faults & HOLD and place + 1 < pack.stop:  # other stuck modules may follow
+        stuck_in -= 1
+        if stuck_in > 0:
             continue
         if way == CHARGE:
             best_a = bearable_a

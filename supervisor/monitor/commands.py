@@ -35,9 +35,8 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
     site, link_v = health.site[0], model.link[0].voltage_v
     urgent = is_active(site, Fault.LINK_OVERVOLTAGE.value)
     for index in range(len(packs)):
-        pack, current_a = packs[index], readings[index].current_a
-        urgent |= current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
-        urgent |= health.packs[index].excess_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
+        urgent |= _is_overloaded(packs[index], readings[index])
+        urgent |= health.packs[index].excess_a > THRESHOLD[Fault.OVERLOAD.value] * packs[index].capacity_ah
     for index in range(len(packs)):
         pack, total, status, reading = packs[index], model.packs[index], health.packs[index], readings[index]
         modules = health.modules[pack.start : pack.stop]
@@ -60,7 +59,7 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
                 if status.says == 0:  # at first, that may be the work of an earlier command
                     status.arrived, tripped = False, status.enabled_s > patience_s(site)
                 elif status.arrived:
-                    overdue = _match(modules, status, site, urgent)
+                    overdue = _match(modules, status, site, urgent, _is_overloaded(pack, reading))
         if overdue and not _any_inserted(modules):  # it is in Disable, or as good as, so it has to join anew
             status.enabled, status.arrived, status.enabled_s = False, False, 0.0
         # It stays so until a further command has had the time to become overdue.
@@ -83,6 +82,11 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
         idle = total.started and total.conducting and abs(total.current_a) <= IDLE_C * pack.capacity_ah
         leap = idle and abs(site.read_v - link_v) > _LEAP * link_v
         reading.confirmed = status.says == 1 or (leap and reading.enabled)
+
+
+@kernel
+def _is_overloaded(pack: Record, reading: Record) -> bool:
+    return reading.current_a > pack.max_discharge_a or reading.current_a < -pack.max_charge_a
 
 
 @kernel
@@ -149,7 +153,7 @@ def _differing(modules: Records, slot: int) -> int:
 
 
 @kernel
-def _match(modules: Records, status: Record, site: Record, urgent: bool) -> bool:
+def _match(modules: Records, status: Record, site: Record, urgent: bool, overloaded: bool) -> bool:
     """Returns whether the pack as a whole has left a command undone for too long. That is sooner while a
     limit is passed, which is `urgent`: the others may have carried out theirs, and be at odds with it."""
     most_s = patience_s(site)
@@ -168,7 +172,11 @@ def _match(modules: Records, status: Record, site: Record, urgent: bool) -> bool
             break
 
     if fewest:
-        if not status.strayed:  # a pack with no common sync may be caught half way
+        # A pack with no common sync may be caught half way, so one report needs something to bear it out.
+        borne_out = overloaded
+        for module in modules:
+            borne_out |= module.refusals > 0 and _differs(module, nearest)
+        if not (status.strayed or (borne_out and fewest == 1)):
             status.strayed = True
             return False
         slot = nearest

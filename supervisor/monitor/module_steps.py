@@ -14,7 +14,7 @@ from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import HOLD, THRESHOLD, Fault, judge
 from .status import Health
-from .wiring import SCALES, count_step, sheet_ohm
+from .wiring import LARGE_STEP_C, SCALES, count_step, sheet_ohm
 
 OLDEST_S = 1.0  # a module's reading may be this old
 _PAIRED_S, _PAIRED_PERIODS = 5.0, 1.5  # two readings are compared if they are no further apart than the sum
@@ -103,17 +103,18 @@ def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
 def _weigh_current(pack: Record, modules: Records, status: Record) -> None:
     """Compare the drops that the pack's current should give with those read, as means over the modules whose
     current has stepped. One module alone proves nothing, since its own sensor or switch may be at fault."""
-    expected_v = read_v = drift_v = count = 0.0
+    step_a = expected_v = read_v = drift_v = count = 0.0
     for own in modules[pack.start : pack.stop]:
         if abs(own.step_a) > max(0.5 * own.larger_a, _LEAST_C * pack.capacity_ah):
             expected_v += own.sheet_ohm * abs(own.step_a)
             read_v -= own.step_v * math.copysign(1.0, own.step_a)
             drift_v += own.drift_v
-            count += 1.0
+            step_a, count = step_a + abs(own.step_a), count + 1.0
     if count < 2.0:
         return
     if expected_v - drift_v > SCALES[1] * (abs(read_v) + count * _NOISE_V):
-        count_step(status, expected_v / (abs(read_v) + count * _NOISE_V), _WEIGHT)
+        large = step_a > count * LARGE_STEP_C * pack.capacity_ah
+        count_step(status, expected_v / (abs(read_v) + count * _NOISE_V), _WEIGHT * (1.0 + large))
     elif abs(read_v) > drift_v + 1.5 * count * _NOISE_V:
         count_step(status, expected_v / read_v, _WEIGHT)
 

@@ -19,6 +19,7 @@ from .sub_cell import screen_sub_cell
 
 _NO_CURRENT_C = 2.0 * IDLE_C  # the most that a disabled pack may read
 _LEAST_REPLY = 0.2  # of the voltage that a step of current should give
+_ALONE_C = 0.15  # a larger step in one pack's current alone waits for a second reading
 _QUICK_S = 0.2  # over a longer step, polarisation may hide that reply
 _UNTRUSTED = 1 << Fault.PACK_STALE | 1 << Fault.CURRENT_SENSOR_REVERSED | 1 << Fault.CURRENT_SENSOR_SCALE
 _STILL_TAKEN = 0.8  # of what the offset had taken up a reading earlier
@@ -109,10 +110,15 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
                 leapt = abs(raw.current_a) > _NO_CURRENT_C * pack.capacity_ah
             else:
                 leapt = total.conducting and _has_leapt(pack, total, status, site, raw.current_a)
-                # A second reading is believed, unless the link can be trusted more.
-                if leapt and status.leapt:
+                if not status.leapt:
+                    alone = total.conducting and not reading.lone
+                    alone &= _is_unanswered(pack, total, status, site, raw.current_a)
+                    leapt |= alone and _others_are_steady(packs, given.packs, model, health, index)
+                elif leapt:  # a second reading is believed, unless the link can be trusted more
                     quick = total.unheard_s + site.step_s <= _QUICK_S and site.repeats == 0
-                    leapt = not reading.lone and (quick or _others_are_steady(given.packs, totals, index))
+                    leapt = not reading.lone and (
+                        quick or _others_are_steady(packs, given.packs, model, health, index)
+                    )
             status.expected_v = status.expected_v if leapt else site.read_v
             _watch_current(pack, total, status, site, raw.current_a)
             current_a = _believed(pack, status, raw.current_a, leapt, site.step_s)
@@ -149,15 +155,25 @@ def _has_leapt(pack: Record, total: Record, status: Record, site: Record, curren
 
 
 @kernel
-def _others_are_steady(reports: Records, totals: Records, index: int) -> bool:
+def _is_unanswered(pack: Record, total: Record, status: Record, site: Record, current_a: float) -> bool:
+    """Whether a pack's current has stepped, and the link's voltage has made less than half of its reply.
+    That is too little to blame the sensor, unless the other packs' currents say the same."""
+    change_a = current_a - total.current_a
+    reply = (status.expected_v - site.read_v) / (total_resistance(total, total.modules_ohm) * change_a)
+    return abs(change_a) > _ALONE_C * pack.capacity_ah and reply < 0.5
+
+
+@kernel
+def _others_are_steady(packs: Records, reports: Records, model: Model, health: Health, index: int) -> bool:
     """A true step of one pack's current comes with one of the others', whatever made it."""
-    others_a = 0.0
+    totals, others_c = model.packs, 0.0
     for other in range(len(totals)):
         if other != index and totals[other].conducting:
-            others_a += (
-                abs(reports[other].current_a - totals[other].current_a) if reports[other].given else math.inf
-            )
-    return others_a < _LEAST_REPLY * abs(reports[index].current_a - totals[index].current_a)
+            change_a = abs(reports[other].current_a - totals[other].current_a)
+            is_live = reports[other].given and not has_stalled(health.packs[other], 2)
+            others_c += change_a / packs[other].capacity_ah if is_live else math.inf
+    own_a = abs(reports[index].current_a - totals[index].current_a)
+    return others_c < _LEAST_REPLY * own_a / packs[index].capacity_ah
 
 
 @kernel

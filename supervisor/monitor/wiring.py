@@ -23,13 +23,15 @@ from .intake import Raw
 from .status import HISTORY, Health
 
 _ANCHOR_S = 5.0  # over a longer time, polarisation hides a step
-_STEP_C = 0.05  # the least step of current that counts
+_STEP_C, LARGE_STEP_C = 0.05, 0.5  # the least step of current that counts, and one that counts twice
 _LINK_NOISE = 3e-4  # of its voltage: how far the link's reading may move for no cause, beyond its own noise
+_LINK_GAIN = 0.008  # how far its gain may be from that of the modules' sensors
 _MODULE_ERROR = 0.004  # of its voltage: how wrong the estimate of a module that is switched may be
+_POLARISATION = 0.3  # of its ohmic drop: how much more wrong it may be under current
 _DRIFT_S = 20.0  # polarisation may move a pack's voltage by its ohmic drop in this time
 SCALES = (0.125, 5.0)  # a read step over the implied one, as far as a wrong resistance can explain it
 _LEAST_SCALE = 0.02  # a reading that moves less than this stands still, which is for `frozen` to judge
-_SPIKE = 0.3  # of a step: a reading that comes back this near at once had one wrong sample
+_CAME_BACK = 0.3  # of a step: a reading that comes back this near at once had one wrong sample
 _OVERLOADS = 1 << Fault.OVERCURRENT | 1 << Fault.SHORT_CIRCUIT | 1 << Fault.GUARD_TRIP
 _TRIP_STEPS = 2.0
 
@@ -46,8 +48,8 @@ def check_currents(hardware: Hardware, raw: Raw, model: Model, health: Health, r
         status.least_a, status.most_a = min(status.least_a, current_a), max(status.most_a, current_a)
         status.sampled_s += site.step_s
         if status.implied_step_a != 0.0:
-            _weigh_step(health.packs, index)
-        status.step_before_a = status.read_step_a if _is_too_large(status) else 0.0
+            _weigh_step(health.packs, index, hardware.packs[index].capacity_ah)
+        _confirm_leaps(status, raw.packs[index].current_a)
         _weigh_trip(status)
         for fault, evidence in (
             (Fault.CURRENT_SENSOR_REVERSED.value, status.reversed_steps),
@@ -62,48 +64,72 @@ def _take_step(
     hardware: Hardware, raw: Raw, model: Model, health: Health, readings: Readings, index: int, node_v: float
 ) -> None:
     """Find the read and the implied step since the anchor. Both are left at 0 until one stands out."""
-    pack, total, status = hardware.packs[index], model.packs[index], health.packs[index]
-    current_a, step_s = raw.packs[index].current_a, health.site[0].step_s
+    pack, total, status, site = hardware.packs[index], model.packs[index], health.packs[index], health.site[0]
+    current_a = raw.packs[index].current_a
     status.read_step_a = status.implied_step_a = 0.0
     connected = status.heard and total.conducting and readings.packs[index].enabled
     if not connected or math.isnan(node_v) or status.frozen:
         status.anchor_s = math.inf
         return
 
-    resistance_ohm = pack.resistance_ohm
-    for j in range(pack.start, pack.stop):
-        ahead, state = model.outlook[j], readings.modules[j].state
-        module_ohm = sheet_ohm(model.circuits[j], ahead)
-        resistance_ohm += abs(state) * module_ohm
-        if state != ahead.state:
-            status.anchor_v += (state - ahead.state) * ahead.instant_v
-            error = _MODULE_ERROR if model.estimates[j].unread_s < _ANCHOR_S + step_s else 0.1
-            status.anchor_doubt_v += error * ahead.instant_v + 2.0 * module_ohm * abs(total.current_a)
-    status.anchor_v += (readings.packs[index].sub_cell - total.sub_cell) * total.sub_cell_v
-
+    resistance_ohm = pack.resistance_ohm + _follow_switching(
+        pack, model, readings, index, status, site.step_s
+    )
     if status.anchor_s <= _ANCHOR_S:
-        status.anchor_s += step_s
-        read_a, implied_a = current_a - status.anchor_a, (status.anchor_v - node_v) / resistance_ohm
-        doubt_a = (_LINK_NOISE * node_v + noise(health.site[0]) + status.anchor_doubt_v) / resistance_ohm
+        status.anchor_s += site.step_s
+        read_a = current_a - status.anchor_a
+        implied_a = (status.anchor_v + status.switched_v - node_v) / resistance_ohm
+        sensor_v = _LINK_NOISE * node_v + noise(site)
+        drop_share = 2.0 * resistance_ohm * abs(current_a) / max(node_v, total.largest_v)  # of what is added
+        switching_v = status.switching_doubt_v + (_LINK_GAIN + drop_share) * abs(status.switched_v)
+        inductive_v = pack.inductance_h * abs(current_a - total.current_a) / site.step_s + total.ringing_v
+        inductive_v += total.ringing_decay * abs(site.read_v - model.link[0].voltage_v)
+        doubt_a = (sensor_v + switching_v + 2.0 * inductive_v) / resistance_ohm
         doubt_a += min(abs(current_a), pack.capacity_ah) * min(status.anchor_s / _DRIFT_S, 0.5)
-        inductive_v = pack.inductance_h * abs(current_a - total.current_a) / step_s
-        inductive_v += total.ringing_v + total.ringing_decay * abs(
-            health.site[0].read_v - model.link[0].voltage_v
-        )
-        doubt_a += 2.0 * inductive_v / resistance_ohm
         least_a = max(_STEP_C * pack.capacity_ah, doubt_a)
         if abs(read_a) > SCALES[1] * (abs(implied_a) + least_a):  # too large, whatever the implied sign
             implied_a = math.copysign(abs(implied_a) + least_a, read_a)
         elif abs(implied_a) < 1.5 * least_a or status.repeats > 0:
-            if status.anchor_s < _ANCHOR_S and status.anchor_doubt_v == 0.0:
+            if status.anchor_s < _ANCHOR_S and switching_v < max(sensor_v, abs(implied_a) * resistance_ohm):
                 return
             implied_a = read_a = 0.0
         status.read_step_a, status.implied_step_a = read_a, implied_a
-    status.anchor_s, status.anchor_a, status.anchor_v, status.anchor_doubt_v = 0.0, current_a, node_v, 0.0
+    status.anchor_s, status.anchor_a, status.anchor_v = 0.0, current_a, node_v
+    status.switched_v = status.switching_doubt_v = 0.0
 
 
 @kernel
-def _weigh_step(packs: Records, index: int) -> None:
+def _follow_switching(
+    pack: Record, model: Model, readings: Readings, index: int, status: Record, step_s: float
+) -> float:
+    """Add what this period's switches did to the pack's voltage. Returns its inserted modules' resistance."""
+    total, modules_ohm = model.packs[index], 0.0
+    for j in range(pack.start, pack.stop):
+        ahead, state = model.outlook[j], readings.modules[j].state
+        module_ohm = sheet_ohm(model.circuits[j], ahead)
+        modules_ohm += abs(state) * module_ohm
+        if state != ahead.state:
+            status.switched_v += (state - ahead.state) * ahead.instant_v
+            error = _MODULE_ERROR if model.estimates[j].unread_s < _ANCHOR_S + step_s else 0.1
+            doubt_v = error * ahead.instant_v + _POLARISATION * module_ohm * abs(total.current_a)
+            status.switching_doubt_v = math.hypot(status.switching_doubt_v, doubt_v)
+    status.switched_v += (readings.packs[index].sub_cell - total.sub_cell) * total.sub_cell_v
+    return modules_ohm
+
+
+@kernel
+def _confirm_leaps(status: Record, current_a: float) -> None:
+    """One wrong sample makes two steps that are too large, there and back. So such a step does not count if
+    it only comes back, and otherwise once the next reading has stayed."""
+    change_a = current_a - status.before_a
+    came_back = abs(change_a + status.change_a) < _CAME_BACK * abs(status.change_a)
+    status.misscaled_steps += status.pending_steps * (not came_back)
+    status.pending_steps, status.too_large_steps = status.too_large_steps * (not came_back), 0.0
+    status.before_a, status.change_a = current_a, change_a
+
+
+@kernel
+def _weigh_step(packs: Records, index: int, capacity_ah: float) -> None:
     status = packs[index]
     scale = status.read_step_a / status.implied_step_a
     opposed = swapped = False
@@ -116,28 +142,21 @@ def _weigh_step(packs: Records, index: int) -> None:
     if swapped:
         status.swapped_steps += 1.0
         return
-    undone = abs(status.read_step_a + status.step_before_a) < _SPIKE * abs(status.step_before_a)
-    if undone and _is_too_large(status):  # the last step and this one were one wrong sample
-        status.misscaled_steps = max(status.misscaled_steps - 1.0, 0.0)
-        return
-    count_step(status, scale, 1.0)
+    large = min(abs(status.read_step_a), abs(status.implied_step_a)) > LARGE_STEP_C * capacity_ah
+    count_step(status, scale, 1.0 + large)
     if _agrees(scale):
         status.swapped_steps = max(status.swapped_steps - opposed, 0.0)
 
 
 @kernel
-def _is_too_large(status: Record) -> bool:
-    return abs(status.read_step_a) > SCALES[1] * abs(status.implied_step_a)
-
-
-@kernel
 def _weigh_trip(status: Record) -> None:
-    """A sensor that reads far too much gets its pack disabled before it has shown many steps. So a leap that
-    disables a pack counts against its scale, and so does any overload while that scale is in doubt."""
-    tripped = status.faults & _OVERLOADS and status.misscaled_steps > 0.0
-    tripped = bool(tripped or (status.leapt and is_active(status, Fault.PACK_IMPLAUSIBLE.value)))
-    if tripped and not status.tripped:
-        status.misscaled_steps += _TRIP_STEPS
+    """A wrong sensor may get its pack disabled before it has shown many steps. So a leap that disables a pack
+    counts against its scale, and an overload adds to the evidence that there already is."""
+    if not status.tripped:
+        leapt = status.leapt and is_active(status, Fault.PACK_IMPLAUSIBLE.value)
+        overloaded = bool(status.faults & _OVERLOADS)
+        status.misscaled_steps += _TRIP_STEPS * (leapt or (overloaded and status.misscaled_steps > 0.0))
+        status.reversed_steps += _TRIP_STEPS * (overloaded and status.reversed_steps > 1.0)
     status.tripped = bool(status.faults & (_OVERLOADS | 1 << Fault.PACK_IMPLAUSIBLE.value))
 
 
@@ -151,8 +170,10 @@ def count_step(status: Record, scale: float, steps: float) -> None:
     elif _agrees(scale):
         status.reversed_steps = max(status.reversed_steps - steps, 0.0)
         status.misscaled_steps = 0.0
-    elif scale > _LEAST_SCALE:  # only steps that are all too large, or all too small, add up
-        status.misscaled_steps += steps if scale > 1.0 else -steps
+    elif _LEAST_SCALE < scale < 1.0:  # only steps that are all too large, or all too small, add up
+        status.misscaled_steps -= steps
+    elif scale > 1.0:
+        status.too_large_steps += steps
 
 
 @kernel
