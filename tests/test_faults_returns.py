@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from faulty import Run, event, misread, on_site
+from faulty import Run, event, on_site
 
 from benchmarks.campaign import is_too_long
 from benchmarks.sequences import IGNORED_LIMITS, run_sequence
