@@ -11,7 +11,7 @@ from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, is_active, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
-from .module_steps import OLDEST_S, check_module_steps
+from .module_steps import check_module_steps
 from .stale import VOLTAGES, count_flickers, watch_temperatures
 from .status import Health
 
@@ -22,6 +22,7 @@ _STALE_V = 0.001  # a repeated reading is old once the model has moved this far
 _SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
 _DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
 _FAR = 0.03  # of the link's voltage
+_OLDEST_S = 1.0  # a module's reading may be as old as the time between its readings, up to this
 _REPEATED_S = 1.5  # a set that is the same for this long counts as a new one
 # A reading that jumps waits for a second one. A cell's voltage jumps if it is further from its estimate than
 # the first figure, and the second for each second since its last reading.
@@ -70,7 +71,7 @@ def screen_modules(
         if own.unproven and given & VOLTAGE:
             _prove_switch(mean_v, circuits[j], own, current_a)
         # A reading that may be from before the module's last switch cannot be paired with its current.
-        straddled = (own.reports + 1.5) * site.period_s < min(since_s, OLDEST_S)
+        straddled = (own.reports + 1.5) * site.period_s < min(since_s, _OLDEST_S)
         if given & VOLTAGE and mean_v != own.last_v:
             flickers += (mean_v > own.last_v) != own.rising and own.reported == 0 and own.reports > 2
             own.rising = mean_v > own.last_v

@@ -16,8 +16,9 @@ from .faults import HOLD, THRESHOLD, Fault, judge
 from .status import Health
 from .wiring import LARGE_STEP_C, SCALES, count_step, sheet_ohm
 
-OLDEST_S = 1.0  # a module's reading may be this old
-_PAIRED_S, _PAIRED_PERIODS = 5.0, 1.5  # two readings are compared if they are no further apart than the sum
+_SAMPLE_S = 1.0  # readings are compared no more often
+_OLDEST_S = 2.0  # these rows never recover, so they allow for readings of twice the age that others do
+_PAIRED_S, _PAIRED_PERIODS = 15.0, 1.5  # two readings are compared if they are no further apart than the sum
 _STEADY = 0.2  # of the current: how far it may have moved while the reading was on its way
 _LEAST_C = 0.02  # a smaller current may be the sensor's error
 _NOISE_V = 0.004  # of a cell's reading
@@ -34,9 +35,12 @@ def check_module_steps(
 ) -> None:
     """Call it for each new set of a pack's module voltages."""
     pack, status = hardware.packs[index], health.packs[index]
-    if status.sampled_s > 0.95 * OLDEST_S:
+    if status.sampled_s > 0.95 * _SAMPLE_S:
         current_a = readings.packs[index].current_a
-        moved_a = max(status.most_a - current_a, current_a - status.least_a) * OLDEST_S / status.sampled_s
+        lately_a = max(status.most_a - current_a, current_a - status.least_a)
+        moved_a = lately_a * min(_OLDEST_S / status.sampled_s, 1.0)
+        if status.sampled_s < _OLDEST_S:
+            moved_a += status.moved_before_a
         steady = moved_a < _STEADY * abs(current_a) + 0.5 * _LEAST_C * pack.capacity_ah
         for j in range(pack.start, pack.stop):
             through_a = readings.modules[j].state * current_a if steady else math.nan
@@ -45,7 +49,7 @@ def check_module_steps(
         if not elsewhere:
             _weigh_current(pack, health.modules, status)
         status.least_a = status.most_a = current_a
-        status.sampled_s = 0.0
+        status.sampled_s, status.moved_before_a = 0.0, lately_a if lately_a >= 0.0 else math.inf
 
     missed = 0
     for j in range(pack.start, pack.stop):
@@ -62,7 +66,7 @@ def _take_step(hardware: Hardware, model: Model, health: Health, j: int, through
     period_s = health.site[0].period_s
     own.paired_s += health.packs[module.pack].sampled_s
     own.step_a = math.nan
-    may_be_old = (own.reports + 1.5) * period_s < OLDEST_S or own.same_s > 0.5 * OLDEST_S
+    may_be_old = (own.reports + 0.99) * period_s < _OLDEST_S or own.same_s > 0.5 * _SAMPLE_S
     if may_be_old or own.faults & HOLD or math.isnan(through_a):
         return
     if own.paired_s < _PAIRED_S + _PAIRED_PERIODS * period_s:

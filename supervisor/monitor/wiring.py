@@ -49,6 +49,8 @@ def check_currents(hardware: Hardware, raw: Raw, model: Model, health: Health, r
         status.sampled_s += site.step_s
         if status.implied_step_a != 0.0:
             _weigh_step(health.packs, index, hardware.packs[index].capacity_ah)
+        if status.enabled and status.heard:
+            _weigh_against_others(hardware.packs[index], raw.packs, model.packs, status, index)
         _confirm_leaps(status, raw.packs[index].current_a)
         _weigh_trip(status)
         for fault, evidence in (
@@ -80,22 +82,24 @@ def _take_step(
         read_a = current_a - status.anchor_a
         implied_a = (status.anchor_v + status.switched_v - node_v) / resistance_ohm
         sensor_v = _LINK_NOISE * node_v + noise(site)
-        drop_share = 2.0 * resistance_ohm * abs(current_a) / max(node_v, total.largest_v)  # of what is added
-        switching_v = status.switching_doubt_v + (_LINK_GAIN + drop_share) * abs(status.switched_v)
+        switching_v = status.switching_doubt_v + _LINK_GAIN * abs(status.switched_v)
         inductive_v = pack.inductance_h * abs(current_a - total.current_a) / site.step_s + total.ringing_v
         inductive_v += total.ringing_decay * abs(site.read_v - model.link[0].voltage_v)
-        doubt_a = (sensor_v + switching_v + 2.0 * inductive_v) / resistance_ohm
-        doubt_a += min(abs(current_a), pack.capacity_ah) * min(status.anchor_s / _DRIFT_S, 0.5)
-        least_a = max(_STEP_C * pack.capacity_ah, doubt_a)
-        if abs(read_a) > SCALES[1] * (abs(implied_a) + least_a):  # too large, whatever the implied sign
+        least_a = (sensor_v + switching_v + 2.0 * inductive_v) / resistance_ohm
+        least_a = max(least_a, _STEP_C * pack.capacity_ah)
+        # These doubts grow with the current, so a sensor that reads too much overstates them too.
+        added = 2.0 * abs(status.switched_v) / max(node_v, total.largest_v)
+        loaded_a = abs(current_a) * (added + _POLARISATION * status.switched_ohm / resistance_ohm)
+        loaded_a += min(abs(current_a), pack.capacity_ah) * min(status.anchor_s / _DRIFT_S, 0.5)
+        if abs(read_a) - 2.0 * loaded_a > SCALES[1] * (abs(implied_a) + least_a):  # whatever the implied sign
             implied_a = math.copysign(abs(implied_a) + least_a, read_a)
-        elif abs(implied_a) < 1.5 * least_a or status.repeats > 0:
+        elif abs(implied_a) < 1.5 * (least_a + loaded_a) or status.repeats > 0:
             if status.anchor_s < _ANCHOR_S and switching_v < max(sensor_v, abs(implied_a) * resistance_ohm):
                 return
             implied_a = read_a = 0.0
         status.read_step_a, status.implied_step_a = read_a, implied_a
     status.anchor_s, status.anchor_a, status.anchor_v = 0.0, current_a, node_v
-    status.switched_v = status.switching_doubt_v = 0.0
+    status.switched_v = status.switching_doubt_v = status.switched_ohm = 0.0
 
 
 @kernel
@@ -111,8 +115,8 @@ def _follow_switching(
         if state != ahead.state:
             status.switched_v += (state - ahead.state) * ahead.instant_v
             error = _MODULE_ERROR if model.estimates[j].unread_s < _ANCHOR_S + step_s else 0.1
-            doubt_v = error * ahead.instant_v + _POLARISATION * module_ohm * abs(total.current_a)
-            status.switching_doubt_v = math.hypot(status.switching_doubt_v, doubt_v)
+            status.switching_doubt_v = math.hypot(status.switching_doubt_v, error * ahead.instant_v)
+            status.switched_ohm = math.hypot(status.switched_ohm, module_ohm)
     status.switched_v += (readings.packs[index].sub_cell - total.sub_cell) * total.sub_cell_v
     return modules_ohm
 
@@ -146,6 +150,26 @@ def _weigh_step(packs: Records, index: int, capacity_ah: float) -> None:
     count_step(status, scale, 1.0 + large)
     if _agrees(scale):
         status.swapped_steps = max(status.swapped_steps - opposed, 0.0)
+
+
+@kernel
+def _weigh_against_others(
+    pack: Record, reports: Records, totals: Records, status: Record, index: int
+) -> None:
+    """The other packs measure a pack's current a second time. They share an overload or take it up, and
+    they give up what a pack takes as it returns."""
+    given_a = carried_a = 0.0
+    for other in range(len(totals)):
+        if other != index and totals[other].conducting:
+            current_a = reports[other].current_a if reports[other].given else math.inf
+            given_a, carried_a = given_a + totals[other].current_a - current_a, carried_a + abs(current_a)
+    current_a, was_alone = reports[index].current_a, status.overloaded_alone
+    overloaded = current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
+    status.overloaded_alone = overloaded and abs(current_a) > SCALES[1] * carried_a > 0.0
+    status.misscaled_steps += _TRIP_STEPS * (status.overloaded_alone and not was_alone and not status.leapt)
+    returns = not totals[index].conducting and status.misscaled_steps > 0.0 and carried_a > 0.0
+    if returns and abs(current_a) > max(SCALES[1] * abs(given_a), LARGE_STEP_C * pack.capacity_ah):
+        status.too_large_steps += 2.0 * _TRIP_STEPS
 
 
 @kernel
