@@ -220,3 +220,19 @@ def test_a_joining_pack_is_matched_by_its_voltage_at_the_end_of_the_period(off, 
     situation.drive(plan := situation.command(), [0.0, 0.0])
     situation.model.outlook[off][6:9] += 4.0
     assert situation.guarded(plan).packs["enabled"].tolist() == [True, joins]
+
+
+def test_of_two_like_packs_only_the_first_leaves_if_that_is_enough():
+    situation = Situation(packs=3)
+    situation.layout.packs["max_charge_a"][:2] = 100.0
+    most_v = 12 * 3.6 + 2 * 100.0 * SURGE_OHM
+    situation.model.link["voltage_v"] = 150.0 - most_v - 0.3  # one pack less lowers the link by twice that
+    situation.drive(plan := situation.command(), [50.0, 50.0, -100.0])
+    assert situation.guarded(plan).packs["enabled"].tolist() == [False, True, True]
+
+
+def test_a_silent_pack_whose_current_cannot_be_predicted_is_disabled():
+    situation = Situation()
+    situation.drive(plan := situation.command(), [0.0, 0.0])
+    situation.health.packs["on_line"][1], situation.model.outlook["emf_v"][6] = False, math.nan
+    assert situation.guarded(plan).packs["enabled"].tolist() == [True, False]
