@@ -178,3 +178,11 @@ def test_a_link_that_is_held_at_no_voltage_needs_no_module_of_a_spent_pack_so_no
     situation.health.modules["rated_a"][:5], situation.health.modules["rated_a"][5] = 30.0, 0.0
     situation.ask(0.0, 180.0, 0.0)
     assert not situation.limits().modules["weakness"].any()
+
+
+def test_a_pack_carries_what_its_stuck_modules_alone_can():
+    situation = Situation(packs=1)
+    situation.stick([0, 1, 2, 3], 1)
+    situation.stick([4], 0)
+    situation.health.modules["barred"][5] = True
+    assert situation.limits().packs["capability_a"][0] == near([0.98 * 400.0, 0.98 * 300.0])
