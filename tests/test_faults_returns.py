@@ -46,6 +46,10 @@ def test_a_stale_pack_that_has_been_disabled_does_not_discredit_the_link_sensor(
         assert not outcome.healthy_pack_off and "link_reading_invalid" not in outcome.events, outcome
 
 
+def test_a_frozen_link_sensor_is_not_taken_for_current_sensors_that_read_too_much():
+    assert not run_sequence(104111, "one sensor frozen").healthy_pack_off
+
+
 @pytest.mark.parametrize("seed", [4, 10, 17, 19])
 def test_the_current_that_a_misscaled_sensor_reads_is_not_put_on_the_other_packs(seed):
     assert not run_sequence(seed, "current sensor's scale").healthy_pack_off

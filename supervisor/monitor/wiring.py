@@ -92,7 +92,8 @@ def _take_step(
         loaded_a = abs(current_a) * (added + _POLARISATION * status.switched_ohm / resistance_ohm)
         loaded_a += min(abs(current_a), pack.capacity_ah) * min(status.anchor_s / _DRIFT_S, 0.5)
         if abs(read_a) - 2.0 * loaded_a > SCALES[1] * (abs(implied_a) + least_a):  # whatever the implied sign
-            implied_a = math.copysign(abs(implied_a) + least_a, read_a)
+            link_moved = (site.repeats + 0.5) * site.step_s < status.anchor_s  # or else it may be frozen
+            implied_a = math.copysign(abs(implied_a) + least_a, read_a) * link_moved
         elif abs(implied_a) < 1.5 * (least_a + loaded_a) or status.repeats > 0:
             if status.anchor_s < _ANCHOR_S and switching_v < max(sensor_v, abs(implied_a) * resistance_ohm):
                 return
