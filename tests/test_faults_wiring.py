@@ -1,14 +1,10 @@
 """Wiring mistakes, stale reports and single wrong samples, on the reference sites with field sensors."""
 
-import itertools
-
 import numpy as np
 import pytest
 from faulty import Run, event, misread, on_site
 
-from benchmarks.sites import site_scenario
 from multipack.scenarios import Scenario
-from multipack.scenarios.runner import ClosedLoop
 
 SITES = ["home", "vehicle-modules", "design-3"]
 SWINGS = ((4, 0.1), (4, 0.6), (4, -0.3), (4, 0.4)) * 8
@@ -62,11 +58,12 @@ def test_module_readings_in_the_wrong_order_are_named(site):
     assert run.when("module_readings_misordered") >= 0 and ends_with_only_pack_a_out(run)
 
 
-def test_module_readings_from_just_before_a_step_of_the_load_are_not_called_misordered():
-    """Near full this cycle has such steps, at sets of readings in which several modules have switched."""
-    loop = ClosedLoop(site_scenario("design-3", "field", period_s=0.1, seed=3))
-    assert sum(1 for _ in itertools.islice(loop.periods(), 73_000)) == 73_000
-    assert not loop.system.events
+@pytest.mark.parametrize(("period_s", "age_s"), [(0.1, 0.25), (1.0, 1.0), (1.0, 2.0)])
+@pytest.mark.parametrize("site", ["design-3", "home"])
+def test_module_readings_from_before_a_step_or_a_switch_are_no_wiring_mistake(site, period_s, age_s):
+    keys = {"period_s": period_s, "soc": 0.5, "sensors.module_age_s": age_s}
+    run = on_site(site, [], ((3.1, 0.1), (4.1, 0.6), (5.1, -0.3)) * round(20 * period_s + 2), **keys)
+    assert not run.events and run.connected.all()
 
 
 @pytest.mark.parametrize("pack", ["a", None], ids=["one pack", "the whole site"])
