@@ -24,6 +24,8 @@ LIMIT_KEYS = (
     "max_discharge_a", "max_charge_a", "min_voltage_v", "max_voltage_v",
     "min_temperature_c", "max_temperature_c", "discharge_derating", "charge_derating",
 )  # fmt: skip
+# How far an OCV curve is taken to be off where the cell does not say: its own curve, and its chemistry's.
+_OWN_OCV_STD_V, _GENERIC_OCV_STD_V = 0.005, 0.01
 
 Celsius = Annotated[Number, Field(ge=-80, le=200)]
 Activation = Annotated[NonNegative, Field(le=20_000)]
@@ -90,6 +92,24 @@ class Derating(Section):
         return self
 
 
+class Uncertainty(Section):
+    """What is not known of a cell. These errors are the same at every cycle, so no amount of readings
+    averages them out. The first three are standard deviations, and the ranges are what the tests covered."""
+
+    ocv_v: Annotated[NonNegative, Field(le=1)]
+    hysteresis_v: Annotated[NonNegative, Field(le=1)] = 0.0
+    polarisation: Annotated[NonNegative, Field(le=10)] = 0.1  # a share of the drop over the slower RC pairs
+    temperature_c: tuple[Celsius, ...] | None = None
+    current_a: tuple[Number, ...] | None = None  # negative on charge
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("temperature_c", "current_a"):
+            if (ends := getattr(self, name)) is not None and (len(ends) != 2 or ends[0] > ends[1]):
+                raise ValueError(f"{name} takes the lowest and the highest value tested, got {list(ends)}")
+        return self
+
+
 @dataclass(frozen=True)
 class _Origin:
     """Where a cell's values came from. Two cells with the same values are equal, whatever their origin."""
@@ -127,6 +147,7 @@ class Cell(Section):
     max_temperature_c: Celsius
     heat_capacity_j_k: Positive
     cooling_w_k: NonNegative
+    uncertainty: Uncertainty
     _origin: _Origin = PrivateAttr(_Origin())
 
     @model_validator(mode="wrap")
@@ -139,7 +160,10 @@ class Cell(Section):
             raise ValueError(f"unknown chemistry {name!r}; {suggestion(name, CHEMISTRIES)}")
         capacity_ah = _if_positive(data.get("capacity_ah")) or DEFAULT_CAPACITY_AH
         defaults = CHEMISTRIES[name].keys(capacity_ah, _if_positive(data.get("r0_ohm")))
-        cell = validate({**defaults, **data, "chemistry": name})
+        uncertainty = data.get("uncertainty", {})
+        if isinstance(uncertainty, Mapping):
+            uncertainty = {"ocv_v": _OWN_OCV_STD_V if "ocv" in data else _GENERIC_OCV_STD_V, **uncertainty}
+        cell = validate({**defaults, **data, "chemistry": name, "uncertainty": uncertainty})
         cell._origin = _Origin(tuple(key for key in LIMIT_KEYS if key not in data))
         return cell
 

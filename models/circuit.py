@@ -48,6 +48,12 @@ CELL = record_type(
     **dict.fromkeys(_COPIED, float),
     derating_c=(float, (2, MAX_DERATING_POINTS)),  # for discharge and for charge; the last point is repeated
     derating=(float, (2, MAX_DERATING_POINTS)),
+    # From its `Uncertainty`.
+    ocv_std_v=float,
+    hysteresis_std_v=float,
+    polarisation_std=float,
+    tested_c=(float, 2),
+    tested_a=(float, 2),
     points=np.int64,
     soc=(float, _POINTS),
     ocv_v=(float, _POINTS),
@@ -98,6 +104,11 @@ def cell_records(cells: Sequence[Cell]) -> Records:
         for way, table in enumerate((cell.discharge_derating, cell.charge_derating)):
             for name, values in (("derating_c", table.temperature_c), ("derating", table.share)):
                 record[name][way] = np.pad(values, (0, MAX_DERATING_POINTS - len(values)), "edge")
+        unknown = cell.uncertainty
+        record["ocv_std_v"], record["hysteresis_std_v"] = unknown.ocv_v, unknown.hysteresis_v
+        record["polarisation_std"] = unknown.polarisation
+        record["tested_c"] = unknown.temperature_c or (-math.inf, math.inf)
+        record["tested_a"] = unknown.current_a or (-math.inf, math.inf)
         factor = cell.resistance_factor
         soc = np.union1d(cell.ocv.soc, factor.soc)
         record["points"] = points = len(soc)
