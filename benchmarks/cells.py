@@ -1,6 +1,6 @@
-"""SoC and voltage errors on measured cells, beside coulomb counting and a plain EKF.
+"""SoC errors on measured cells, filtered and smoothed, beside a plain EKF.
 
-    python benchmarks/cells.py ../shared/data/cells
+    python -m benchmarks.cells ../shared/data/cells
 
 Each log that the fit did not see is started at 20, 35, 50 and 65 % of its discharge, with the SoC 25 points
 too high and too low. The truth is the tester's charge counter, which no estimator reads. Errors count
@@ -8,7 +8,8 @@ from ten minutes after the start.
 """
 
 import argparse
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,9 @@ import pandas as pd
 from filterpy.kalman import ExtendedKalmanFilter
 
 from multipack.estimators import estimate, identify
-from multipack.estimators.logs import as_log
-from multipack.estimators.trace import open_loop_v
 from multipack.models import Cell
+
+from .common import print_table
 
 STARTS = (0.2, 0.35, 0.5, 0.65)
 WRONG = 0.25
@@ -28,27 +29,67 @@ EKF_ROWS = 5  # the plain filter takes a reading every so many rows, to save tim
 
 @dataclass(frozen=True)
 class Campaign:
+    title: str
     prefix: str
     slow: tuple[str, ...]
     fitted: tuple[str, ...]
-    judged: tuple[str, ...]
-    target: float
+    tuned: tuple[str, ...]  # logs that were looked at while the filter's constants were chosen,
+    aside: tuple[str, ...]  # and those that were not
+    discharge_only: bool = False  # each log that is fitted ends before its first charge
 
 
+NCA = Campaign(
+    "NCA",
+    "pan18650pf",
+    ("25c_ocv_c20",),
+    ("25c_us06", "25c_mixed1", "10c_hwfet", "10c_la92"),
+    ("25c_hwfet", "25c_nn", "25c_mixed2", "10c_us06", "0c_us06"),
+    ("25c_la92", "0c_udds", "0c_la92"),
+)
+LFP = Campaign(
+    "LFP",
+    "a123_a002",
+    ("25c_ocv_c30_discharge", "25c_ocv_c30_charge"),
+    ("25c_dyn50", "35c_dyn05", "5c_dyn10", "35c_udds"),
+    ("25c_dyn20", "25c_udds", "25c_pulse"),
+    (),
+)
+_NCA_ASIDE = ("25c_la92", "10c_hwfet", "10c_la92", "0c_udds", "0c_la92")
+_LFP_ASIDE = ("35c_udds", "35c_dyn05", "5c_dyn10")
 CAMPAIGNS = (
-    Campaign(
-        "pan18650pf",
-        ("25c_ocv_c20",),
-        ("25c_us06", "25c_mixed1", "10c_hwfet", "10c_la92"),
-        ("25c_hwfet", "25c_la92", "25c_nn", "25c_mixed2", "10c_us06", "0c_us06", "0c_udds", "0c_la92"),
-        0.016,
+    NCA,
+    replace(
+        NCA,
+        title="NCA, other logs",
+        fitted=("25c_hwfet", "25c_nn", "25c_mixed2", "10c_us06"),
+        tuned=(),
+        aside=(*NCA.fitted, "25c_la92"),
     ),
-    Campaign(
-        "a123_a002",
-        ("25c_ocv_c30_discharge", "25c_ocv_c30_charge"),
-        ("25c_dyn50", "35c_dyn05", "5c_dyn10", "35c_udds"),
-        ("25c_dyn20", "25c_udds", "25c_pulse"),
-        0.06,
+    replace(NCA, title="NCA, 25 °C only", fitted=("25c_us06", "25c_mixed1"), aside=_NCA_ASIDE),
+    replace(
+        NCA,
+        title="NCA, discharge only",
+        fitted=("25c_hppc",),
+        aside=("25c_us06", "25c_mixed1", *_NCA_ASIDE),
+        discharge_only=True,
+    ),
+    LFP,
+    replace(
+        LFP,
+        title="LFP, other logs",
+        fitted=("25c_dyn20", "25c_udds", "35c_dyn05", "5c_dyn10"),
+        tuned=(),
+        aside=("25c_dyn50", "35c_udds"),
+    ),
+    replace(LFP, title="LFP, 25 °C only", fitted=("25c_dyn50",), aside=_LFP_ASIDE),
+    replace(
+        LFP,
+        title="LFP, discharge only",
+        slow=LFP.slow[:1],
+        fitted=("25c_pulse",),
+        tuned=LFP.tuned[:2],
+        aside=("25c_dyn50", *_LFP_ASIDE),
+        discharge_only=True,
     ),
 )
 
@@ -57,6 +98,17 @@ def read(folder: Path, prefix: str, name: str) -> pd.DataFrame:
     """A log with no temperature gets its chamber's, which is in its name."""
     log = pd.read_csv(folder / f"{prefix}_{name}.csv")
     return log if "temperature_c" in log else log.assign(temperature_c=float(name.split("c")[0]))
+
+
+def fit(folder: Path, campaign: Campaign) -> Cell:
+    logs, slow = (
+        [read(folder, campaign.prefix, name) for name in names] for names in (campaign.fitted, campaign.slow)
+    )
+    if campaign.discharge_only:
+        logs, slow = (
+            [log[(log["current_a"] < -0.05).cumsum() == 0] for log in each] for each in (logs, slow)
+        )
+    return identify(logs, slow).cell
 
 
 def counted(log: pd.DataFrame, cell: Cell, soc: float) -> np.ndarray:
@@ -93,46 +145,72 @@ def plain_ekf(log: pd.DataFrame, cell: Cell, soc: float) -> np.ndarray:
     return count + offsets
 
 
-def judge(log: pd.DataFrame, cell: Cell, target: float, soh_std: float | None) -> dict[str, str]:
-    worst: dict[str, list[float]] = {"multipack": [], "plain EKF": [], "counting": []}
-    errors, covered = [], []
+def errors_on(
+    log: pd.DataFrame, cell: Cell, soh_std: float | None = None, peer: bool = False
+) -> pd.DataFrame:
+    """A row for each second that counts, from all starts. Errors are in points."""
+    parts = []
     for start in STARTS:
         part = log.iloc[int(np.argmax(log["ah"] >= start * log["ah"].max())) :]
         truth = 1 - part["ah"].to_numpy() / cell.capacity_ah
-        late = part["time_s"].to_numpy() >= part["time_s"].iloc[0] + SETTLING_S
-        part = part.drop(columns="ah")
+        late, part = part["time_s"] >= part["time_s"].iloc[0] + SETTLING_S, part.drop(columns="ah")
         for guess in np.clip([truth[0] - WRONG, truth[0] + WRONG], 0, 1):
-            trace = estimate(part, cell, initial_soc=guess, soh_std=soh_std)
-            socs = (trace["soc"].to_numpy(), plain_ekf(part, cell, guess), counted(part, cell, guess))
-            for values, soc in zip(worst.values(), socs, strict=True):
-                values.append(np.abs(soc - truth)[late].max())
-            errors.append((socs[0] - truth)[late])
-            covered.append(np.abs(errors[-1]) <= 2 * trace["soc_std"].to_numpy()[late])
-    error_v = open_loop_v(as_log(log, "log"), cell, 1.0, 1.0) - log["voltage_v"].to_numpy()
-    return {
-        "open loop (mV rms)": f"{1e3 * np.sqrt(np.mean(error_v**2)):.1f}",
-        **{name: f"{100 * np.median(each):.1f} / {100 * max(each):.1f}" for name, each in worst.items()},
-        "starts on target": f"{np.sum(np.array(worst['multipack']) <= target)} of {len(errors)}",
-        "rms": f"{100 * np.sqrt(np.mean(np.concatenate(errors) ** 2)):.1f}",
-        "within 2 std": f"{np.mean(np.concatenate(covered)):.0%}",
-    }
+            trace, smooth = (
+                estimate(part, cell, initial_soc=guess, soh_std=soh_std, smooth=each)
+                for each in (False, True)
+            )
+            columns = {
+                "error": trace["soc"] - truth,
+                "std": trace["soc_std"],
+                "smoothed": smooth["soc"] - truth,
+                "smoothed_std": smooth["soc_std"],
+            }
+            columns["peer"] = plain_ekf(part, cell, guess) - truth if peer else np.nan
+            parts.append(100 * pd.DataFrame(columns)[late])
+    return pd.concat(parts)
+
+
+def _figures(errors: pd.DataFrame) -> list[str]:
+    sizes = [
+        f"{np.sqrt((errors[key] ** 2).mean()):.1f} / {errors[key].abs().max():.1f}"
+        for key in ("error", "smoothed", "peer")
+    ]
+    covered = [
+        f"{(errors[key].abs() <= 2 * errors[std]).mean():.0%}"
+        for key, std in (("error", "std"), ("smoothed", "smoothed_std"))
+    ]
+    return [sizes[0], covered[0], sizes[1], covered[1], sizes[2]]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--soh-std", type=float, help="0.15 is the supervisor's")
+    parser.add_argument("--peer", action="store_true", help="also run the plain EKF, which is slow")
     given = parser.parse_args()
-    for campaign in CAMPAIGNS:
-        fitted, slow, judged = (
-            {name: read(given.folder, campaign.prefix, name) for name in names}
-            for names in (campaign.fitted, campaign.slow, campaign.judged)
-        )
-        cell = identify(fitted, slow).cell
-        rows = {name: judge(log, cell, campaign.target, given.soh_std) for name, log in judged.items()}
-        print(f"\n{campaign.prefix}, fitted on {', '.join(fitted)}")
-        print("Largest SoC error in points: the median start's / the worst start's")
-        print(pd.DataFrame(rows).T.to_string(), flush=True)
+
+    def rows() -> Iterator[list[str]]:
+        for campaign in CAMPAIGNS:
+            cell = fit(given.folder, campaign)
+            for kind, names in (("tuned on", campaign.tuned), ("kept aside", campaign.aside)):
+                logs = {name: read(given.folder, campaign.prefix, name) for name in names}
+                errors = {name: errors_on(log, cell, given.soh_std, given.peer) for name, log in logs.items()}
+                if len(errors) > 1:
+                    errors["all"] = pd.concat(errors.values())
+                yield from (
+                    [campaign.title, f"{name}, {kind}", *_figures(each)] for name, each in errors.items()
+                )
+
+    titles = (
+        "Fit",
+        "Log",
+        "Error, rms / worst",
+        "Within 2 `soc_std`",
+        "Smoothed",
+        "Within 2 `soc_std`",
+        "Plain EKF",
+    )
+    print_table(titles, rows())
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import time
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
+from multipack.estimators.readings import Readings
 from multipack.estimators.site import SiteEstimator
 from multipack.estimators.soc import STATES
 from multipack.models import Site
@@ -20,15 +21,16 @@ def per_module_s(chemistry: str, cell_v: float) -> float:
     groups = [{"modules": MODULES, "cells": 1}]
     packs = [{"name": str(n), "cell": chemistry, "groups": groups} for n in range(PACKS)]
     estimator = SiteEstimator(Layout(Site.from_dict({"packs": packs, "link": {"voltage_v": MODULES * 3.0}})))
-    modules, packs = estimator.module_readings, estimator.pack_readings
+    modules, packs, site = readings = Readings.of(estimator.layout)
+    site["link_v"], site["step_s"], packs["idle_a"] = np.nan, PERIOD_S, np.nan
     modules["state"], modules["temperature_c"], packs["enabled"] = 1, 25.0, True
     modules["lowest_v"] = modules["highest_v"] = np.nan
     times_s = []
     for period in range(PERIODS):
-        packs["current_a"] = current_a = 50 * np.sin(period * PERIOD_S)
+        packs["current_a"] = modules["then_a"] = current_a = 50 * np.sin(period * PERIOD_S)
         modules["voltage_v"] = cell_v - 0.0005 * current_a
         began = time.perf_counter()
-        estimator.update(np.nan, PERIOD_S)
+        estimator.update(readings)
         times_s.append(time.perf_counter() - began)
     return float(np.mean(times_s[PERIODS // 2 :])) / (PACKS * MODULES)
 

@@ -2,7 +2,7 @@
 
 from .fitting.identify import CellFit, identify
 from .link import LinkState
-from .site import PackState
+from .state import PackState
 from .trace import estimate
 
 __all__ = ["CellFit", "LinkState", "PackState", "estimate", "identify"]

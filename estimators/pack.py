@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from ..models.kernel import Record, Records, kernel, record_type
+from . import current_sensor
 from .rls import rls_update
 
 PACK_ESTIMATE = record_type(
@@ -18,7 +19,8 @@ PACK_ESTIMATE = record_type(
     conducting=np.bool_,
     unheard_s=float,
     current_a=float,  # the last one heard
-    change_a=float,  # over the last step
+    change_a=float,  # over the last step,
+    heard_twice=np.bool_,  # and whether both its ends were heard
     resistance_ohm=float,
     offset_v=float,
     # Of the inserted modules, at `current_a`.
@@ -57,11 +59,13 @@ PACK_ESTIMATE = record_type(
     unread=np.bool_,
     fresh=np.bool_,
     guessed_v=float,
+    age_s=float,
     checks=np.int64,  # the readings of the link that it has been compared with
     rls_covariance=(float, 3),
     anchor_s=float,
     anchor_a=float,
     anchor_v=float,
+    **current_sensor.FIELDS,
 )
 
 LINK_ESTIMATE = record_type(
@@ -72,6 +76,7 @@ LINK_ESTIMATE = record_type(
     misread_v=float,  # what the sensor seems to be off by, though it is believed
     under_v=float,  # how far the link may be above `voltage_v` for that
     load_a=float,
+    restless_a2=float,  # the mean square of the load's steps
     before_v=float,
     lag=float,  # the share of a step in voltage that the capacitor has yet to follow after one period
 )

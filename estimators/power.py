@@ -4,6 +4,7 @@ from ..models.circuit import look_ahead, rated_a, voltage_after
 from ..models.kernel import Record, kernel
 from .module import cell_gaps_v
 from .soc import soc_std
+from .weakest import usable_capacity_ah, usable_soc
 
 POWER_HORIZONS_S = (2.0, 10.0, 30.0)
 
@@ -40,10 +41,9 @@ def _within_window(
     cell: Record, circuit: Record, estimate: Record, min_soc: float, max_soc: float
 ) -> tuple[float, float]:
     margin = _SOC_MARGIN + min(soc_std(estimate), 0.005)
-    per_soc_a = 3600.0 * cell.capacity_ah * circuit.soh / max(cell.step_s, _SOC_TAPER_S)
-    return max(circuit.soc - min_soc - margin, 0.0) * per_soc_a, max(
-        max_soc - margin - circuit.soc, 0.0
-    ) * per_soc_a
+    soc, capacity_ah = usable_soc(circuit, estimate), usable_capacity_ah(cell, circuit, estimate)
+    per_soc_a = 3600.0 * capacity_ah / max(cell.step_s, _SOC_TAPER_S)
+    return max(soc - min_soc - margin, 0.0) * per_soc_a, max(max_soc - margin - soc, 0.0) * per_soc_a
 
 
 @kernel

@@ -13,15 +13,21 @@ MODULE_READING = record_type(
     temperature_c=float,
     lowest_v=float,  # of its cells
     highest_v=float,
+    # The module's current when these voltages were taken, how far it may be off, and its mean since.
+    then_a=float,
+    doubt_a=float,
+    since_a=float,
 )
 
 PACK_READING = record_type(
-    current_a=float,
+    current_a=float,  # corrected for the sensor's offset and gain
+    idle_a=float,  # the sensor's own reading, while surely nothing flows
+    age_s=float,  # of the modules' voltages
     enabled=np.bool_,  # as reported, or else as commanded
     confirmed=np.bool_,  # the pack itself said so
     lone=np.bool_,  # no other pack is connected
     unread=np.bool_,  # the modules' voltages are not being measured
-    fresh=np.bool_,  # they were measured in this step and in the last
+    fresh=np.bool_,  # they were measured at this instant, and in the last step
     guessed_v=float,  # the root sum square of the unread modules that were just switched
     sub_cell=np.int8,  # the last known state of its sub-cell stage
     sub_cell_v=float,  # the voltage of that stage's capacitor

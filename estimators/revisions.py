@@ -7,6 +7,7 @@ was frozen or a switch is stuck, and tells them through these functions.
 import math
 
 from ..models.kernel import Record, kernel
+from .correction import UNKNOWN_SOC_STD
 
 
 @kernel
@@ -35,7 +36,7 @@ def assume_connected(total: Record, connected: bool) -> None:
 @kernel
 def reread_soc(estimate: Record) -> None:
     """Find the module's SoC afresh from its next voltage reading."""
-    estimate.started = False
+    estimate.started, estimate.restored, estimate.prior_std = False, False, UNKNOWN_SOC_STD
 
 
 @kernel

@@ -1,16 +1,26 @@
 """The estimators of all modules and packs of a site, stepped together."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..models.circuit import evaluate, look_ahead, new_circuits, set_step, soc_at
 from ..models.hardware import Hardware
 from ..models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
 from ..models.layout import Layout
-from .module import cell_voltage, doubt_unread, new_estimates, observe_temperature, observe_voltage, predict
+from .current_sensor import GAIN_STD, compare_gains, follow_sensor, pool_offset
+from .exchange import notice_exchanges
+from .module import (
+    Sample,
+    cell_voltage,
+    doubt_unread,
+    new_estimates,
+    observe_temperature,
+    observe_voltage,
+    predict,
+)
 from .offsets import apportion_offsets
 from .pack import (
     IDLE_C,
@@ -25,9 +35,10 @@ from .pack import (
     observe_pack,
     terminal_voltage,
 )
-from .power import POWER_HORIZONS_S, state_of_power
 from .readings import Readings
-from .soc import SCALE, soc_std
+from .soc import OFFSET_STD_C, soc_variance_after
+from .state import PackState, pack_states
+from .weakest import sight_ends
 
 _STILL_OFF = 0.7  # of the error for which the link's sensor was rejected
 
@@ -40,7 +51,7 @@ OUTLOOK = record_type(
     resistance_ohm=float,
     instant_v=float,
     instant_ohm=float,
-    soc_std=float,
+    soc_std=float,  # without the lasting error, which like modules have in common
 )
 
 
@@ -54,32 +65,6 @@ class Model(NamedTuple):
     link: Records
 
 
-@dataclass(frozen=True)
-class PackState:
-    """The estimates for one pack. Arrays have an entry per module; `_std` is one standard deviation.
-
-    `r0_ohm` is the whole module's, at its present SoC and temperature, and `resistance_growth` is that
-    over the data sheet's. `discharge_power_w` and `charge_power_w` have a column for each of 2, 10 and
-    30 s. `resistance_ohm` is the pack's, outside its modules.
-    """
-
-    name: str
-    soc: Floats
-    soc_std: Floats
-    soh: Floats
-    soh_std: Floats
-    capacity_ah: Floats
-    r0_ohm: Floats
-    resistance_growth: Floats
-    resistance_growth_std: Floats
-    temperature_c: Floats
-    temperature_std_c: Floats
-    discharge_power_w: Floats
-    charge_power_w: Floats
-    resistance_ohm: float
-    offset_v: float
-
-
 class SiteEstimator:
     """It owns `model`, which each call of `update` brings up to date."""
 
@@ -90,16 +75,17 @@ class SiteEstimator:
         packs["resistance_ohm"] = layout.packs["resistance_ohm"]
         packs["rls_covariance"][:, 0] = 0.2**2
         packs["unheard_s"] = packs["anchor_s"] = packs["sub_cell_unread_s"] = math.inf
+        packs["offset_variance"] = (OFFSET_STD_C * layout.packs["capacity_ah"]) ** 2
+        packs["gain"], packs["gain_variance"] = 1.0, GAIN_STD**2
         self.model = Model(
             new_circuits(modules, (control.min_soc + control.max_soc) / 2),
-            new_estimates(modules),
+            new_estimates(layout.of_cell("capacity_ah")),
             np.zeros(modules, OUTLOOK),
             packs,
             np.zeros(1, LINK_ESTIMATE),
         )
-        self._window = (control.min_soc, control.max_soc)
         # A copy of the cells for each span of time that is looked over.
-        self._past, self._next, self._spans = np.stack([layout.cells] * 3)
+        self._past, self._next = np.stack([layout.cells] * 2)
         self._period_s = control.period_s
 
     def update(self, readings: Readings) -> Model:
@@ -110,36 +96,10 @@ class SiteEstimator:
     def r0_ohm(self) -> Floats:
         return self.model.circuits["r0_ohm"] * self.layout.modules["cells"]
 
-    def state(self) -> tuple[PackState, ...]:
-        layout, circuits, estimates = self.layout, self.model.circuits, self.model.estimates
-        discharge_w, charge_w = np.empty((2, len(circuits), len(POWER_HORIZONS_S)))
-        soc_stds = np.empty(len(circuits))
-        _survey(
-            self._spans, layout.modules, circuits, estimates, *self._window, discharge_w, charge_w, soc_stds
-        )
-        columns = {
-            "soc": circuits["soc"],
-            "soc_std": soc_stds,
-            "soh": circuits["soh"],
-            "soh_std": np.sqrt(estimates["covariance"][:, SCALE, SCALE]) * circuits["soh"] ** 2,
-            "capacity_ah": circuits["soh"] * layout.of_cell("capacity_ah"),
-            "r0_ohm": self.r0_ohm(),
-            "resistance_growth": circuits["r0_scale"],
-            "resistance_growth_std": np.sqrt(estimates["rls_covariance"][:, 0]),
-            "temperature_c": circuits["temperature_c"],
-            "temperature_std_c": np.sqrt(estimates["temperature_variance"]),
-            "discharge_power_w": discharge_w,
-            "charge_power_w": charge_w,
-        }
-        return tuple(
-            PackState(
-                name=name,
-                resistance_ohm=float(pack["resistance_ohm"]),
-                offset_v=float(pack["offset_v"]),
-                **{key: values[part].copy() for key, values in columns.items()},
-            )
-            for name, part, pack in zip(layout.names, layout.slices, self.model.packs, strict=True)
-        )
+    def state(self, calibrating: NDArray[np.bool_] | None = None) -> tuple[PackState, ...]:
+        model = self.model
+        calibrating = np.zeros(len(model.circuits), bool) if calibrating is None else calibrating
+        return pack_states(self.layout, model.circuits, model.estimates, model.packs, calibrating)
 
 
 @entry_kernel
@@ -173,6 +133,8 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
         pack, total, heard = packs[index], model.packs[index], given.packs[index]
         unknown = math.isinf(total.unheard_s)
         _hear_current(pack, total, heard, step_s)
+        follow_sensor(pack, total, heard.idle_a, step_s)
+        sensed, allowed_a = (total.current_a != 0.0) / total.gain, total.offset_a
         total.modules_v = total.modules_ohm = total.switched_v = total.largest_v = total.all_v = 0.0
         total.smallest_v = math.inf
         guess_v = math.nan
@@ -184,20 +146,21 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
             current_a = reading.state * total.current_a
             if not math.isnan(reading.temperature_c):
                 observe_temperature(circuit, estimate, reading.temperature_c)
-            if not estimate.started and cell.min_voltage_v < guess_v < cell.max_voltage_v:
+            if (
+                not (estimate.started or estimate.restored)
+                and cell.min_voltage_v < guess_v < cell.max_voltage_v
+            ):
                 circuit.soc = soc_at(cell, guess_v + cell.ohm[0, 0] * total.current_a)
             if unknown:
                 evaluate(cell, circuit)
-            predict(cell, circuit, estimate, current_a)
-            if not math.isnan(reading.voltage_v) and total.unheard_s == 0.0:
-                observe_voltage(cell, circuit, estimate, current_a, reading.voltage_v / module.cells)
-            elif not estimate.started:
+            predict(cell, circuit, estimate, current_a, reading.state * sensed, allowed_a)
+            estimate.offset_a, estimate.offset_variance = total.offset_a, total.offset_variance
+            if total.unheard_s == 0.0:
+                _observe_module(cell, module.cells, circuit, estimate, reading, heard.age_s)
+            pool_offset(total, estimate, pack.stop - pack.start)
+            if not estimate.started:
                 doubt_unread(cell, circuit, estimate, total.current_a)
             voltage_v = cell_voltage(circuit, estimate, current_a)
-            if not math.isnan(reading.lowest_v):
-                estimate.low_gap_v = max(voltage_v - reading.lowest_v, 0.0)
-            if not math.isnan(reading.highest_v):
-                estimate.high_gap_v = max(reading.highest_v - voltage_v, 0.0)
 
             outlook[j].change = 0 if unknown else reading.state - outlook[j].state
             outlook[j].state = reading.state
@@ -207,14 +170,38 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
             total.all_v += module.cells * cell_voltage(circuit, estimate, 0.0)
             total.smallest_v = min(total.smallest_v, module.cells * circuit.ocv_v)
             total.largest_v = max(total.largest_v, module.cells * circuit.ocv_v)
+        notice_exchanges(circuits[pack.start : pack.stop], estimates[pack.start : pack.stop])
         if hardware.sub_cells[index].parts:
             follow_sub_cell(hardware.sub_cells[index], total, heard, step_s)
+
+
+@kernel
+def _observe_module(
+    cell: Record, cells: float, circuit: Record, estimate: Record, reading: Record, age_s: float
+) -> None:
+    """Take in a module's voltage, and those of its lowest and highest cells, as far as they are given."""
+    read_v = reading.voltage_v / cells
+    mean_v = cell_voltage(circuit, estimate, reading.then_a) if math.isnan(read_v) else read_v
+    low_v, high_v = mean_v - reading.lowest_v, reading.highest_v - mean_v
+    if not math.isnan(low_v):
+        estimate.low_gap_v = max(low_v, 0.0)
+    if not math.isnan(high_v):
+        estimate.high_gap_v = max(high_v, 0.0)
+    if cells > 2.0:
+        estimate.skew_v = (estimate.low_gap_v - estimate.high_gap_v) / (cells - 2.0)
+    if not math.isnan(read_v):
+        sample = Sample(read_v, reading.then_a, reading.doubt_a, age_s, reading.since_a)
+        observe_voltage(cell, circuit, estimate, sample)
+    if estimate.started and not (math.isnan(low_v) and math.isnan(high_v)):
+        drop_v = circuit.r0_ohm * reading.then_a + circuit.polarisation_v
+        sight_ends(cell, circuit, estimate, (low_v + estimate.skew_v, high_v - estimate.skew_v), drop_v)
 
 
 @kernel
 def _hear_current(pack: Record, estimate: Record, reading: Record, step_s: float) -> None:
     """A silent pack is taken to carry on as it was, until it has been disabled."""
     current_a = reading.current_a
+    estimate.heard_twice = estimate.unheard_s == 0.0 and not math.isnan(current_a)
     if math.isnan(current_a):
         current_a = estimate.current_a if reading.enabled else 0.0
         estimate.unheard_s += max(step_s, 1e-9)
@@ -231,7 +218,7 @@ def _hear_current(pack: Record, estimate: Record, reading: Record, step_s: float
     estimate.anchor_s += step_s
     estimate.jump_v = estimate.innovation_v = 0.0
     estimate.lone, estimate.unread, estimate.fresh = reading.lone, reading.unread, reading.fresh
-    estimate.guessed_v = reading.guessed_v
+    estimate.guessed_v, estimate.age_s = reading.guessed_v, reading.age_s
 
 
 @kernel
@@ -279,6 +266,7 @@ def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
             if reading.enabled and total.unheard_s == 0.0:
                 observe_pack(pack, total, reading.confirmed, link_estimate.voltage_v + drop_v, step_s)
                 _learn_from_switching(hardware.modules, pack, model.estimates, model.outlook, total)
+    compare_gains(packs, pack_estimates, link_estimate, link_v - link_estimate.before_v)
     observe_load(link, link_estimate, pack_estimates, link_v + drop_v, step_s)
     apportion_offsets(pack_estimates, link_estimate, step_s)
     link_estimate.started = True
@@ -331,26 +319,4 @@ def _look_out(cells: Records, modules: Records, model: Model, period_s: float) -
         ahead.resistance_ohm = module.cells * resistance_ohm
         ahead.instant_v = module.cells * cell_voltage(circuit, estimate, 0.0)
         ahead.instant_ohm = module.cells * circuit.r0_ohm
-        ahead.soc_std = soc_std(estimate)
-
-
-@kernel
-def _survey(
-    cells: Records,
-    modules: Records,
-    circuits: Records,
-    estimates: Records,
-    min_soc: float,
-    max_soc: float,
-    discharge_w: Floats,
-    charge_w: Floats,
-    soc_stds: Floats,
-) -> None:
-    for j in range(len(modules)):
-        soc_stds[j] = soc_std(estimates[j])
-    for k, span_s in enumerate(POWER_HORIZONS_S):
-        for j in range(len(modules)):
-            cell = cells[modules[j].cell]
-            set_step(cell, span_s)
-            out_w, in_w = state_of_power(cell, circuits[j], estimates[j], min_soc, max_soc)
-            discharge_w[j, k], charge_w[j, k] = modules[j].cells * out_w, modules[j].cells * in_w
+        ahead.soc_std = math.sqrt(soc_variance_after(estimate, 0.0))

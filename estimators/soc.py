@@ -1,4 +1,4 @@
-"""A Gaussian-sum Kalman filter for one module's SoC and capacity.
+"""A Gaussian-sum Kalman filter for one module's SoC and capacity: its states, and its two steps.
 
 The circuit counts the charge, and the filter estimates what is wrong with the circuit:
 
@@ -6,16 +6,13 @@ The circuit counts the charge, and the filter estimates what is wrong with the c
     SLOW, HYSTERESIS  the errors of the slowest pair's current, and of h; both are unknown at the start
     POLAR             the error of rc_scale
     BIAS, OHMIC       the error of the OCV curve, and the relative error of the drop over R0
+    OFFSET            what the current sensor reads when nothing flows, in amperes
 
-The last two are Gauss-Markov processes. Without them the filter would take hours of one and the same
-error for hours of evidence, and become sure of a wrong SoC.
+BIAS and OHMIC are Gauss-Markov processes. Without them the filter would take minutes of one and the same
+error for minutes of evidence.
 
-One extended Kalman filter cannot start on a flat OCV curve: it settles at the nearest slope, and is sure
-of itself there. So a row of them starts, spread over SoC and weighted by how well each predicts. Those
-that fail are dropped and those that agree are merged, which on a sloping curve is soon over.
-
-The filter runs on the mean of the readings in a window, so neither its answer nor its cost depends on
-the period.
+One extended Kalman filter cannot work on a flat OCV curve: it settles at the nearest slope, and is sure of
+itself there. So there is a row of them, which `hypotheses` keeps. `correction` feeds them their readings.
 """
 
 import math
@@ -25,19 +22,25 @@ import numpy as np
 from ..models.circuit import ocv_at
 from ..models.kernel import Record, kernel
 
-SOC, BIAS, SCALE, SLOW, HYSTERESIS, OHMIC, POLAR = range(7)
-STATES = 7
+SOC, BIAS, SCALE, SLOW, HYSTERESIS, OHMIC, POLAR, OFFSET = range(8)
+STATES = 8
 HYPOTHESES = 13
 
 # The filter's part of `module.ESTIMATE`.
 FIELDS = {
-    # Since the last `propagate`. Charge is in data-sheet capacities.
+    # Since the last `propagate`.
     "pending_s": float,
-    "charge": float,
+    "charge": float,  # that which surely moved, in data-sheet capacities
     "throughput": float,
+    "soc_per_a": float,  # the SoC that each ampere of the sensor's offset has miscounted,
+    "allowed_soc": float,  # and what the caller has allowed for that already
     "doubt": float,  # variance to add to SoC
+    # What is known of OFFSET. The modules of a pack share it.
+    "offset_a": float,
+    "offset_variance": float,
     "ohmic_variance": float,  # what OHMIC tends to
     "covariance": (float, (STATES, STATES)),  # of the whole mixture
+    "lasting_std": float,  # the error of SoC, beyond that, which the OCV curve's own error has left
     "row": (float, STATES),  # scratch
     "link": (float, STATES),
     "alive": np.int64,
@@ -46,46 +49,20 @@ FIELDS = {
     "covariances": (float, (HYPOTHESES, STATES, STATES)),
 }
 
+SOH_STD = 0.15  # before the first reading
+RC_STD = 0.2  # the same for the slower pairs, beyond what R0 says of them
 BIAS_V = 0.007
 BIAS_SOC = 0.05  # the bias is renewed over this much charge,
 BIAS_S = 10_000.0  # or this long a time
 OHMIC_S = 200.0
-HYSTERESIS_STD = 0.7  # at the start
-HYSTERESIS_NOISE = 0.5  # the standard deviation that it tends to
-SOC_DRIFT_PER_S = 1e-9  # variance from the current sensor's offset
-SCALE_DRIFT = 4e-6  # variances for each capacity of throughput
+HYSTERESIS_NOISE = 0.5  # the standard deviation that its error tends to
+SOC_DRIFT_PER_S = 5e-11  # variance from self-discharge and balancing resistors: a point in three weeks
+OFFSET_STD_C = 0.005  # of a sensor that is not known yet
+OFFSET_DRIFT_C2_PER_S = 1e-13  # an offset wanders by 0.01 % of 1 C in a day
+SCALE_DRIFT = 2e-6  # variances for each capacity of throughput
 POLAR_DRIFT = 0.004
 NARROWEST_SOC = 0.005  # the OCV's slope is taken over at least this, either way
-SCALE_RANGE = (0.05, 20.0)  # of the factors on resistance
 _OUTLIER_STDS = 3.0  # beyond this, a reading's pull stops growing
-_LEAST_WEIGHT = 1e-6
-_AGREEMENT = 0.02  # hypotheses are merged when their means make up this share of the SoC's variance
-_LOWEST_SOH, _HIGHEST_SOH = 0.2, 1.5
-
-
-@kernel
-def spread(circuit: Record, estimate: Record, std: float, slow_std_a: float) -> None:
-    """Start afresh from the circuit's SoC and its standard deviation. What is known of capacity stays."""
-    middle = min(max(circuit.soc, 0.0), 1.0)
-    low, high = max(middle - 3.5 * std, 0.0), min(middle + 3.5 * std, 1.0)
-    estimate.alive = HYPOTHESES if std > 0.02 else 1
-    gap = (high - low) / (HYPOTHESES - 1)
-    for n in range(estimate.alive):
-        x, p = estimate.means[n], estimate.covariances[n]
-        for row in range(STATES):
-            x[row] = 0.0
-            for column in range(STATES):
-                p[row, column] = 0.0
-        estimate.weights[n], p[SOC, SOC] = 1.0, std**2
-        if estimate.alive > 1:
-            x[SOC] = low + n * gap - circuit.soc
-            estimate.weights[n], p[SOC, SOC] = math.exp(-0.5 * (x[SOC] / std) ** 2), (gap / 2.0) ** 2
-        p[BIAS, BIAS] = BIAS_V**2
-        p[SCALE, SCALE] = estimate.covariance[SCALE, SCALE]
-        p[SLOW, SLOW] = slow_std_a**2
-        p[HYSTERESIS, HYSTERESIS] = HYSTERESIS_STD**2
-        p[OHMIC, OHMIC], p[POLAR, POLAR] = estimate.ohmic_variance, estimate.covariance[POLAR, POLAR]
-    estimate.pending_s = estimate.charge = estimate.throughput = estimate.doubt = 0.0
 
 
 @kernel
@@ -95,7 +72,7 @@ def propagate(cell: Record, estimate: Record, ohmic_variance: float) -> None:
     As RLS shrinks `ohmic_variance`, the error in R0 that the filter has found fades by as much.
     """
     seconds, charge, throughput = estimate.pending_s, estimate.charge, estimate.throughput
-    fade, noise = estimate.row, estimate.link
+    soc_per_a, fade, noise = estimate.soc_per_a, estimate.row, estimate.link
     fade[SOC], noise[SOC] = 1.0, SOC_DRIFT_PER_S * seconds + estimate.doubt
     fade[SCALE], noise[SCALE] = 1.0, SCALE_DRIFT * throughput
     fade[BIAS] = math.exp(-abs(charge) / BIAS_SOC - seconds / BIAS_S)
@@ -107,20 +84,27 @@ def propagate(cell: Record, estimate: Record, ohmic_variance: float) -> None:
     noise[OHMIC] = ohmic_variance - estimate.ohmic_variance * fade[OHMIC] ** 2
     estimate.ohmic_variance = ohmic_variance
     fade[POLAR], noise[POLAR] = 1.0, POLAR_DRIFT * throughput
+    fade[OFFSET], noise[OFFSET] = 1.0, 0.0  # `hypotheses.adopt_offset` has added its drift
 
     for n in range(estimate.alive):
         x, p = estimate.means[n], estimate.covariances[n]
-        x[SOC] -= charge * x[SCALE]
+        x[SOC] += soc_per_a * x[OFFSET] - estimate.allowed_soc - charge * x[SCALE]
         for k in range(STATES):
-            p[SOC, k] -= charge * p[SCALE, k]
+            p[SOC, k] += soc_per_a * p[OFFSET, k] - charge * p[SCALE, k]
         for k in range(STATES):
-            p[k, SOC] -= charge * p[k, SCALE]
+            p[k, SOC] += soc_per_a * p[k, OFFSET] - charge * p[k, SCALE]
         for row in range(STATES):
             x[row] = _flushed(x[row] * fade[row])
             for column in range(STATES):
                 p[row, column] = _flushed(p[row, column] * (fade[row] * fade[column]))
             p[row, row] += noise[row]
+    clear_pending(estimate)
+
+
+@kernel
+def clear_pending(estimate: Record) -> None:
     estimate.pending_s = estimate.charge = estimate.throughput = estimate.doubt = 0.0
+    estimate.soc_per_a = estimate.allowed_soc = 0.0
 
 
 @kernel
@@ -137,10 +121,14 @@ def correct(
     variance: float,
     ohmic_v: float,
     slow_v: float,
+    trust: float,
 ) -> None:
-    """Take in a voltage that lay `error_v` above the circuit's, with these drops over its resistances."""
+    """Take in a voltage that lay `error_v` above the circuit's, with these drops over its resistances.
+
+    SOC, SCALE and OFFSET get only the share `trust` of their optimal gain, as in a Schmidt filter.
+    """
     row, link = estimate.row, estimate.link
-    row[BIAS], row[SCALE], row[HYSTERESIS] = 1.0, 0.0, circuit.hysteresis_v
+    row[BIAS], row[SCALE], row[OFFSET], row[HYSTERESIS] = 1.0, 0.0, 0.0, circuit.hysteresis_v
     row[SLOW] = -circuit.rc_ohm[cell.pairs - 1] if cell.pairs else 0.0
     row[OHMIC], row[POLAR] = -ohmic_v, -slow_v / circuit.rc_scale
     for n in range(estimate.alive):
@@ -163,83 +151,41 @@ def correct(
         # Huber's distribution, in place of the normal one.
         surprise = abs(innovation_v) / math.sqrt(total)
         bounded = min(surprise, _OUTLIER_STDS)
-        estimate.weights[n] *= math.exp(-min(bounded * (surprise - bounded / 2.0), 200.0)) / math.sqrt(total)
+        unlikely = min(bounded * (surprise - bounded / 2.0), 200.0) + 0.5 * math.log(total)
+        estimate.weights[n] *= math.exp(-trust * unlikely)
         gain = 1.0 / (total * max(surprise / _OUTLIER_STDS, 1.0))
         for k in range(STATES):
-            x[k] += link[k] * gain * innovation_v
+            withheld = _withheld(k, trust)
+            x[k] += (1.0 - withheld) * link[k] * gain * innovation_v
             for column in range(STATES):
-                p[k, column] -= link[k] * link[column] * gain
+                p[k, column] -= (1.0 - withheld * _withheld(column, trust)) * link[k] * link[column] * gain
         x[SOC] = min(max(circuit.soc + x[SOC], -0.05), 1.02) - circuit.soc
 
 
 @kernel
-def conclude(cell: Record, circuit: Record, estimate: Record) -> float:
-    """Move the mixture's mean into the circuit, and find its covariance. Returns the bias."""
-    _prune(estimate)
-    mean, covariance = estimate.row, estimate.covariance
-    for row in range(STATES):
-        mean[row] = 0.0
-        for n in range(estimate.alive):
-            mean[row] += estimate.weights[n] * estimate.means[n, row]
-    within = 0.0
-    for n in range(estimate.alive):
-        weight, x, p = estimate.weights[n], estimate.means[n], estimate.covariances[n]
-        within += weight * p[SOC, SOC]
-        for row in range(STATES):
-            for column in range(STATES):
-                part = weight * (p[row, column] + (x[row] - mean[row]) * (x[column] - mean[column]))
-                covariance[row, column] = part + (covariance[row, column] if n else 0.0)
-    if estimate.alive > 1 and within > (1.0 - _AGREEMENT) * covariance[SOC, SOC]:
-        estimate.alive, estimate.weights[0] = 1, 1.0
-        for row in range(STATES):
-            estimate.means[0, row] = mean[row]
-            for column in range(STATES):
-                estimate.covariances[0, row, column] = covariance[row, column]
-
-    # What a bound holds back stays in the hypotheses.
-    scale = min(max(1.0 / circuit.soh + mean[SCALE], 1.0 / _HIGHEST_SOH), 1.0 / _LOWEST_SOH)
-    hysteresis = min(max(circuit.hysteresis + mean[HYSTERESIS], -1.0), 1.0)
-    rc_scale = min(max(circuit.rc_scale + mean[POLAR], SCALE_RANGE[0]), SCALE_RANGE[1])
-    for n in range(estimate.alive):
-        x = estimate.means[n]
-        x[POLAR] -= rc_scale - circuit.rc_scale
-        x[SOC] -= mean[SOC]
-        x[SLOW] -= mean[SLOW]
-        x[SCALE] -= scale - 1.0 / circuit.soh
-        x[HYSTERESIS] -= hysteresis - circuit.hysteresis
-    circuit.soc += mean[SOC]
-    circuit.rc_scale = rc_scale
-    circuit.soh, circuit.hysteresis = 1.0 / scale, hysteresis
-    if cell.pairs:
-        circuit.rc_a[cell.pairs - 1] += mean[SLOW]
-    return mean[BIAS]
+def _withheld(state: int, trust: float) -> float:
+    return 1.0 - trust if state == SOC or state == SCALE or state == OFFSET else 0.0  # noqa: SIM109
 
 
 @kernel
-def _prune(estimate: Record) -> None:
-    """Drop the hypotheses that have failed, and make the weights of the others sum to 1."""
-    best = total = 0.0
-    for n in range(estimate.alive):
-        best = max(best, estimate.weights[n])
-    kept = 0
-    for n in range(estimate.alive):
-        if estimate.weights[n] >= _LEAST_WEIGHT * best:
-            total += estimate.weights[n]
-            if kept != n:
-                estimate.weights[kept] = estimate.weights[n]
-                for row in range(STATES):
-                    estimate.means[kept, row] = estimate.means[n, row]
-                    for column in range(STATES):
-                        estimate.covariances[kept, row, column] = estimate.covariances[n, row, column]
-            kept += 1
-    estimate.alive = kept
-    for n in range(kept):
-        estimate.weights[n] /= total
+def soc_variance_after(estimate: Record, charge: float) -> float:
+    """After what is pending, and a further discharge of this many data-sheet capacities. It leaves out the
+    lasting error, which like modules have in common."""
+    p, charge, soc_per_a = estimate.covariance, estimate.charge + charge, estimate.soc_per_a
+    variance = p[SOC, SOC] + charge * (charge * p[SCALE, SCALE] - 2.0 * p[SOC, SCALE])
+    variance += soc_per_a * (
+        soc_per_a * p[OFFSET, OFFSET] + 2.0 * (p[SOC, OFFSET] - charge * p[SCALE, OFFSET])
+    )
+    return min(max(variance + SOC_DRIFT_PER_S * estimate.pending_s + estimate.doubt, 0.0), 0.25)
 
 
 @kernel
 def soc_std(estimate: Record) -> float:
-    """With what is pending, so that it grows while there are no readings."""
-    p, charge = estimate.covariance, estimate.charge
-    variance = p[SOC, SOC] + charge * (charge * p[SCALE, SCALE] - 2.0 * p[SOC, SCALE])
-    return math.sqrt(min(max(variance + SOC_DRIFT_PER_S * estimate.pending_s + estimate.doubt, 0.0), 0.25))
+    """Of the whole error. It grows while there are no readings."""
+    return math.sqrt(soc_variance_after(estimate, 0.0) + estimate.lasting_std**2)
+
+
+@kernel
+def soh_std(circuit: Record, estimate: Record) -> float:
+    """A capacity is a charge over a change of SoC, so it has the SoC's lasting error too."""
+    return math.sqrt(estimate.covariance[SCALE, SCALE] + estimate.lasting_std**2) * circuit.soh**2

@@ -8,11 +8,12 @@ import numpy as np
 from ..models.cell import Cell
 from ..models.circuit import advance, cell_records, evaluate, new_circuits, set_step
 from ..models.errors import InputError
-from ..models.kernel import Floats, Records, kernel, record_type
+from ..models.kernel import Floats, Record, Records, kernel, record_type
 from .logs import Log, as_log, filled
-from .module import cell_voltage, new_estimates, observe_temperature, observe_voltage, predict
+from .module import cell_voltage, fresh_sample, new_estimates, observe_temperature, observe_voltage, predict
 from .power import POWER_HORIZONS_S, state_of_power
-from .soc import SCALE, SOC, soc_std
+from .smoothing import FILTERED, LASTING, smoothed
+from .soc import SCALE, SOC, soc_std, soh_std
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +37,7 @@ def estimate(
     initial_soc_std: float | None = None,
     soh_std: float | None = None,
     temperature_c: float | None = None,
+    smooth: bool = False,
 ) -> "pd.DataFrame":
     """Run the online estimators over a log, and return a row of estimates for each of its rows.
 
@@ -45,7 +47,8 @@ def estimate(
     cell's capacity is trusted to the share `soh_std` (0.04); give 0.15, as the supervisor does,
     for a cell of unknown age.
 
-    Each row uses only that row and earlier ones. `predicted_voltage_v` is from before its voltage was seen.
+    Each row uses only that row and earlier ones. With `smooth`, SoC, SoH and capacity use the whole log.
+    `predicted_voltage_v` is from before the row's voltage was seen.
     """
     import pandas as pd
 
@@ -63,21 +66,26 @@ def estimate(
     data = as_log(log, "log", temperature_c)
     _check(data, cell)
 
-    circuits, estimates = new_circuits(1, 0.5 if initial_soc is None else initial_soc), new_estimates(1)
+    circuits = new_circuits(1, 0.5 if initial_soc is None else initial_soc)
+    estimates = new_estimates(np.array([cell.capacity_ah]))
     estimates["covariance"][:, SCALE, SCALE] = (_SOH_STD if soh_std is None else soh_std) ** 2
     if initial_soc is not None:
         std = _INITIAL_SOC_STD if initial_soc_std is None else initial_soc_std
         estimates["prior_std"], estimates["covariance"][:, SOC, SOC] = std, std**2
     doubts = np.where(data.gaps, np.minimum(_GAP_C * data.step_s / 3600, 0.3) ** 2, 0.0)
-    rows = np.zeros(len(doubts), _ROW)
+    rows, filtered = np.zeros(len(doubts), _ROW), np.zeros(len(doubts), FILTERED)
+    carried_a = data.carried_a(use_counter=False)
     _estimate(
         cell_records([cell] * (1 + len(POWER_HORIZONS_S))), circuits, estimates, data.step_s,
-        data.carried_a(use_counter=False), data.current_a, data.voltage_v, data.temperature_c, doubts, rows,
+        carried_a, data.current_a, data.voltage_v, data.temperature_c, doubts, rows, filtered,
     )  # fmt: skip
 
     columns = {"time_s": data.time_s, "current_a": data.current_a, "voltage_v": data.voltage_v}
     columns |= {name: rows[name] for name in (_ROW.names or ())[:-1]}
-    columns["capacity_ah"] = rows["soh"] * cell.capacity_ah
+    if smooth:
+        moved_soc = carried_a * data.step_s / (3600 * cell.capacity_ah)
+        columns |= smoothed(filtered, data.step_s, moved_soc, doubts, cell.capacity_ah)
+    columns["capacity_ah"] = columns["soh"] * cell.capacity_ah
     for way, name in enumerate(("discharge", "charge")):
         for k, span_s in enumerate(POWER_HORIZONS_S):
             columns[f"{name}_power_{span_s:g}s_w"] = rows["power_w"][:, k, way]
@@ -142,6 +150,7 @@ def _estimate(
     temperature_c: Floats,
     doubts: Floats,
     rows: Records,
+    filtered: Records,
 ) -> None:
     """`cells` has a copy of the cell for the log's steps, and one for each span of the state of power."""
     cell, circuit, estimate = cells[0], circuits[0], estimates[0]
@@ -152,13 +161,14 @@ def _estimate(
         estimate.doubt += doubts[n]
         if not math.isnan(temperature_c[n]):
             observe_temperature(circuit, estimate, temperature_c[n])
-        predict(cell, circuit, estimate, carried_a[n])
+        predict(cell, circuit, estimate, carried_a[n], 1.0, 0.0)
         row.predicted_voltage_v = cell_voltage(circuit, estimate, current_a[n])
         if not math.isnan(voltage_v[n]):
-            observe_voltage(cell, circuit, estimate, current_a[n], voltage_v[n])
+            observe_voltage(cell, circuit, estimate, fresh_sample(voltage_v[n], current_a[n]))
 
         row.soc, row.soc_std = min(max(circuit.soc, 0.0), 1.0), soc_std(estimate)
-        row.soh, row.soh_std = circuit.soh, math.sqrt(estimate.covariance[SCALE, SCALE]) * circuit.soh**2
+        row.soh, row.soh_std = circuit.soh, soh_std(circuit, estimate)
+        _keep(circuit, estimate, filtered[n])
         row.r0_ohm, row.resistance_growth = circuit.r0_ohm, circuit.r0_scale
         row.resistance_growth_std = math.sqrt(estimate.rls_covariance[0])
         row.temperature_c = circuit.temperature_c
@@ -166,3 +176,17 @@ def _estimate(
         for k in range(len(POWER_HORIZONS_S)):
             set_step(cells[1 + k], POWER_HORIZONS_S[k])
             row.power_w[k, 0], row.power_w[k, 1] = state_of_power(cells[1 + k], circuit, estimate, 0.0, 1.0)
+
+
+@kernel
+def _keep(circuit: Record, estimate: Record, filtered: Record) -> None:
+    filtered.fresh, filtered.reopenings = estimate.started and estimate.pending_s == 0.0, estimate.reopenings
+    filtered.state[0], filtered.state[1], filtered.state[2] = (
+        circuit.soc,
+        1.0 / circuit.soh,
+        estimate.offset_a,
+    )
+    filtered.lasting_std = estimate.lasting_std
+    for row in range(len(LASTING)):
+        for column in range(len(LASTING)):
+            filtered.covariance[row, column] = estimate.covariance[LASTING[row], LASTING[column]]

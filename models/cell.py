@@ -26,6 +26,7 @@ LIMIT_KEYS = (
 )  # fmt: skip
 # How far an OCV curve is taken to be off where the cell does not say: its own curve, and its chemistry's.
 _OWN_OCV_STD_V, _GENERIC_OCV_STD_V = 0.005, 0.01
+_GENERIC_HYSTERESIS = 1 / 3  # the share of a chemistry's hysteresis that is added to the second
 
 Celsius = Annotated[Number, Field(ge=-80, le=200)]
 Activation = Annotated[NonNegative, Field(le=20_000)]
@@ -162,7 +163,8 @@ class Cell(Section):
         defaults = CHEMISTRIES[name].keys(capacity_ah, _if_positive(data.get("r0_ohm")))
         uncertainty = data.get("uncertainty", {})
         if isinstance(uncertainty, Mapping):
-            uncertainty = {"ocv_v": _OWN_OCV_STD_V if "ocv" in data else _GENERIC_OCV_STD_V, **uncertainty}
+            generic_v = _GENERIC_OCV_STD_V + _GENERIC_HYSTERESIS * defaults["hysteresis_v"]
+            uncertainty = {"ocv_v": _OWN_OCV_STD_V if "ocv" in data else generic_v, **uncertainty}
         cell = validate({**defaults, **data, "chemistry": name, "uncertainty": uncertainty})
         cell._origin = _Origin(tuple(key for key in LIMIT_KEYS if key not in data))
         return cell

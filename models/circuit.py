@@ -257,6 +257,28 @@ def look_ahead(cell: Record, circuit: Record) -> tuple[float, float]:
 
 
 @kernel
+def look_back(
+    cell: Record, circuit: Record, age_s: float, then_a: float, since_a: float
+) -> tuple[float, float, float]:
+    """The circuit a moment ago, when it carried `then_a`, given the mean current since.
+
+    Returns how far the OCV has risen since then, and the drops at that time: over R0 with the quick pairs,
+    and over the slower pairs.
+    """
+    ohmic_v, slow_v = circuit.r0_ohm * then_a + circuit.quick_v, circuit.polarisation_v - circuit.quick_v
+    if age_s > 0.0:
+        for k in range(cell.pairs):
+            ratio, through_a = age_s / cell.tau_s[k], then_a
+            if ratio < 1.0:  # a quicker pair has forgotten where it was
+                through_a = since_a + (circuit.rc_a[k] - since_a) * (1.0 + ratio * (1.0 + ratio / 2.0))
+            if k < cell.quick_pairs:
+                ohmic_v += circuit.rc_ohm[k] * (through_a - circuit.rc_a[k])
+            else:
+                slow_v += circuit.rc_ohm[k] * (through_a - circuit.rc_a[k])
+    return -circuit.slope_v * since_a * age_s / (3600.0 * cell.capacity_ah * circuit.soh), ohmic_v, slow_v
+
+
+@kernel
 def advance(cell: Record, circuit: Record, current_a: float) -> None:
     """Carry a current for one step."""
     used = current_a * cell.step_s / (3600.0 * cell.capacity_ah * circuit.soh)

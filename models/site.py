@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, Strict, model_validator
 
 from .cell import CELL_FORMAT, Cell
 from .chemistry import CHEMISTRIES
@@ -125,6 +125,7 @@ class Control(Section):
     min_soc: Fraction = 0.0
     max_soc: Fraction = 1.0
     min_dwell_s: NonNegative = 0.0
+    calibrate: Annotated[bool, Strict()] = True
     solver: str = "search"
     search_effort: Annotated[Positive, Field(le=1e6)] = 1.0
     solver_time_limit_s: Positive = 10.0
@@ -249,5 +250,10 @@ def _cell_names(node: Any) -> list[str]:
         return [name for item in node for name in _cell_names(item)]
     if isinstance(node, Mapping):
         own = [node["cell"]] if isinstance(node.get("cell"), str) else []
-        return own + _cell_names(node.get("packs")) + _cell_names(node.get("groups"))
+        return (
+            own
+            + _cell_names(node.get("packs"))
+            + _cell_names(node.get("groups"))
+            + _cell_names(node.get("plant"))
+        )
     return []

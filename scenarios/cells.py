@@ -8,7 +8,7 @@ module's own monitor, which sees each cell's voltage. The supervisor is told the
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, Strict
 
 from ..models.circuit import ocv_at
 from ..models.kernel import Floats, Records, kernel, record_type
@@ -25,7 +25,11 @@ BLEEDING = record_type(conductance=float, above_v=float, from_soc=float, bled_wh
 
 
 class CellsTruth(Section):
-    """Half-widths of a uniform draw for each cell, about its module's value."""
+    """Half-widths of a uniform draw for each cell, about its module's value.
+
+    `weak_modules` are counted from 0 through all packs. One cell in each has `weak_capacity` times the
+    capacity of the others.
+    """
 
     soc_spread: _Spread = 0.01
     capacity_spread: _Spread = 0.01
@@ -35,6 +39,8 @@ class CellsTruth(Section):
     )
     bleed_above_v: Positive = 0.005  # over the module's lowest cell
     bleed_from_soc: Fraction = 0.5
+    weak_modules: tuple[Annotated[int, Strict(), Field(ge=0)], ...] = ()
+    weak_capacity: Annotated[Fraction, Field(ge=0.1)] = 0.6
 
 
 class ModuleCells:
@@ -50,6 +56,11 @@ class ModuleCells:
         self.cells: Records = np.zeros(counts.sum(), CELL_IN_MODULE)
         self.cells["soc"] = np.clip(np.repeat(circuits["soc"], counts) + truth.soc_spread * draws[0], 0, 1)
         self.cells["capacity"] = 1 + truth.capacity_spread * draws[1]
+        for j in set(truth.weak_modules):  # a module's circuit has the mean capacity of its cells
+            capacities = self.cells["capacity"][self._starts[j] :][: counts[j]]
+            capacities[0] *= truth.weak_capacity
+            circuits["soh"][j] *= capacities.mean()
+            capacities /= capacities.mean()
         self.cells["resistance"] = 1 + truth.resistance_spread * draws[2]
         self.cells["meter_v"] = _METER_V * random.standard_normal(counts.sum())
         conductance = 1 / truth.bleed_resistance_ohm if truth.bleed_resistance_ohm else 0.0

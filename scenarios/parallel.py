@@ -19,7 +19,7 @@ from .extras import extras
 from .injection import FaultEvent, FaultyLink
 from .plant import NO_LIMITS, Plant
 from .rewire import rewired
-from .scenario import ControllerName, Scenario
+from .scenario import ControllerName, Scenario, as_built
 from .schedule import Schedule
 from .series import Series, Snapshots, StepTimes
 from .simulated import SimulatedLink
@@ -40,12 +40,14 @@ SCORE = record_type(
 
 class ParallelSystem:
     def __init__(self, scenario: Scenario, controller: ControllerName, periods: int) -> None:
-        self.scenario = scenario = rewired(scenario) if controller == "fixed" else scenario
+        self.scenario = scenario = rewired(as_built(scenario)) if controller == "fixed" else scenario
         self._layout = layout = Layout(scenario)
         self._schedule = Schedule(scenario, scenario.setpoint, scenario.events)
         first = self._schedule.at(-1.0)
         start_v = math.inf if controller == "fixed" else asked_v(first, scenario, scenario.link.voltage_v)
-        self.plant = plant = Plant(layout, scenario.plant, start_v, scenario.plant.cells, scenario.load.lag_s)
+        self.plant = plant = Plant(
+            Layout(as_built(scenario)), scenario.plant, start_v, scenario.plant.cells, scenario.load.lag_s
+        )
         self._charger = scenario.charger and Charger(scenario.charger, layout)
         self._extras = extras(plant, self._charger)
         if controller == "fixed":

@@ -54,4 +54,7 @@ def _scaled(cell: Cell, factor: float) -> Cell:
     keys |= {key: keys[key] * factor**power for key, power in powers.items()}
     keys["ocv"]["voltage_v"] = [factor * voltage_v for voltage_v in cell.ocv.voltage_v]
     keys["rc"] = [{**pair, "r_ohm": pair["r_ohm"] * factor**2} for pair in keys["rc"]]
+    unknown = keys["uncertainty"]
+    unknown |= {key: unknown[key] * factor for key in ("ocv_v", "hysteresis_v")}
+    unknown["current_a"] = unknown["current_a"] and [each / factor for each in unknown["current_a"]]
     return Cell.model_validate(keys)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
+from ..models.chemistry import CHEMISTRIES
 from ..models.errors import suggestion
 from ..models.kernel import Floats, Records
 from ..models.layout import Layout
@@ -51,6 +52,7 @@ class ScenarioTruth(Truth):
     module_soc: tuple[Fraction, ...] | None = None
     module_soh: tuple[Health, ...] | None = None
     cells: CellsTruth | None = None
+    cell: str | None = None  # what all modules really hold, in place of the cells that the packs name
 
     def draw(self, layout: Layout) -> tuple[Records, Floats]:
         circuits, cooling = super().draw(layout)
@@ -137,6 +139,11 @@ class Scenario(Site):
                 raise ValueError(
                     f"plant.{key}: has {len(values)} values; give one for each of {modules} modules"
                 )
+        if self.plant.cells and max(self.plant.cells.weak_modules, default=0) >= modules:
+            raise ValueError(f"plant.cells.weak_modules: the site's modules are numbered 0 to {modules - 1}")
+        known = [*self.cells, *CHEMISTRIES]
+        if (name := self.plant.cell) is not None and name not in known:
+            raise ValueError(f"plant.cell: unknown cell {name!r}; {suggestion(name, known)}")
         check_setpoint(self, self.setpoint.setpoint())
         for index, event in enumerate(self.events):
             try:
@@ -147,7 +154,7 @@ class Scenario(Site):
         if self.architecture != "parallel":
             self._check_string(self.architecture)
         if self.architecture != "parallel" or self.lifetime:
-            extras = {"charger": self.charger, "plant.cells": self.plant.cells}
+            extras = {"charger": self.charger, "plant.cells": self.plant.cells, "plant.cell": self.plant.cell}
             extras |= {"load.lag_s": self.load.lag_s, "load.whole_cycle": self.load.whole_cycle}
             extras |= {f"packs[{index}].sub_cell": pack.sub_cell for index, pack in enumerate(self.packs)}
             for key in (key for key, given in extras.items() if given):
@@ -210,3 +217,17 @@ class Scenario(Site):
     def _check_reach(self, pack: Pack) -> None:
         if self.bank is None:  # its converters can also raise the voltage
             super()._check_reach(pack)
+
+
+def as_built(scenario: Scenario) -> Scenario:
+    """The same site, with the plant's cell in every pack."""
+    if scenario.plant.cell is None:
+        return scenario
+    true = {"cell": scenario.plant.cell}
+    packs = [
+        pack.model_copy(update={"groups": tuple(g.model_copy(update=true) for g in pack.groups)})
+        for pack in scenario.packs
+    ]
+    return scenario.model_copy(
+        update={"packs": tuple(packs), "plant": scenario.plant.model_copy(update={"cell": None})}
+    )

@@ -4,7 +4,7 @@ from collections import deque
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, Strict
 
 from ..models.kernel import Floats, Records
 from ..models.schema import NonNegative, Positive, Section
@@ -48,6 +48,7 @@ class Sensors(Section):
     temperature_noise_c: NonNegative = 0.1
     module_period_s: Positive | None = None  # between module readings; every period if left out
     module_age_s: Annotated[NonNegative, Field(le=60)] | None = None  # from their taking to their report
+    module_age_told: Annotated[bool, Strict()] = False  # whether the reports give that age
 
     def with_preset(self) -> Self:
         """The same, with the preset's values for the keys that are left out."""

@@ -62,6 +62,9 @@ class SimulatedLink:
         self._on_the_way: deque[Decision | None] = deque([None] * truth.command_delay(plant.period_s))
         self._instruments = Instruments(plant, truth.sensors, truth.seed)
         self._has_more = bool(plant.cells or plant.sub_cells["parts"].any())
+        self._age_s = (
+            (truth.sensors.with_preset().module_age_s or 0.0) if truth.sensors.module_age_told else None
+        )
         self._time_s = plant.link["time_s"]
 
     def read(self) -> Measurement:
@@ -76,6 +79,7 @@ class SimulatedLink:
                 volts[part] if due else None,
                 temperatures[part] if due else None,
                 enabled=on,
+                module_age_s=self._age_s if due else None,
             )
             for current_a, part, on in zip(
                 currents_a, plant.layout.slices, plant.enabled.tolist(), strict=True

@@ -23,6 +23,9 @@ class PackReading:
     more slowly, or never. `enabled` is False when the pack is in Disable, also by its own choice.
     `bad_frames` counts the messages from it that were dropped since its last report. A pack with a
     sub-cell stage adds that stage's state, and its capacitor's voltage, which may come more slowly.
+
+    `module_age_s` is how long before this report the module voltages were taken. Without it, the supervisor
+    finds the age from the readings, up to 2 s.
     """
 
     current_a: float
@@ -36,6 +39,7 @@ class PackReading:
     bad_frames: int = 0
     sub_cell: int | None = None
     sub_cell_voltage_v: float | None = None
+    module_age_s: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,10 +4,12 @@ from pathlib import Path
 from typing import Literal, Self
 
 from ..estimators.link import LinkEstimator, LinkState
-from ..estimators.site import PackState, SiteEstimator
+from ..estimators.site import SiteEstimator
+from ..estimators.state import PackState
 from ..models.errors import InputError, suggestion
 from ..models.layout import Layout
 from ..models.site import Site
+from . import saved
 from .balance.balance import Balance
 from .baselines.threshold import ThresholdRule
 from .decision import DecisionWriter
@@ -88,7 +90,20 @@ class Supervisor:
 
     def state(self) -> tuple[PackState, ...]:
         """The present estimates, for each pack."""
-        return self._estimator.state()
+        return self._estimator.state(self._balance.calibrating)
+
+    def save_state(self, path: str | Path) -> None:
+        """Write what has been learned to a file, which a kill at any moment leaves whole."""
+        saved.save(Path(path), saved.learned_by(self._estimator))
+
+    def restore_state(self, path: str | Path) -> list[str]:
+        """Start from a file that `save_state` or `serve --state` wrote. Call this before the first step.
+
+        Returns the names of the packs that start afresh, because they are new or are described differently.
+        """
+        if self._monitor.health.site["commanded"].item():
+            raise InputError("restore_state must come before the first step; make a new Supervisor for it")
+        return saved.restore(self._estimator, saved.read(Path(path)))
 
     def identify_link(self) -> LinkState:
         """The capacitance and inductances that recent switching shows. This may take seconds."""

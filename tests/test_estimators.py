@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from bench_cell import cell_of, log_of, steps_a
+from filterpy import kalman
 
-from multipack.estimators import estimate, soc
+from multipack.estimators import estimate, hypotheses, soc
 from multipack.estimators.module import new_estimates
 from multipack.estimators.readings import Readings
 from multipack.estimators.site import SiteEstimator
@@ -47,12 +48,11 @@ def test_an_hour_at_zero_current_harms_nothing():
 @pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
 def test_the_filter_agrees_with_filterpy(chemistry):
     """The same model, from the equations, for every hypothesis that lives through the readings."""
-    kalman = pytest.importorskip("filterpy.kalman")
     cell, rng = cell_of(chemistry), np.random.default_rng(0)
-    record, circuit, ours = cell_records([cell])[0], new_circuits(1, 0.5)[0], new_estimates(1)[0]
+    record, circuit, ours = cell_records([cell])[0], new_circuits(1, 0.5)[0], new_estimates(np.ones(1))[0]
     evaluate(record, circuit)
     ours["ohmic_variance"] = 0.01
-    soc.spread(circuit, ours, 0.1, 2.0)
+    hypotheses.spread(circuit, ours, 0.1, 2.0, 0.7)
     peers = [kalman.ExtendedKalmanFilter(soc.STATES, 1) for _ in range(soc.HYPOTHESES)]
     for peer, mean, covariance in zip(peers, ours["means"], ours["covariances"], strict=True):
         peer.x, peer.P = mean.copy(), covariance.copy()
@@ -64,21 +64,22 @@ def test_the_filter_agrees_with_filterpy(chemistry):
     for _ in range(20):
         charge, ohmic_v, slow_v, error_v = rng.normal(0, [0.002, 0.02, 0.01, 0.005])
         ours["pending_s"], ours["charge"], ours["throughput"] = 2.0, charge, abs(charge)
+        ours["soc_per_a"] = 0.01
         soc.propagate(record, ours, 0.01)
-        soc.correct(record, circuit, ours, error_v, 0.15**2, ohmic_v, slow_v)
+        soc.correct(record, circuit, ours, error_v, 0.15**2, ohmic_v, slow_v, 1.0)
 
         bias, slow, hysteresis, ohmic = np.exp([
             -abs(charge) / soc.BIAS_SOC - 2 / soc.BIAS_S, -2 / cell.rc[-1].tau_s,
             -abs(charge) / cell.hysteresis_soc, -2 / soc.OHMIC_S,
         ])  # fmt: skip
-        carry = np.diag([1, bias, 1, slow, hysteresis, ohmic, 1])
-        carry[soc.SOC, soc.SCALE] = -charge
+        carry = np.diag([1, bias, 1, slow, hysteresis, ohmic, 1, 1])
+        carry[soc.SOC, [soc.SCALE, soc.OFFSET]] = -charge, 0.01
         noise = np.diag([
             2 * soc.SOC_DRIFT_PER_S, soc.BIAS_V**2 * (1 - bias**2), soc.SCALE_DRIFT * abs(charge), 0,
             soc.HYSTERESIS_NOISE**2 * (1 - hysteresis**2), 0.01 * (1 - ohmic**2),
-            soc.POLAR_DRIFT * abs(charge),
+            soc.POLAR_DRIFT * abs(charge), 0,
         ])  # fmt: skip
-        row = np.array([0, 1, 0, -cell.rc[-1].r_ohm, cell.hysteresis_v, -ohmic_v, -slow_v])
+        row = np.array([0, 1, 0, -cell.rc[-1].r_ohm, cell.hysteresis_v, -ohmic_v, -slow_v, 0])
         for n, peer in enumerate(peers):
             peer.F, peer.Q = carry, noise
             peer.predict()
@@ -193,6 +194,24 @@ def test_a_filter_that_the_readings_contradict_reopens():
     assert log["true_soc"].iloc[-1] > 0.99 and trace["soc"].iloc[-1] > 0.97
 
 
+@pytest.mark.parametrize("cell", [NMC, LFP], ids=["nmc", "lfp"])
+def test_smoothing_carries_the_end_of_a_log_back_to_its_start(cell):
+    log = log_of(cell, np.r_[steps_a(6600, 4, 8), np.zeros(900)], 0.78, growth=1.2)
+    filtered, smoothed = (estimate(log, cell, initial_soc=0.5, smooth=each) for each in (False, True))
+    errors = [(each["soc"] - log["true_soc"]).abs() for each in (filtered, smoothed)]
+    assert errors[1].max() < min(0.02, errors[0].max()) and (errors[1] < 2 * smoothed["soc_std"]).all()
+    assert smoothed["soc"].iloc[-1] == pytest.approx(filtered["soc"].iloc[-1], abs=1e-4)
+    assert smoothed["soc_std"].iloc[0] < filtered["soc_std"].iloc[0]
+
+
+def test_smoothing_carries_nothing_across_a_gap_and_takes_any_length():
+    log = log_of(NMC, np.concatenate([steps_a(600, 5, 5), np.full(2000, 5.0), np.zeros(600)]), 0.9)
+    log = log.drop(range(600, 3100))
+    assert (estimate(log, NMC, smooth=True)["soc"] - log["true_soc"]).abs().max() < 0.01
+    for rows in (1, 2, 5):
+        assert estimate(log[:rows], NMC, smooth=True, soh_std=0.0)["soc"].between(0.88, 0.92).all()
+
+
 def test_a_site_runs_the_same_estimators_and_heeds_its_weakest_cell():
     pack = {"name": "a", "cell": "c", "groups": [{"modules": 2, "cells": 4}]}
     site = Site.from_dict({"cells": {"c": NMC.model_dump()}, "packs": [pack], "link": {"voltage_v": 16.0}})
@@ -202,6 +221,7 @@ def test_a_site_runs_the_same_estimators_and_heeds_its_weakest_cell():
     for row in log.itertuples():
         packs["current_a"], modules["voltage_v"] = row.current_a, 4 * row.voltage_v
         modules["lowest_v"] = row.voltage_v - np.array([0.0, 0.6])
+        modules["then_a"], packs["idle_a"] = row.current_a, np.nan
         link["link_v"], link["step_s"] = np.nan, row.time_s > 0
         estimator.update(readings)
     (state,), last = estimator.state(), estimate(log, NMC, soh_std=0.15).iloc[-1]

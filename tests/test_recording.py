@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from racks import GROUPS, Bench, Stepped, scenario
 
-from multipack.supervisor import InputError, Setpoint, Supervisor
-from multipack.supervisor.hardware import Service, recording, saved, service
+from multipack.supervisor import InputError, Setpoint, Supervisor, saved
+from multipack.supervisor.hardware import Service, recording, service
 from multipack.supervisor.hardware.recording import Recorder, replay
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -182,15 +182,15 @@ def test_the_samples_of_format_1_open():
     assert replay(SAMPLES / "recording-1.jsonl")["steps"] == 7
     learned, damage = saved.load(SAMPLES / "state-1.json")
     assert damage is None and [len(pack.soh) for pack in learned.packs] == [22, 22]
-    assert saved.restore(Supervisor(scenario()), learned) == []
+    assert saved.restore(Supervisor(scenario())._estimator, learned) == []
 
 
 def test_what_was_learned_is_known_at_the_next_start(tmp_path):
     site, path = scenario(**WORN), tmp_path / "state.json"
     first, second, unaided = (Supervisor(site) for _ in range(3))
     Bench(site).run(first, 300)
-    saved.save(path, saved.learned_by(first))
-    assert saved.restore(second, saved.load(path)[0]) == []
+    saved.save(path, saved.learned_by(first._estimator))
+    assert saved.restore(second._estimator, saved.load(path)[0]) == []
     for before, after, afresh in zip(first.state(), second.state(), unaided.state(), strict=True):
         assert np.median(after.resistance_growth) == pytest.approx(1.6, abs=0.1)
         assert (after.soh.tolist(), after.resistance_ohm) == (before.soh.tolist(), before.resistance_ohm)
@@ -199,7 +199,7 @@ def test_what_was_learned_is_known_at_the_next_start(tmp_path):
         assert stds[0] < stds[1] < stds[2] / 2
 
     rebuilt = scenario(packs=[{"name": "b", "groups": GROUPS}, {"name": "a", "groups": GROUPS[::-1]}])
-    assert saved.restore(Supervisor(rebuilt), saved.load(path)[0]) == ["a"]
+    assert saved.restore(Supervisor(rebuilt)._estimator, saved.load(path)[0]) == ["a"]
 
 
 @pytest.mark.parametrize(
@@ -223,10 +223,10 @@ def test_a_damaged_state_is_reported_and_kept(tmp_path, damage):
 
 
 def test_a_later_releases_state_is_left_alone(tmp_path):
-    (tmp_path / "state.json").write_text('{"format": 2}')
+    (tmp_path / "state.json").write_text('{"format": 3}')
     with pytest.raises(InputError, match="upgrade"):
         Service(scenario(), state=tmp_path / "state.json")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ['{"format": 2}']
+    assert [path.read_text() for path in tmp_path.iterdir()] == ['{"format": 3}']
 
 
 def test_a_save_that_fails_leaves_the_old_state(tmp_path, monkeypatch):
@@ -236,5 +236,5 @@ def test_a_save_that_fails_leaves_the_old_state(tmp_path, monkeypatch):
     path = Path(shutil.copy(SAMPLES / "state-1.json", tmp_path))
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(InputError, match="No space"):
-        saved.save(path, saved.learned_by(Supervisor(scenario())))
+        saved.save(path, saved.learned_by(Supervisor(scenario())._estimator))
     assert path.read_bytes() == (SAMPLES / "state-1.json").read_bytes()

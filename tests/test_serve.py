@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 
 from multipack.scenarios.cli import app
 from multipack.scenarios.commands._live import view
-from multipack.supervisor import InputError
-from multipack.supervisor.hardware import Service, saved
+from multipack.supervisor import InputError, saved
+from multipack.supervisor.hardware import Service
 from multipack.supervisor.hardware.recording import replay
 
 SITE = """

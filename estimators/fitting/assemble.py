@@ -11,7 +11,8 @@ from ...models.chemistry import CHEMISTRIES
 from ...models.kernel import Floats
 from ...models.schema import parse
 from ..logs import filled
-from .problem import OHM_KNOTS, START_SOC, Blocks, Problem
+from .equations import STATES
+from .problem import OCV_KNOTS, OFFSET_C, OHM_KNOTS, START_SOC, Blocks, Problem
 from .slow import SOC, SlowTests
 from .thermal import fit_heating
 
@@ -19,6 +20,15 @@ _LEAST_SLOPE_V = 0.005
 _LEARNED = 0.6  # a parameter counts as fixed once the data have cut its prior's width to this share
 _LOOSE = 0.3  # the relative standard deviation beyond which a resistance does not,
 _MINOR = 0.25  # measured against this share of all resistances if it is smaller
+_SUSTAINED_PAIR = 1  # the range of tested currents is that of this pair's, which lags by about 12 s
+_RARE = 0.01  # the share of a log's rows, at each extreme, that does not count as tested
+# Slow tests in one direction leave the chemistry's hysteresis in place. It is off by about this share, and by
+# at least this voltage, since even the chemistries that are given none have some.
+_UNSEEN_HYSTERESIS, _LEAST_UNSEEN_HYSTERESIS_V = 0.5, 0.005
+# The fit takes the model's errors for noise, so its own standard deviation of the OCV is too small by this
+# factor. Besides, a rested voltage depends on the duty before it, by this share of the chemistry's
+# hysteresis. Each log under a varied load averages some of that away.
+_OVERCONFIDENCE, _DUTY_HYSTERESIS = 2.0, 0.7
 
 
 def generic_cell(slow: SlowTests, chemistry: str | None) -> Cell:
@@ -33,7 +43,7 @@ def generic_cell(slow: SlowTests, chemistry: str | None) -> Cell:
     )
 
 
-def fitted_cell(problem: Problem, blocks: Blocks, generic: Cell) -> tuple[Cell, bool]:
+def fitted_cell(problem: Problem, blocks: Blocks, covariance: Floats, generic: Cell) -> tuple[Cell, bool]:
     """The cell, and whether its thermal values are fitted too."""
     slow, logs = problem.slow, [run.log for run in problem.runs]
     ocv_v = isotonic_regression(problem.ocv_v(blocks) - _LEAST_SLOPE_V * SOC).x + _LEAST_SLOPE_V * SOC
@@ -59,6 +69,7 @@ def fitted_cell(problem: Problem, blocks: Blocks, generic: Cell) -> tuple[Cell, 
         "max_voltage_v": round(slow.voltage_range_v[1], 2),
         "max_discharge_a": max(generic.max_discharge_a, *(log.current_a.max() for log in logs)),
         "max_charge_a": max(generic.max_charge_a, *(-log.current_a.min() for log in logs)),
+        "uncertainty": _uncertainty(problem, blocks, covariance, generic),
     }
     heated = []
     for run, own in zip(problem.runs, blocks["own"], strict=True):
@@ -69,6 +80,44 @@ def fitted_cell(problem: Problem, blocks: Blocks, generic: Cell) -> tuple[Cell, 
     if heating := fit_heating(heated):
         keys["heat_capacity_j_k"], keys["cooling_w_k"] = heating
     return parse(Cell, {"chemistry": generic.chemistry, **_rounded(keys)}, "the fitted cell"), bool(heating)
+
+
+def _uncertainty(problem: Problem, blocks: Blocks, covariance: Floats, generic: Cell) -> dict[str, Any]:
+    """The keys of the cell's `Uncertainty`: what the tests covered, and what they left open."""
+    temperatures_c, currents_a = [], []
+    for run, own in zip(problem.runs, blocks["own"], strict=True):
+        states = run.equations.states(np.zeros(STATES), blocks["log_constant"], run.drive)
+        currents_a.append(states[run.rows, 0, _SUSTAINED_PAIR])
+        temperatures_c.append(run.temperature_c[run.rows] + own[OFFSET_C])
+    keys: dict[str, Any] = {
+        name: np.array(
+            [
+                min(np.quantile(each, _RARE) for each in values),
+                max(np.quantile(each, 1 - _RARE) for each in values),
+            ]
+        )
+        for name, values in (("temperature_c", temperatures_c), ("current_a", currents_a))
+    }
+    if np.isnan(problem.slow.half_gap_v):
+        keys["hysteresis_v"] = max(_UNSEEN_HYSTERESIS * generic.hysteresis_v, _LEAST_UNSEEN_HYSTERESIS_V)
+    duties = len(problem.runs)
+    if _loose_resistances(problem, blocks, covariance):
+        keys["polarisation"], duties = _LOOSE, 1
+    inner = (OCV_KNOTS > 0.1) & (OCV_KNOTS < 0.95)
+    fitted_v = np.sqrt(problem.blocks(np.diag(covariance))["ocv_v"][inner].mean())
+    keys["ocv_v"] = np.hypot(_OVERCONFIDENCE * fitted_v, _DUTY_HYSTERESIS * generic.hysteresis_v / duties)
+    return keys
+
+
+def _loose_resistances(problem: Problem, blocks: Blocks, covariance: Floats) -> list[str]:
+    """Those that the logs do not fix, at the SoC where most of their rows lie."""
+    std = problem.blocks(np.sqrt(np.diag(covariance)))["log_ohm"]
+    socs = [own[START_SOC] - run.used for run, own in zip(problem.runs, blocks["own"], strict=True)]
+    middle = np.abs(OHM_KNOTS - np.median(np.concatenate(socs))).argmin()
+    names = ["r0_ohm", *(f"rc[{k}]" for k in range(len(std) - 1))]
+    ohms = np.exp(blocks["log_ohm"][:, middle])
+    unsure = std[:, middle] * np.minimum(ohms / (_MINOR * ohms.sum()), 1.0)
+    return [name for name, each in zip(names, unsure, strict=True) if each > _LOOSE]
 
 
 def _rounded(value: Any) -> Any:
@@ -98,11 +147,7 @@ def doubts(problem: Problem, blocks: Blocks, covariance: Floats) -> Iterator[str
     if low > 0.15 or high < 0.9:
         yield f"The logs span SoC {low:.2f} to {high:.2f}; beyond that the resistances are held level."
 
-    middle = np.abs(OHM_KNOTS - np.median(np.concatenate(socs))).argmin()
-    names = ["r0_ohm", *(f"rc[{k}]" for k in range(len(std["log_ohm"]) - 1))]
-    ohms = np.exp(blocks["log_ohm"][:, middle])
-    unsure = std["log_ohm"][:, middle] * np.minimum(ohms / (_MINOR * ohms.sum()), 1.0)
-    if loose := [name for name, each in zip(names, unsure, strict=True) if each > _LOOSE]:
+    if loose := _loose_resistances(problem, blocks, covariance):
         yield f"The logs do not fix {', '.join(loose)}; add steps and rests, logged each second."
     measured_c = [run.temperature_c for run in problem.runs if run.has_temperature]
     if not measured_c or np.ptp(np.concatenate(measured_c)) < 8 or left["activation_k"].min() > _LEARNED:

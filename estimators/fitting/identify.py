@@ -54,7 +54,7 @@ def identify(logs: Frames, ocv: Frames, *, chemistry: str | None = None) -> Cell
     problem = Problem(dynamic, slow, generic)
     vector, covariance, settled = problem.solve()
     blocks = problem.blocks(vector)
-    cell, heated = fitted_cell(problem, blocks, generic)
+    cell, heated = fitted_cell(problem, blocks, covariance, generic)
 
     warnings = [*slow.warnings, *doubts(problem, blocks, covariance)]
     if not heated:

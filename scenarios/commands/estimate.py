@@ -29,6 +29,9 @@ def estimate(
     temperature_c: Annotated[
         float | None, typer.Option(metavar="C", help="For a log that has no temperature.")
     ] = None,
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="Use the whole log for each row's SoC and health.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Run the supervisor's estimators over a log: SoC, health, resistance and state of power."""
@@ -42,7 +45,12 @@ def estimate(
     frame, notes = read_log(log, options, temperature_c)
     try:
         trace = run_estimators(
-            frame, model, initial_soc=initial_soc, initial_soc_std=initial_soc_std, soh_std=soh_std
+            frame,
+            model,
+            initial_soc=initial_soc,
+            initial_soc_std=initial_soc_std,
+            soh_std=soh_std,
+            smooth=smooth,
         )
     except InputError as error:
         raise InputError(f"{log}: {str(error).removeprefix('log: ')}") from None

@@ -20,7 +20,7 @@ from ..injection import FaultEvent, FaultyLink
 from ..loads import build_load
 from ..loads.upkeep import Trader
 from ..plant import NO_LIMITS, Plant
-from ..scenario import Scenario
+from ..scenario import Scenario, as_built
 from ..schedule import Schedule
 from ..simulated import SimulatedLink
 from .firmware import Firmware
@@ -42,7 +42,7 @@ class Rack:
         layout = Layout(scenario)
         self._schedule = Schedule(scenario, scenario.setpoint, scenario.events)
         made_of = (
-            layout,
+            Layout(as_built(scenario)),
             scenario.plant,
             asked_v(self._schedule.at(-1.0), scenario, scenario.link.voltage_v),
             scenario.plant.cells,

@@ -1,5 +1,8 @@
 """H's part in each period: from the limits and the setpoint to the targets of the inner loop."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ...estimators.site import Model
 from ...models.hardware import Hardware
 from ...models.kernel import entry_kernel
@@ -8,9 +11,10 @@ from ..command import Command
 from ..limits.records import Limits
 from ..monitor.status import Health
 from ..request import FREE, Request
+from .calibration import lead_modules, set_goals
 from .corridor import count_debts, set_prices
 from .plan import follow_load, plan_pack, plan_site
-from .records import Groups, Targets
+from .records import FREE_PACE, Groups, Targets
 from .sharing import count_excess, share
 from .voltage import set_target_voltage
 
@@ -24,6 +28,11 @@ class Balance:
         self._hardware, self._groups = Hardware.of(layout), Groups.of(layout)
         self._stages = layout.site.control.stages
         self.targets = Targets.of(layout)
+        set_goals(layout, self._groups)
+
+    @property
+    def calibrating(self) -> NDArray[np.bool_]:
+        return self._groups.modules["led"] != FREE_PACE
 
     def update(
         self, model: Model, health: Health, limits: Limits, request: Request, last: Command
@@ -60,6 +69,7 @@ def _update(
         if site.periods:
             count_debts(packs[index], model, limits, targets, index, step_s)
         if is_new or (site.periods + index) % every == 0:
+            lead_modules(hardware, model, limits, asked, groups, targets, index, seconds)
             plan_pack(hardware, model, limits.modules, groups, targets, index, link_v, seconds)
     if site.periods % every == 0:
         plan_site(groups, targets, asked.sharing == FREE, link_v, seconds)

@@ -33,6 +33,7 @@ _DUTY = (
     2.5  # switches for each unit of duty: a module that is planned to be always in replaces one that is not
 )
 _WEAKNESS = 100.0  # switches for a module that would halve the load's limit
+_SET_ASIDE = 30.0  # switches for a module that is to be out for its calibration
 _PEAKS = 10.0  # heat that is moved in time costs no charge, so it counts this much more
 _LEAST_C = 0.02  # prices fade below the usual current, or below this one, so that nothing switches at rest
 
@@ -125,6 +126,8 @@ def set_prices(
             heat = peak * target.warmth_soc / own.corridor_soc
             price += heat * (1.0 + abs(heat))
         target.price = strength * price + _WEAKNESS * limits.modules[j].weakness
+        if target.set_aside and (target.duty[way] == 0.0 or flowing_a < _LEAST_C * pack.capacity_ah):
+            target.price = max(target.price, _SET_ASIDE)
     marginal = _marginal_price(pack, model.outlook, limits, targets, index)
     for j in range(pack.start, pack.stop):  # so far it has been the price of a module of the largest size
         target = targets.modules[j]

@@ -17,6 +17,7 @@ multiplier, which is found by bisection: there is no solver that could fail or s
 
 from ...models.kernel import Record, Records, kernel
 from ..request import DISCHARGE
+from .records import FREE_PACE
 
 _SPAN = 0.25  # of the SoC that is left
 _SHORTEST_SPAN = 0.0015
@@ -69,12 +70,14 @@ def set_paces(
     for _ in range(_BISECTIONS):
         multiplier, total = (lowest + highest) / 2.0, 0.0
         for member in members:
-            total += member.portion * _pace(member, multiplier)
+            total += member.portion * _pace(member, multiplier, way)
         lowest, highest = (multiplier, highest) if total < 1.0 else (lowest, multiplier)
     for member in members:
-        member.pace[way] = _pace(member, highest) if member.portion > 0.0 else 1.0
+        member.pace[way] = _pace(member, highest, way) if member.portion > 0.0 else 1.0
 
 
 @kernel
-def _pace(member: Record, multiplier: float) -> float:
+def _pace(member: Record, multiplier: float, way: int) -> float:
+    if member.led != FREE_PACE:  # for its calibration
+        return member.fastest if member.led == 1 + way else 0.0
     return min(max(1.0 + (member.pull + multiplier) / member.curvature, member.slowest), member.fastest)

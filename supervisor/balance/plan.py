@@ -4,12 +4,13 @@ import math
 
 from ...estimators.site import Model
 from ...estimators.soc import SCALE
+from ...estimators.weakest import usable_capacity_ah, usable_soc
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
 from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
-from .records import Groups, Targets
+from .records import FREE_PACE, Groups, Targets
 from .steering import steer
 
 _MOST_SPARE = 0.8  # the most by which steering counts on a module to outrun its pack's mean, as a share
@@ -83,6 +84,7 @@ def plan_pack(
         member, target = groups.modules[j], targets.modules[j]
         for way in range(2):
             target.duty[way] = member.pace[way] / member.fastest if member.portion > 0.0 else 0.0
+        target.set_aside = member.led != FREE_PACE
         above = (member.temperature_c - groups.packs[index].temperature_c) / TEMPERATURE_C
         target.warmth_soc = weights.temperature * heating(member, span, usual_a * soc_per_as) * above * span
     own.mean_duty = made_v / all_v
@@ -109,18 +111,18 @@ def _describe_modules(
             groups.modules[j],
             targets.modules[j],
         )
-        cell, usable = hardware.cells[module.cell], module_limits[j].usable
-        target.capacity_ah = cell.capacity_ah * circuit.soh
+        cell, estimate, usable = hardware.cells[module.cell], model.estimates[j], module_limits[j].usable
+        target.capacity_ah = usable_capacity_ah(cell, circuit, estimate)
         member.portion = usable * module.cells * circuit.ocv_v * target.capacity_ah
-        member.soc = circuit.soc + target.debt_ah / target.capacity_ah
+        member.soc = usable_soc(circuit, estimate) + target.debt_ah / target.capacity_ah
         member.soc_std, member.temperature_c = model.outlook[j].soc_std, circuit.temperature_c
-        member.soh, member.soh_variance = circuit.soh, model.estimates[j].covariance[SCALE, SCALE]
+        member.soh, member.soh_variance = circuit.soh, estimate.covariance[SCALE, SCALE]
         member.loss = usual_a * circuit.r0_ohm / circuit.ocv_v
         member.heating_c_s = circuit.r0_ohm * usual_a**2 / cell.heat_capacity_j_k
         all_v += usable * module.cells * circuit.ocv_v
         last_v += usable * member.last_v
         all_ah_v += member.portion
-        own.energy_wh += usable * member.rated_wh * circuit.soh
+        own.energy_wh += usable * member.rated_wh * target.capacity_ah / cell.capacity_ah
     for j in range(pack.start, pack.stop):
         groups.modules[j].portion /= max(all_ah_v, 1e-300)
     return all_v, last_v, all_ah_v
@@ -145,19 +147,30 @@ def _set_together_v(
     hardware: Hardware, model: Model, groups: Groups, targets: Targets, index: int, way: int
 ) -> None:
     """The module with the most charge q to go can at best be always in, and module j is then in for the share
-    q_j / q_max of the time. So all end together up to the voltage sum_j v_j q_j / q_max."""
+    q_j / q_max of the time. So all end together up to the voltage sum_j v_j q_j / q_max.
+
+    A module that is away for its calibration counts as if it were back, and one that is led has to be spared.
+    """
     pack, own = hardware.packs[index], targets.packs[index]
-    work_ah_v = most_ah = surely_ah = 0.0
+    work_ah_v = most_ah = surely_ah = all_v = led_v = 0.0
     for j in range(pack.start, pack.stop):
         if groups.modules[j].portion > 0.0:
-            left = max(soc_left(model.circuits[j].soc, groups.weights[0], way), 0.0)
+            member, emf_v = groups.modules[j], model.outlook[j].emf_v
+            soc = (
+                groups.packs[index].soc if member.away else usable_soc(model.circuits[j], model.estimates[j])
+            )
+            left = max(soc_left(soc, groups.weights[0], way), 0.0)
+            all_v, led_v = all_v + emf_v, max(led_v, emf_v * (member.led != FREE_PACE))
             capacity_ah = targets.modules[j].capacity_ah
             passed = max(min(_PASSED_STDS * model.outlook[j].soc_std, _PASSED_SHARE * left), _PASSED_SOC)
-            work_ah_v += model.outlook[j].emf_v * left * capacity_ah
+            work_ah_v += emf_v * left * capacity_ah
             most_ah = max(most_ah, (left - passed) * capacity_ah)
             surely_ah = max(surely_ah, (left - _SURELY * passed) * capacity_ah)
     own.together_v = work_ah_v / most_ah if most_ah > 0.0 else math.inf
     own.surely_together_v = work_ah_v / surely_ah if surely_ah > 0.0 else 0.0
+    if led_v > 0.0:
+        own.together_v = min(own.together_v, all_v - 0.5 * led_v)
+        own.surely_together_v = min(own.surely_together_v, own.together_v)
 
 
 @kernel

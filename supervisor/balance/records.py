@@ -11,6 +11,8 @@ from ...models.site import MAX_STAGES
 from ..limits.modules import MOST_SOC_STD, SOC_MARGIN
 from ..limits.records import SUSTAINED
 
+FREE_PACE, RESTING = 0, 3
+
 # H treats the modules of a pack and the packs of a site alike, as the members of a group.
 MEMBER = record_type(
     rated_wh=float,
@@ -26,6 +28,14 @@ MEMBER = record_type(
     heating_c_s=float,  # how fast that current warms it
     fastest=float,  # the bounds on its pace
     slowest=float,
+    # For a module's calibration. Each pair is by direction.
+    goal_soc=(float, 2),
+    goal_std=(float, 2),  # of SoC, after a visit there
+    wait_soc=(float, 2),  # what its pack is to move before the next visit; it is negative during one
+    goal=np.int64,  # the direction of this visit,
+    led=np.int64,  # and FREE_PACE, RESTING, or 1 + the direction in which it is being led
+    rested_s=float,
+    away=np.bool_,  # it is on a visit, or on its way back
     # What H chooses.
     restraint=float,  # how far wear and heat call for holding it back, from -1 to 1
     offset_soc=float,  # how far above the group's mean its SoC is aimed for that
@@ -39,6 +49,7 @@ _LOAD = {"drift_a": float, "size_a": float, "square_a2": float, "typical_a": flo
 MODULE_TARGET = record_type(
     capacity_ah=float,
     duty=(float, 2),  # by direction: the share of its pack's current that it is to carry
+    set_aside=np.bool_,  # for its calibration, it is to be out unless the load takes it toward its goal
     debt_ah=float,  # what it has discharged beyond that plan
     warmth_soc=float,  # the debt that it is charged for its heat, at a peak factor of 1
     price=float,  # for being in, in switches
@@ -50,6 +61,7 @@ PACK_TARGET = record_type(
     on_line=np.bool_,
     energy_wh=float,  # of its usable modules
     mean_duty=float,
+    settled_soc=float,  # how far it has moved since it was last near an end of the window
     spare=(float, 2),  # by direction: how much faster than their mean its modules can move, as a share
     way=np.int64,  # the direction in which its current drifts,
     left_soc=float,  # and the SoC that is left that way

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...estimators.site import Model, PackState, SiteEstimator
+from ...estimators.site import Model, SiteEstimator
+from ...estimators.state import PackState
 from ...models.hardware import Hardware
 from ...models.kernel import Floats, kernel
 from ...models.layout import Layout

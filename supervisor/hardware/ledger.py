@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ...estimators.site import PackState
+from ...estimators.state import PackState
 from ...models.layout import Layout
 from ..messages import Decision, Event, Measurement, PackReading, Setpoint, asked_v
 from ..monitor.faults import THRESHOLD, Fault

@@ -17,8 +17,8 @@ from ...models.errors import InputError
 from ...models.schema import parse, without_format
 from ...models.site import Site
 from ..messages import Decision, Measurement, PackReading, Setpoint
+from ..saved import Learned, restore, set_aside
 from ..supervisor import Supervisor
-from .saved import Learned, restore, set_aside
 
 RECORDING_FORMAT = 1
 _KIND = "multipack recording"
@@ -148,7 +148,7 @@ def _replay(
     site = parse(Site, header.get("site", {}), f"{source}: site")
     supervisor = Supervisor(site, shadow=bool(header.get("shadow")))
     if header.get("learned"):
-        restore(supervisor, parse(Learned, header["learned"], f"{source}: learned"))
+        restore(supervisor._estimator, parse(Learned, header["learned"], f"{source}: learned"))
 
     steps = mismatches = 0
     setpoint, first, torn = Setpoint(), None, False

@@ -5,8 +5,8 @@ import numpy as np
 from ...models.layout import Layout
 from ...models.site import Site
 from ..messages import Measurement, PackReading, Setpoint
+from ..saved import learned_by
 from ..supervisor import Supervisor
-from .saved import learned_by
 
 _SPAN_S, _FEWEST_STEPS, _MOST_STEPS = 3.0, 12, 3000  # enough for each kernel to have been called
 
@@ -35,4 +35,4 @@ def warm_up(site: Site) -> None:
         configs, currents_a = decision.configs, decision.predicted_currents_a
         link_v = decision.predicted_voltage_v
     supervisor.faults()
-    learned_by(supervisor)
+    learned_by(supervisor._estimator)

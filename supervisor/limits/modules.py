@@ -2,6 +2,7 @@
 
 from ...estimators.module import cell_gaps_v
 from ...estimators.site import Model
+from ...estimators.weakest import usable_capacity_ah, usable_soc
 from ...models.circuit import look_ahead
 from ...models.kernel import Record, Records, kernel
 from ..monitor.faults import HOLD, NO_CHARGE, NO_DISCHARGE
@@ -35,7 +36,7 @@ def limit_module(
     emf_v += estimate.bias_v + estimate.residual_v
     below_v, above_v = cell_gaps_v(estimate)
     present_a = model.outlook[j].state * pack_a
-    capacity_as = 3600.0 * cell.capacity_ah * circuit.soh
+    soc, capacity_as = usable_soc(circuit, estimate), 3600.0 * usable_capacity_ah(cell, circuit, estimate)
     soc_std = min(model.outlook[j].soc_std, MOST_SOC_STD)
     settled_ohm = circuit.r0_ohm
     for k in range(cell.pairs):
@@ -43,10 +44,10 @@ def limit_module(
     for way in range(2):
         if way == DISCHARGE:
             flowing_a = max(present_a, 0.0)
-            left_v, left_soc = emf_v - below_v - cell.min_voltage_v, circuit.soc - settings.min_soc
+            left_v, left_soc = emf_v - below_v - cell.min_voltage_v, soc - settings.min_soc
         else:
             flowing_a = max(-present_a, 0.0)
-            left_v, left_soc = cell.max_voltage_v - emf_v - above_v, settings.max_soc - circuit.soc
+            left_v, left_soc = cell.max_voltage_v - emf_v - above_v, settings.max_soc - soc
         rested_v = max(
             circuit.ocv_v - cell.min_voltage_v if way == DISCHARGE else cell.max_voltage_v - circuit.ocv_v,
             0.0,

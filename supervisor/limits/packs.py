@@ -20,6 +20,9 @@ _RISE, _RISE_C = 1.5, 0.25
 # A module that bears less than a share of such a current is weak. The share is higher for one that is out,
 # since a module recovers as it rests, and would otherwise be in and out by turns.
 _WEAK_IN, _WEAK_OUT = 0.5, 0.8
+# A pack's limit is that of the weakest module that may be in. Beyond this weakness a module may not, or its
+# limit would forbid the very step of current that replacing it makes.
+_TOO_WEAK = 1.0
 _FLOWING_C = 0.01  # under this current, the load may next go either way
 # A held voltage gives way, within the window, only where that lets the pack carry this much more. At the end
 # of an even discharge the load is derated instead. With the usual taper it strands 0.3 points of SoC at most.
@@ -81,6 +84,7 @@ def may_insert(module: Record, pack: Record, side: int) -> bool:
     """Whether a module bears its pack's current, with ripple, when it is in on this side."""
     return (
         module.usable
+        and (module.weakness < _TOO_WEAK or side < 0)
         and pack_current_limit(module, PEAK, DISCHARGE, side) >= pack.needed_a[DISCHARGE]
         and pack_current_limit(module, PEAK, CHARGE, side) >= pack.needed_a[CHARGE]
     )

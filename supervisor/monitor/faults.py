@@ -25,6 +25,7 @@ class Fault(IntEnum):
     MODULE_UNREADABLE = 7
     SWITCH_REFUSED = 8
     SWITCH_STUCK = 9
+    MODULE_EXCHANGED = 41
     # Of a pack.
     OVERCURRENT = 10
     SHORT_CIRCUIT = 11
@@ -91,6 +92,7 @@ TABLE = {
     F.MODULE_UNREADABLE: Row("its readings stay invalid or frozen", 0.0, 3.0, R.BYPASS, 5.0),
     F.SWITCH_REFUSED: Row("it reports a state that was not commanded", 0.0, 0.0, R.HOLD, 30.0),
     F.SWITCH_STUCK: Row("the pack's voltage is off by the module's, to {} of it", 0.2, 0.0, R.HOLD, NEVER),
+    F.MODULE_EXCHANGED: Row("it alone is unlike its saved state", 0.0, 0.0, R.REPORT, 1.0),
     F.OVERCURRENT: Row("current over {} of the rating", 1.05, 0.1, R.DISABLE, 2.0),
     F.SHORT_CIRCUIT: Row("current over {} of the rating", 2.0, 0.015, R.DISABLE, 10.0),
     F.OVERLOAD: Row("the load keeps it {} C beyond what it can carry", 0.02, 2.0, R.DISABLE, 5.0),

@@ -22,7 +22,14 @@ _ARRAYS = (
 CONFIG, VOLTAGE, TEMPERATURE, FAULT, LOWEST, HIGHEST = (1 << n for n in range(len(_ARRAYS)))
 
 RAW_MODULE = record_type(**dict.fromkeys(_ARRAYS, float))
-RAW_PACK = record_type(given=np.int64, current_a=float, enabled=np.int64, bad_frames=np.int64)
+RAW_PACK = record_type(
+    given=np.int64,
+    read_a=float,  # as the sensor gives it,
+    current_a=float,  # and corrected for its offset and gain
+    enabled=np.int64,
+    bad_frames=np.int64,
+    module_age_s=float,
+)
 RAW_SUB_CELL = record_type(state=float, voltage_v=float)
 UNSAID = -1  # for `enabled`
 
@@ -56,7 +63,7 @@ class Intake:
             )
         for index, reading in enumerate(readings):
             if reading is None:
-                self._packs[index] = (0, 0.0, UNSAID, 0)
+                self._packs[index] = (0, 0.0, 0.0, UNSAID, 0, np.nan)
                 continue
             given = 0
             for name, bit, view in self._views[index]:
@@ -75,8 +82,10 @@ class Intake:
             self._packs[index] = (
                 given,
                 _number("current_a", reading.current_a),
+                0.0,
                 enabled,
                 reading.bad_frames > 0,
+                _number("module_age_s", reading.module_age_s),
             )
         for index in self._with_sub_cell:
             self.raw.sub_cells[index] = tuple(

@@ -2,7 +2,7 @@
 
 import math
 
-from ...estimators.module import cell_voltage
+from ...estimators.module import Sample, cell_voltage, missed_v
 from ...estimators.pack import UNREAD_S
 from ...estimators.readings import Readings
 from ...estimators.revisions import reread_offset, reread_soc, reread_temperature, withdraw_offset
@@ -12,6 +12,7 @@ from ...models.kernel import Record, Records, kernel
 from .faults import THRESHOLD, Fault, is_active, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .module_steps import check_module_steps
+from .pairing import Past, pair_readings
 from .stale import VOLTAGES, count_flickers, watch_temperatures
 from .status import Health
 
@@ -22,7 +23,6 @@ _STALE_V = 0.001  # a repeated reading is old once the model has moved this far
 _SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
 _DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
 _FAR = 0.03  # of the link's voltage
-_OLDEST_S = 1.0  # a module's reading may be as old as the time between its readings, up to this
 _REPEATED_S = 1.5  # a set that is the same for this long counts as a new one
 # A reading that jumps waits for a second one. A cell's voltage jumps if it is further from its estimate than
 # the first figure, and the second for each second since its last reading.
@@ -32,7 +32,13 @@ _CLEAR_V = 0.005  # a step of a cell's voltage that is no noise
 
 @kernel
 def screen_modules(
-    hardware: Hardware, raw_site: Raw, model: Model, health: Health, believed: Readings, index: int
+    hardware: Hardware,
+    raw_site: Raw,
+    model: Model,
+    health: Health,
+    past: Past,
+    believed: Readings,
+    index: int,
 ) -> None:
     """Screen the modules of one pack, whose own current has been screened already."""
     cells, modules, pack = hardware.cells, hardware.modules, hardware.packs[index]
@@ -49,29 +55,18 @@ def screen_modules(
     )
     _find_fresh(pack, raw_site.packs[index], raw_modules, modules, module_status, status, site.step_s)
     flags_believed = bool(given & FAULT) and _believe_flags(pack, raw_modules, module_status, status)
-    heard.guessed_v = 0.0
+    _follow_states(hardware, raw_modules, model, health, believed, index)
+    pack_a = total.current_a if math.isnan(current_a) else current_a
+    at_once = pair_readings(hardware, raw_site, model, health, past, believed, index, pack_a)
     vouched = bool(given & VOLTAGE) and _link_bears_out(pack, raw_modules, total, site, current_a)
     for j in range(pack.start, pack.stop):
         cell, raw, own, read = cells[modules[j].cell], raw_modules[j], module_status[j], readings[j]
-        if status.heard:
-            state = round(raw.config)
-            own.reports += 1
-            if state != own.reported and status.known:
-                own.moved, own.reports = state - own.reported, 0
-                own.unproven = True
-                if estimates[j].unread_s > UNREAD_S:
-                    heard.guessed_v = math.hypot(heard.guessed_v, modules[j].cells * circuits[j].ocv_v)
-            own.reported = state
         if flags_believed:
             own.failed = raw.module_fault != 0.0
-        read.state = own.held if is_active(own, Fault.SWITCH_STUCK.value) else own.reported
-        through_a = read.state * (total.current_a if math.isnan(current_a) else current_a)
         _screen_temperature(cell, raw, given, estimates[j], own, read)
         mean_v = raw.module_voltage_v / modules[j].cells
         if own.unproven and given & VOLTAGE:
             _prove_switch(mean_v, circuits[j], own, current_a)
-        # A reading that may be from before the module's last switch cannot be paired with its current.
-        straddled = (own.reports + 1.5) * site.period_s < min(since_s, _OLDEST_S)
         if given & VOLTAGE and mean_v != own.last_v:
             flickers += (mean_v > own.last_v) != own.rising and own.reported == 0 and own.reports > 2
             own.rising = mean_v > own.last_v
@@ -84,10 +79,9 @@ def screen_modules(
             estimates[j],
             own,
             read,
-            through_a,
+            heard.age_s,
             site,
             vouched,
-            straddled,
         )
         if vouched and not estimates[j].started:
             withdraw_offset(total, total.offset_v)
@@ -98,7 +92,7 @@ def screen_modules(
             unread += not estimates[j].unread_s < _SLOWEST_PERIODS * site.period_s + UNREAD_S
         else:
             fresh += estimates[j].unread_s == 0.0
-    heard.unread, heard.fresh = unread > 1 or unread == count, fresh >= max(count - 1, 1)
+    heard.unread, heard.fresh = unread > 1 or unread == count, at_once and fresh >= max(count - 1, 1)
     if given & VOLTAGE and status.same_s == 0.0:
         count_flickers(status, site, VOLTAGES, flickers, since_s)
         check_module_steps(hardware, model, health, believed, index)
@@ -121,6 +115,28 @@ def screen_modules(
             )
         alone = (bad and 2 * invalid <= count) or (frozen and 2.0 * status.same_s < own.same_s)
         judge(own, Fault.MODULE_UNREADABLE.value, alone, site.step_s)
+
+
+@kernel
+def _follow_states(
+    hardware: Hardware, raw_modules: Records, model: Model, health: Health, believed: Readings, index: int
+) -> None:
+    """Note each module's reported state, and give the estimators the one that it is really in."""
+    pack, status, heard = hardware.packs[index], health.packs[index], believed.packs[index]
+    heard.guessed_v = 0.0
+    for j in range(pack.start, pack.stop):
+        own = health.modules[j]
+        if status.heard:
+            state = round(raw_modules[j].config)
+            own.reports += 1
+            if state != own.reported and status.known:
+                own.moved, own.reports = state - own.reported, 0
+                own.unproven = True
+                if model.estimates[j].unread_s > UNREAD_S:
+                    module_v = hardware.modules[j].cells * model.circuits[j].ocv_v
+                    heard.guessed_v = math.hypot(heard.guessed_v, module_v)
+            own.reported = state
+        believed.modules[j].state = own.held if is_active(own, Fault.SWITCH_STUCK.value) else own.reported
 
 
 @kernel
@@ -214,11 +230,11 @@ def _screen_voltage(
     estimate: Record,
     own: Record,
     reading: Record,
-    current_a: float,
+    age_s: float,
     site: Record,
     vouched: bool,
-    straddled: bool,
 ) -> None:
+    current_a = reading.then_a
     reading.voltage_v = reading.lowest_v = reading.highest_v = math.nan
     own.moved_v += circuit.slope_v * current_a * site.step_s / (3600.0 * cell.capacity_ah)
     own.same_s += site.step_s
@@ -228,14 +244,16 @@ def _screen_voltage(
         mean_v, step_a = raw.module_voltage_v / cells, max(abs(current_a), abs(own.last_a))
         if mean_v != own.last_v:
             own.last_v, own.last_a, own.moved_v, own.same_s = mean_v, current_a, 0.0, 0.0
-            own.unpaired = straddled
         moved_v = abs(own.moved_v) + circuit.r0_ohm * abs(current_a - own.last_a)
-        fresh = moved_v <= _STALE_V and not own.unpaired
+        fresh = moved_v <= _STALE_V
         if not low_v < mean_v < high_v:
             own.bad_voltage, own.disputed_v = True, 0.0
         elif fresh:
             own.lowest_v, own.highest_v = mean_v - estimate.low_gap_v, mean_v + estimate.high_gap_v
-            error_v = abs(mean_v - cell_voltage(circuit, estimate, current_a))
+            sample = Sample(mean_v, current_a, reading.doubt_a, age_s, reading.since_a)
+            error_v = max(
+                abs(missed_v(cell, circuit, estimate, sample)) - circuit.r0_ohm * reading.doubt_a, 0.0
+            )
             off_v = error_v - 1.5 * circuit.r0_ohm * abs(current_a)
             off_v -= THRESHOLD[Fault.MODULE_READING_INVALID.value]
             own.bad_voltage = (

@@ -19,6 +19,7 @@ from .ends import watch_ends
 from .faults import Fault
 from .inrush import judge_joining
 from .intake import Intake, Raw
+from .pairing import Past
 from .protection import protect, watch_window
 from .screening import screen_packs, screen_site
 from .status import Health
@@ -31,7 +32,7 @@ class Monitor:
 
     def __init__(self, layout: Layout, shadow: bool = False) -> None:
         self.layout, self._hardware = layout, Hardware.of(layout)
-        self._intake = Intake(layout)
+        self._intake, self._past = Intake(layout), Past.of(layout)
         self.readings, self.health = Readings.of(layout), Health.of(layout)
         self.last, self.fallback = Command.of(layout), Command.of(layout)
         self.health.site["shadow"] = shadow
@@ -58,7 +59,9 @@ class Monitor:
     def validate(self, measurement: Measurement, expected: Model) -> Readings:
         """Keep the readings that can be believed, in the light of the last period's model."""
         time_s, link_v = self._intake.take(measurement)
-        _validate(self._hardware, self._intake.raw, time_s, link_v, expected, self.health, self.readings)
+        _validate(
+            self._hardware, self._intake.raw, time_s, link_v, expected, self.health, self._past, self.readings
+        )
         return self.readings
 
     def diagnose(self, readings: Readings, model: Model, request: Request) -> Health:
@@ -116,10 +119,11 @@ def _validate(
     link_v: float,
     model: Model,
     health: Health,
+    past: Past,
     readings: Readings,
 ) -> None:
     screen_site(hardware.link[0], model, health.site[0], readings.site[0], time_s, link_v)
-    screen_packs(hardware, raw, model, health, readings)
+    screen_packs(hardware, raw, model, health, past, readings)
     check_configs(hardware.packs, health)
     follow_reports(hardware.packs, model, health, readings.packs)
     check_currents(hardware, raw, model, health, readings)

@@ -136,3 +136,4 @@ def _protect_module(
     judge_reading(own, Fault.OVERTEMPERATURE.value, hot, step_s, own.fresh_temperature)
     judge_reading(own, Fault.UNDERTEMPERATURE.value, cold, step_s, own.fresh_temperature)
     judge(own, Fault.MODULE_FAILED.value, own.failed, step_s)
+    judge(own, Fault.MODULE_EXCHANGED.value, estimate.exchanged, step_s)

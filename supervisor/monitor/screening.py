@@ -2,6 +2,7 @@
 
 import math
 
+from ...estimators.current_sensor import corrected_a
 from ...estimators.pack import IDLE_C, switching_error_v, total_resistance
 from ...estimators.readings import Readings
 from ...estimators.revisions import skip_resistance_sample, withdraw_offset
@@ -13,6 +14,7 @@ from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import has_stalled, model_error_v, watch
 from .intake import CONFIG, UNSAID, VOLTAGE, Raw
 from .module_screening import screen_modules
+from .pairing import Past, next_report
 from .stale import judge_stale, share_staleness
 from .status import Health
 from .sub_cell import screen_sub_cell
@@ -23,6 +25,7 @@ _ALONE_C = 0.15  # a larger step in one pack's current alone waits for a second 
 _QUICK_S = 0.2  # over a longer step, polarisation may hide that reply
 _UNTRUSTED = 1 << Fault.PACK_STALE | 1 << Fault.CURRENT_SENSOR_REVERSED | 1 << Fault.CURRENT_SENSOR_SCALE
 _STILL_TAKEN = 0.8  # of what the offset had taken up a reading earlier
+_SETTLED_S = 1.0  # after Disable, for the current to die away
 _SHORTEST_STEP = 0.01  # of a period
 
 
@@ -80,12 +83,16 @@ def _link_is_still(site: Record, totals: Records, link: Record, link_v: float, l
 
 
 @kernel
-def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, readings: Readings) -> None:
+def screen_packs(
+    hardware: Hardware, given: Raw, model: Model, health: Health, past: Past, readings: Readings
+) -> None:
     modules, packs, raw_modules = hardware.modules, hardware.packs, given.modules
     circuits, totals, module_status, site = model.circuits, model.packs, health.modules, health.site[0]
     conducting = 0
-    for total in totals:
-        conducting += total.conducting
+    for index in range(len(packs)):
+        conducting += totals[index].conducting
+        given.packs[index].current_a = corrected_a(totals[index], given.packs[index].read_a)
+    next_report(past, site.step_s)
     for index in range(len(packs)):
         pack, raw, status, total = packs[index], given.packs[index], health.packs[index], totals[index]
         reading = readings.packs[index]
@@ -120,7 +127,7 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
                         quick or _others_are_steady(packs, given.packs, model, health, index)
                     )
             status.expected_v = status.expected_v if leapt else site.read_v
-            _watch_current(pack, total, status, site, raw.current_a)
+            _watch_current(pack, total, status, site, raw.read_a)
             current_a = _believed(pack, status, raw.current_a, leapt, site.step_s)
         judge(status, Fault.PACK_CURRENT_FROZEN.value, status.frozen, site.step_s)
         # A current that goes on flowing belies a first report of Disable.
@@ -131,7 +138,8 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
         belied |= unmoved and status.same_current_s >= status.enabled_s
         status.heard, status.says = valid, raw.enabled if valid and not belied else UNSAID
         reading.current_a = current_a
-        screen_modules(hardware, given, model, health, readings, index)
+        reading.idle_a = raw.read_a if _is_idle(status, site, total, model.link[0], raw) else math.nan
+        screen_modules(hardware, given, model, health, past, readings, index)
         if hardware.sub_cells[index].parts:
             screen_sub_cell(
                 hardware.sub_cells[index], pack, given.sub_cells[index], status, reading, site.step_s
@@ -139,6 +147,15 @@ def screen_packs(hardware: Hardware, given: Raw, model: Model, health: Health, r
         if valid:
             judge_stale(status, site, bool(raw.given & VOLTAGE), unmoved)
     share_staleness(health.packs, site)
+
+
+@kernel
+def _is_idle(status: Record, site: Record, total: Record, link: Record, raw: Record) -> bool:
+    """Whether a sound sensor reads a pack that surely carries nothing, not even through its diodes. An exact
+    zero does not count, since some pack controllers send that in Disable without measuring."""
+    settled = not status.enabled and status.enabled_s > _SETTLED_S + patience_s(site)
+    sound = status.heard and not status.frozen and not status.faults & _UNTRUSTED and raw.read_a != 0.0
+    return settled and sound and status.says == 0 and link.voltage_v < 0.98 * total.all_v
 
 
 @kernel

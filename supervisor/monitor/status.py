@@ -34,7 +34,6 @@ MODULE_STATUS = record_type(
     last_v=float,  # the last voltage reading, and what the model has done since it was new
     last_a=float,
     moved_v=float,
-    unpaired=np.bool_,  # that reading may have been taken before the module last switched
     outdated=np.bool_,
     same_s=float,
     lowest_v=float,  # as last read

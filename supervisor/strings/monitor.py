@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 
-from ...estimators.module import cell_voltage, new_estimates, observe_temperature, observe_voltage, predict
+from ...estimators.module import (
+    cell_voltage,
+    fresh_sample,
+    new_estimates,
+    observe_temperature,
+    observe_voltage,
+    predict,
+)
 from ...estimators.power import derated_a, headroom
 from ...estimators.soc import soc_std
 from ...models.circuit import evaluate, new_circuits, set_step
@@ -39,7 +46,8 @@ class Monitor:
         self.circuits = new_circuits(count)
         self.known: Records = np.zeros(count, KNOWN)
         self.known["empty_soc"], self.known["full_soc"] = -math.inf, math.inf
-        self._arrays = (layout.cells.copy(), layout.modules, self.circuits, new_estimates(count), self.known)
+        estimates = new_estimates(layout.of_cell("capacity_ah"))
+        self._arrays = (layout.cells.copy(), layout.modules, self.circuits, estimates, self.known)
         self._started = False
 
     def update(self, currents_a: Floats, voltages_v: Floats, temperatures_c: Floats, fresh: bool) -> None:
@@ -72,11 +80,11 @@ def _update(
         count = modules[j].cells
         set_step(cell, period_s)
         if started:
-            predict(cell, circuit, estimate, currents_a[j])
+            predict(cell, circuit, estimate, currents_a[j], currents_a[j] != 0.0, 0.0)
         if fresh and not (own.failed and started):
             observe_temperature(circuit, estimate, temperatures_c[j])
             evaluate(cell, circuit)
-            observe_voltage(cell, circuit, estimate, currents_a[j], voltages_v[j] / count)
+            observe_voltage(cell, circuit, estimate, fresh_sample(voltages_v[j] / count, currents_a[j]))
             own.unloaded_v = voltages_v[j] / count + circuit.r0_ohm * currents_a[j]
         own.soc, own.temperature_c = circuit.soc, circuit.temperature_c
         own.capacity_ah = cell.capacity_ah * circuit.soh

@@ -1,0 +1,319 @@
+"""How a module's voltage readings reach the Kalman filter of `soc`, and how far they are trusted.
+
+The filter runs on the mean of the readings in a window, so neither its answer nor its cost depends on the
+period. Three rules keep its standard deviation honest:
+
+- A cell's model has a lasting error, which is the same in every cycle. Where the curve is steep, the
+  filter accepts that error, and adds it to its standard deviation. Elsewhere readings count only while the
+  doubt in SoC spans more voltage than the error. So weeks on a plateau never add up to a certainty.
+- Readings that no likely SoC explains are kept out, and if they go on, the filter starts again.
+- A start rests on one reading. If those that follow disagree with it, the start is made again.
+"""
+
+import math
+
+import numpy as np
+
+from ..models.circuit import evaluate, ocv_at, soc_at
+from ..models.kernel import Floats, Record, kernel
+from .hypotheses import WIDE_SOC, adopt_offset, conclude, merge, split, spread
+from .resistance import ohmic_variance, sheet_slow_v
+from .soc import HYSTERESIS, NARROWEST_SOC, SCALE, SLOW, SOC, STATES, correct, propagate
+
+# Its part of `module.ESTIMATE`.
+FIELDS = {
+    "started": np.bool_,
+    "restored": np.bool_,  # the circuit's SoC comes from an earlier run
+    "reopenings": np.int64,  # how often readings have contradicted the filter
+    "prior_std": float,  # of the circuit's SoC, for the next start
+    "history_a": float,  # the current before the last start, as far as it can be guessed,
+    "history_std_a": float,
+    "was_working": np.bool_,  # and whether it flowed at that start
+    "age_s": float,  # since then
+    "passed_as": float,
+    "worked_soc": float,  # the throughput since the first start
+    # The window of readings that the filter takes in next.
+    "first_window": float,  # as a share of the others, so that the modules do not all fall due together
+    "due_s": float,
+    "window_s": float,
+    "readings": float,
+    "sum_error_v": float,
+    "sum_doubt_v": float,
+    "sum_ohmic_v": float,
+    "sum_slow_v": float,
+    "contradicted_s": float,  # for how long the readings have been beyond all that the filter can explain
+}
+
+UNKNOWN_SOC_STD = 10.0
+_HYSTERESIS_STD, _RESTORED_HYSTERESIS_STD = 0.7, 0.4
+_HISTORY_C = 0.2  # the standard deviation of the current before the start, as the slowest pair saw it,
+_QUICKER = 2.0  # and how many times that the others saw
+# A cell that works at the start has probably done so before: with this share of its mean current since then,
+# which is taken over at least this long.
+_WORKING_C, _PERSISTENCE, _PERSISTENCE_S = 0.01, 0.8, 30.0
+
+# The passing error of a reading against the circuit, beyond the filter's own states.
+_WINDOW_S = 2.0
+_REST_NOISE_V = 0.004
+_OHMIC_NOISE = 0.15  # and shares of the drop over R0,
+_SLOW_NOISE = 0.4  # and over the slower pairs
+_CORRELATION_S = 100.0  # readings closer together than this repeat each other's error
+
+# The lasting error, beyond what the cell's `Uncertainty` states.
+_SENSOR_SHARE = 0.0005  # of the voltage: a module sensor's gain error
+_UNTESTED_V_PER_K = 0.0008  # for each kelvin outside the tested range: the error of a rested voltage,
+_UNTESTED_SHARE_PER_K = 0.03  # and that of the polarisation, whose activation may be twice the one assumed
+_UNTESTED_SHARE_PER_C = 0.1  # the same for each C of current outside the tested range
+# A curve that is wrong in voltage is also wrong along SoC, which is what counts where it is steep. This is
+# the SoC for each volt of its error. It is less near the ends, since those are what defines SoC.
+_SHIFT_PER_V, _SHIFT_AT_END, _SHIFT_SPAN = 1.0, 0.3, 0.04
+_ACCEPTED_SOC = 0.015  # the most lasting error that the filter takes on
+# From the second pass over a flat part on, its errors are ones that the filter has taken in before. So their
+# variance counts once more for each capacity of throughput, up to this many.
+_MOST_PASSES = 2.0
+_SHARED = 0.9  # the share of that error's variance which is the same in the next reading
+
+_CONTRADICTION_STDS, _CONTRADICTION_V, _CONTRADICTION_S = 2.5, 0.01, 6.0
+_CONTRADICTION_DROPS = 1.5  # under load, a wrong resistance explains this many times the modelled drop
+_REOPENED_STDS = 1.5  # after that, the reading's SoC is no further off than so many standard deviations,
+_MOST_BLAMED = 0.05  # and that of capacity has grown by up to this
+
+
+@kernel
+def start(cell: Record, circuit: Record, estimate: Record, current_a: float) -> None:
+    """What the cell did before is unknown, though the present current hints at it."""
+    for k in range(cell.pairs):
+        circuit.rc_a[k] = current_a / (1.0 + cell.tau_s[k] / 10.0)
+    evaluate(cell, circuit)
+    estimate.history_a, estimate.passed_as = circuit.rc_a[max(cell.pairs - 1, 0)], 0.0
+    estimate.history_std_a = math.hypot(_HISTORY_C * cell.capacity_ah, 0.3 * current_a)
+    estimate.was_working = abs(current_a) > _WORKING_C * cell.capacity_ah
+    estimate.ohmic_variance = ohmic_variance(circuit, estimate)
+    hysteresis_std = _RESTORED_HYSTERESIS_STD if estimate.restored else _HYSTERESIS_STD
+    spread(circuit, estimate, estimate.prior_std, estimate.history_std_a, hysteresis_std)
+    if estimate.alive > 1:
+        estimate.lasting_std = _ACCEPTED_SOC
+    _empty_window(estimate)
+    estimate.started, estimate.age_s, estimate.contradicted_s = True, 0.0, 0.0
+    # The first reading counts in full, unless there is a saved SoC, which one reading must not overturn.
+    estimate.window_s, estimate.due_s = 0.0 if estimate.restored else math.inf, _WINDOW_S
+
+
+@kernel
+def add_reading(
+    cell: Record,
+    circuit: Record,
+    estimate: Record,
+    error_v: float,
+    doubt_v: float,
+    ohmic_v: float,
+    slow_v: float,
+) -> None:
+    """A reading lay `error_v` above the circuit's voltage, give or take `doubt_v`, with these drops."""
+    estimate.readings += 1.0
+    estimate.sum_error_v += error_v
+    estimate.sum_doubt_v += doubt_v
+    estimate.sum_ohmic_v += ohmic_v
+    estimate.sum_slow_v += slow_v
+    if estimate.window_s >= estimate.due_s:
+        first = math.isinf(estimate.window_s)
+        _filter(cell, circuit, estimate)
+        estimate.due_s = _WINDOW_S * (estimate.first_window if first else 1.0) - 1e-6
+        estimate.window_s = 0.0
+        _empty_window(estimate)
+
+
+@kernel
+def _filter(cell: Record, circuit: Record, estimate: Record) -> None:
+    """Run the Kalman filter on the window's means."""
+    error_v, doubt_v = estimate.sum_error_v / estimate.readings, estimate.sum_doubt_v / estimate.readings
+    ohmic_v, slow_v = estimate.sum_ohmic_v / estimate.readings, estimate.sum_slow_v / estimate.readings
+    lasting_v = lasting_error_v(cell, circuit, slow_v)
+    # A resistance that was found too small must not make readings under load seem better than they are.
+    most_ohmic_v, most_slow_v = (
+        abs(ohmic_v) / min(circuit.r0_scale, 1.0),
+        abs(slow_v) / min(circuit.rc_scale, 1.0),
+    )
+    slack_v = _CONTRADICTION_STDS * lasting_v + doubt_v + _CONTRADICTION_DROPS * (most_ohmic_v + most_slow_v)
+    in_full = math.isinf(estimate.window_s)
+    contradicts = not in_full and _contradicts(cell, circuit, estimate, error_v, slack_v)
+    estimate.contradicted_s = estimate.contradicted_s + estimate.window_s if contradicts else 0.0
+    if contradicts and (
+        estimate.contradicted_s < _CONTRADICTION_S or estimate.contradicted_s == estimate.window_s
+    ):
+        return
+    if contradicts:
+        _reopen(cell, circuit, estimate, error_v)
+        in_full = True
+
+    variance = (
+        _REST_NOISE_V**2 + (_OHMIC_NOISE * most_ohmic_v) ** 2 + (_SLOW_NOISE * most_slow_v) ** 2 + doubt_v**2
+    )
+    variance *= 1.0 if in_full else max(_CORRELATION_S / estimate.window_s, 1.0)
+    for k in range(cell.pairs - 1):  # their unknown start; that of the slowest pair is a state
+        if estimate.age_s < 10.0 * cell.tau_s[k]:
+            left_a = _QUICKER * estimate.history_std_a * math.exp(-estimate.age_s / cell.tau_s[k])
+            variance += (circuit.rc_ohm[k] * left_a) ** 2 * max(2.0 * cell.tau_s[k] / estimate.window_s, 1.0)
+
+    adopt_offset(cell, estimate)
+    propagate(cell, estimate, ohmic_variance(circuit, estimate))
+    _revise_history(cell, estimate)
+    _split_at_a_bend(cell, circuit, estimate, lasting_v)
+    _take_in(cell, circuit, estimate, error_v, variance, lasting_v, (ohmic_v, slow_v), in_full)
+
+    # Neither RLS nor the predicted voltage may take the correction for a change in the cell.
+    before_v, before_ohm, before_soc = circuit.emf_v + estimate.bias_v, circuit.r0_ohm, circuit.soc
+    estimate.anchor_slow_v -= sheet_slow_v(circuit)
+    estimate.bias_v = conclude(cell, circuit, estimate)
+    evaluate(cell, circuit)
+    estimate.anchor_slow_v += sheet_slow_v(circuit)
+    estimate.anchor_ohmic_v *= circuit.r0_ohm / before_ohm
+    estimate.residual_v += before_v - circuit.emf_v - estimate.bias_v
+    if abs(circuit.soc - before_soc) > WIDE_SOC:  # the anchor's drops were those of another SoC
+        estimate.anchor_s = math.inf
+
+
+@kernel
+def _take_in(
+    cell: Record,
+    circuit: Record,
+    estimate: Record,
+    error_v: float,
+    variance: float,
+    lasting_v: float,
+    drops_v: tuple[float, float],
+    in_full: bool,
+) -> None:
+    """Correct the hypotheses, as far as this reading's lasting error is not one that they have already."""
+    span_v2, slope_v = _span(cell, circuit, estimate)
+    lasting_v = math.hypot(lasting_v, min(slope_v, circuit.slope_v) * _shift_soc(cell.ocv_std_v, circuit.soc))
+    reading_std = lasting_v / max(slope_v, 1e-9)
+    if reading_std < estimate.lasting_std:  # it is better than the earlier ones, and may mend their error
+        for n in range(estimate.alive):
+            estimate.covariances[n, SOC, SOC] += estimate.lasting_std**2 - reading_std**2
+        estimate.lasting_std = reading_std
+    new_v2 = lasting_v**2 - _SHARED * (slope_v * estimate.lasting_std) ** 2
+    flatness = min(max(reading_std / _ACCEPTED_SOC - 1.5, 0.0), 1.0)
+    new_v2 *= 1.0 + flatness * min(max(estimate.worked_soc - 0.5, 0.0), _MOST_PASSES)
+    trust = 1.0 if in_full else min(max(span_v2 / new_v2 - 1.0, 0.0), 1.0)
+    # A reading that counts in full goes in by parts, so that each hypothesis is judged again where the last
+    # part took it.
+    parts = 3 if in_full else 1
+    for _ in range(parts):
+        correct(cell, circuit, estimate, error_v, parts * (variance + new_v2), drops_v[0], drops_v[1], trust)
+    # The reading hands on its lasting error, in the share that it has in the new SoC.
+    share = trust * span_v2 / (span_v2 + variance + new_v2)
+    estimate.lasting_std += share * (min(reading_std, _ACCEPTED_SOC) - estimate.lasting_std)
+
+
+@kernel
+def _revise_history(cell: Record, estimate: Record) -> None:
+    """Move the prior of the slowest pair's start, as if the filter had had the new guess from the outset."""
+    left = math.exp(-estimate.age_s / cell.tau_s[cell.pairs - 1]) if cell.pairs else 0.0
+    if estimate.was_working and left > 0.2:
+        history_a = _PERSISTENCE * estimate.passed_as / max(estimate.age_s, _PERSISTENCE_S)
+        pull = (history_a - estimate.history_a) / (left * estimate.history_std_a**2)
+        estimate.history_a = history_a
+        for n in range(estimate.alive):
+            x, p = estimate.means[n], estimate.covariances[n]
+            estimate.weights[n] *= math.exp(min(pull * (x[SLOW] + 0.5 * pull * p[SLOW, SLOW]), 50.0))
+            for k in range(STATES):
+                x[k] += pull * p[k, SLOW]
+
+
+@kernel
+def lasting_error_v(cell: Record, circuit: Record, slow_v: float) -> float:
+    """The standard deviation of the error that the circuit's voltage always has in this state."""
+    outside_k = max(cell.tested_c[0] - circuit.temperature_c, circuit.temperature_c - cell.tested_c[1], 0.0)
+    current_a = circuit.rc_a[min(cell.quick_pairs, max(cell.pairs - 1, 0))]
+    outside_c = max(cell.tested_a[0] - current_a, current_a - cell.tested_a[1], 0.0) / cell.capacity_ah
+    share = cell.polarisation_std + _UNTESTED_SHARE_PER_K * outside_k + _UNTESTED_SHARE_PER_C * outside_c
+    # Tests that only discharge find the lower branch of the hysteresis, and leave the gap to the upper open.
+    hysteresis_v = cell.hysteresis_std_v * (1.0 + circuit.hysteresis)
+    curve_v = math.hypot(cell.ocv_std_v, _UNTESTED_V_PER_K * outside_k)
+    return math.sqrt(
+        curve_v**2 + hysteresis_v**2 + (share * slow_v) ** 2 + (_SENSOR_SHARE * circuit.ocv_v) ** 2
+    )
+
+
+@kernel
+def _shift_soc(ocv_std_v: float, soc: float) -> float:
+    """The standard deviation of the OCV curve's error along SoC."""
+    from_end = max(min(soc, 1.0 - soc), 0.0)
+    return _SHIFT_PER_V * ocv_std_v * min(_SHIFT_AT_END + from_end / _SHIFT_SPAN, 1.0)
+
+
+def soc_error_of_a_reading(cell: Record, socs: Floats) -> Floats:
+    """The lasting error that a rested reading has at each of these SoCs, within the tested range."""
+    curve = cell["soc"][: cell["points"]], cell["ocv_v"][: cell["points"]]
+    below_v, middle_v, above_v = (np.interp(socs + way * NARROWEST_SOC, *curve) for way in (-1, 0, 1))
+    slope_v = np.maximum(above_v - below_v, 1e-9) / (2.0 * NARROWEST_SOC)
+    lasting_v = np.hypot(np.hypot(cell["ocv_std_v"], cell["hysteresis_std_v"]), _SENSOR_SHARE * middle_v)
+    return np.hypot(lasting_v / slope_v, [_shift_soc(cell["ocv_std_v"], soc) for soc in socs])
+
+
+@kernel
+def _span(cell: Record, circuit: Record, estimate: Record) -> tuple[float, float]:
+    """The variance of the OCV over all that SoC may be, and the curve's slope over that range."""
+    mean_v = square_v = mean = square = 0.0
+    for n in range(estimate.alive):
+        weight, shift = estimate.weights[n], estimate.means[n, SOC]
+        variance = estimate.covariances[n, SOC, SOC]
+        width = max(math.sqrt(3.0 * variance), NARROWEST_SOC)
+        below_v = ocv_at(cell, circuit, circuit.soc + shift - width) - circuit.ocv_v
+        above_v = ocv_at(cell, circuit, circuit.soc + shift + width) - circuit.ocv_v
+        middle_v, slope_v = (above_v + below_v) / 2.0, (above_v - below_v) / (2.0 * width)
+        mean_v, square_v = (
+            mean_v + weight * middle_v,
+            square_v + weight * (middle_v**2 + slope_v**2 * variance),
+        )
+        mean, square = mean + weight * shift, square + weight * (shift**2 + variance)
+    span_v2 = max(square_v - mean_v**2, 0.0)
+    return span_v2, math.sqrt(span_v2 / max(square - mean**2, 1e-12))
+
+
+@kernel
+def _split_at_a_bend(cell: Record, circuit: Record, estimate: Record, lasting_v: float) -> None:
+    std = math.sqrt(estimate.covariances[0, SOC, SOC])
+    if estimate.alive == 1 and std > WIDE_SOC:
+        below_v = ocv_at(cell, circuit, circuit.soc - 3.0 * std)
+        above_v = ocv_at(cell, circuit, circuit.soc + 3.0 * std)
+        if abs(above_v + below_v - 2.0 * circuit.ocv_v) > lasting_v:
+            split(estimate)
+
+
+@kernel
+def _contradicts(cell: Record, circuit: Record, estimate: Record, error_v: float, slack_v: float) -> bool:
+    """Whether no likely SoC gives the voltage that was read, whatever the hysteresis is."""
+    span_v2, slope_v = _span(cell, circuit, estimate)
+    unseen = math.hypot(_shift_soc(cell.ocv_std_v, circuit.soc), math.sqrt(estimate.doubt))
+    slack_v += _CONTRADICTION_V + _CONTRADICTION_STDS * math.sqrt(span_v2 + (slope_v * unseen) ** 2)
+    for k in range(cell.pairs):
+        if estimate.age_s < 10.0 * cell.tau_s[k]:
+            left_a = estimate.history_std_a * math.exp(-estimate.age_s / cell.tau_s[k])
+            slack_v += _CONTRADICTION_STDS * circuit.rc_ohm[k] * left_a
+    return (
+        abs(error_v + 0.5 * circuit.hysteresis_v * circuit.hysteresis) > slack_v + 0.5 * circuit.hysteresis_v
+    )
+
+
+@kernel
+def _reopen(cell: Record, circuit: Record, estimate: Record, error_v: float) -> None:
+    """Spread the hypotheses anew, so that they reach the SoC which the reading points to. Where that is
+    further than the filter thought possible, a cell that has worked may also have another capacity."""
+    distance = abs(soc_at(cell, circuit.ocv_v + error_v) - circuit.soc)
+    merge(estimate)
+    p = estimate.covariances[0]
+    missing = max(max(distance / _REOPENED_STDS, WIDE_SOC) ** 2 - p[SOC, SOC], 0.0)
+    p[SOC, SOC] += missing
+    p[SCALE, SCALE] += min(estimate.worked_soc, 1.0) * min(missing, _MOST_BLAMED**2)
+    p[HYSTERESIS, HYSTERESIS] = max(p[HYSTERESIS, HYSTERESIS], _HYSTERESIS_STD**2)
+    split(estimate)
+    estimate.contradicted_s, estimate.was_working = 0.0, False
+    estimate.reopenings += 1
+
+
+@kernel
+def _empty_window(estimate: Record) -> None:
+    estimate.readings = estimate.sum_error_v = estimate.sum_doubt_v = 0.0
+    estimate.sum_ohmic_v = estimate.sum_slow_v = 0.0
