@@ -6,7 +6,7 @@ period. Three rules keep its standard deviation honest:
 - A cell's model has a lasting error, which is the same in every cycle. Where the curve is steep, the
   filter accepts that error, and adds it to its standard deviation. Elsewhere readings count only while the
   doubt in SoC spans more voltage than the error. So weeks on a plateau never add up to a certainty.
-- Readings that no likely SoC explains are kept out, and if they go on, the filter starts again.
+- Readings that no likely SoC explains are kept out, and if they go on, `relocation` takes them in.
 - A start rests on one reading. If those that follow disagree with it, the start is made again.
 """
 
@@ -14,11 +14,12 @@ import math
 
 import numpy as np
 
-from ..models.circuit import evaluate, ocv_at, soc_at
+from ..models.circuit import evaluate, ocv_at
 from ..models.kernel import Floats, Record, kernel
-from .hypotheses import WIDE_SOC, adopt_offset, conclude, merge, split, spread
+from .hypotheses import WIDE_SOC, adopt_offset, conclude, split, spread
+from .relocation import HYSTERESIS_STD, contradicts, is_far_narrower, relocate, soc_range
 from .resistance import ohmic_variance, sheet_slow_v
-from .soc import HYSTERESIS, NARROWEST_SOC, SCALE, SLOW, SOC, STATES, correct, propagate
+from .soc import NARROWEST_SOC, SCALE, SLOW, SOC, SOH_STD, STATES, correct, propagate
 
 # Its part of `module.ESTIMATE`.
 FIELDS = {
@@ -41,11 +42,11 @@ FIELDS = {
     "sum_doubt_v": float,
     "sum_ohmic_v": float,
     "sum_slow_v": float,
-    "contradicted_s": float,  # for how long the readings have been beyond all that the filter can explain
+    "news_s": float,  # for how long the readings have called for `relocate`
 }
 
 UNKNOWN_SOC_STD = 10.0
-_HYSTERESIS_STD, _RESTORED_HYSTERESIS_STD = 0.7, 0.4
+_RESTORED_HYSTERESIS_STD = 0.4
 _HISTORY_C = 0.2  # the standard deviation of the current before the start, as the slowest pair saw it,
 _QUICKER = 2.0  # and how many times that the others saw
 # A cell that works at the start has probably done so before: with this share of its mean current since then,
@@ -67,16 +68,19 @@ _UNTESTED_SHARE_PER_C = 0.1  # the same for each C of current outside the tested
 # A curve that is wrong in voltage is also wrong along SoC, which is what counts where it is steep. This is
 # the SoC for each volt of its error. It is less near the ends, since those are what defines SoC.
 _SHIFT_PER_V, _SHIFT_AT_END, _SHIFT_SPAN = 1.0, 0.3, 0.04
-_ACCEPTED_SOC = 0.015  # the most lasting error that the filter takes on
-# From the second pass over a flat part on, its errors are ones that the filter has taken in before. So their
-# variance counts once more for each capacity of throughput, up to this many.
-_MOST_PASSES = 2.0
-_SHARED = 0.9  # the share of that error's variance which is the same in the next reading
+# The share of a lasting error's variance that the next reading repeats: in the first cycle, and later.
+_FIRST_SHARED, _SHARED = 0.97, 0.9
+# The most lasting error of SoC that the filter takes on: in its first cycle, and from then on. In the first it
+# knows nothing better, and H needs the differences between modules, which have that error in common.
+_FIRST_ACCEPTED_SOC, _ACCEPTED_SOC = 0.06, 0.015
+_FIRST_CYCLE_SOC = 2.0  # of throughput; the change takes one capacity more
+_REPEATED = 3.0  # by then a flat part's errors have been taken in, so their variance counts this often
+_SCALE_PER_SOC = 2.0  # the error of capacity that goes with a lasting error of SoC, over half a cycle
 
-_CONTRADICTION_STDS, _CONTRADICTION_V, _CONTRADICTION_S = 2.5, 0.01, 6.0
-_CONTRADICTION_DROPS = 1.5  # under load, a wrong resistance explains this many times the modelled drop
-_REOPENED_STDS = 1.5  # after that, the reading's SoC is no further off than so many standard deviations,
-_MOST_BLAMED = 0.05  # and that of capacity has grown by up to this
+# How far a reading may be off: this voltage and so many standard deviations of the lasting error, and a share
+# of the modelled drop, which is larger where it is to contradict the filter.
+_SLACK_V, _SLACK_STDS, _LIKELY_DROPS, _POSSIBLE_DROPS = 0.005, 2.5, 0.5, 1.5
+_NEWS_S = 6.0
 
 
 @kernel
@@ -89,12 +93,10 @@ def start(cell: Record, circuit: Record, estimate: Record, current_a: float) -> 
     estimate.history_std_a = math.hypot(_HISTORY_C * cell.capacity_ah, 0.3 * current_a)
     estimate.was_working = abs(current_a) > _WORKING_C * cell.capacity_ah
     estimate.ohmic_variance = ohmic_variance(circuit, estimate)
-    hysteresis_std = _RESTORED_HYSTERESIS_STD if estimate.restored else _HYSTERESIS_STD
+    hysteresis_std = _RESTORED_HYSTERESIS_STD if estimate.restored else HYSTERESIS_STD
     spread(circuit, estimate, estimate.prior_std, estimate.history_std_a, hysteresis_std)
-    if estimate.alive > 1:
-        estimate.lasting_std = _ACCEPTED_SOC
     _empty_window(estimate)
-    estimate.started, estimate.age_s, estimate.contradicted_s = True, 0.0, 0.0
+    estimate.started, estimate.age_s, estimate.news_s = True, 0.0, 0.0
     # The first reading counts in full, unless there is a saved SoC, which one reading must not overturn.
     estimate.window_s, estimate.due_s = 0.0 if estimate.restored else math.inf, _WINDOW_S
 
@@ -134,22 +136,22 @@ def _filter(cell: Record, circuit: Record, estimate: Record) -> None:
         abs(ohmic_v) / min(circuit.r0_scale, 1.0),
         abs(slow_v) / min(circuit.rc_scale, 1.0),
     )
-    slack_v = _CONTRADICTION_STDS * lasting_v + doubt_v + _CONTRADICTION_DROPS * (most_ohmic_v + most_slow_v)
     in_full = math.isinf(estimate.window_s)
-    contradicts = not in_full and _contradicts(cell, circuit, estimate, error_v, slack_v)
-    estimate.contradicted_s = estimate.contradicted_s + estimate.window_s if contradicts else 0.0
-    if contradicts and (
-        estimate.contradicted_s < _CONTRADICTION_S or estimate.contradicted_s == estimate.window_s
-    ):
+    slack_v = _slack_v(cell, circuit, estimate, lasting_v, doubt_v)
+    likely = soc_range(cell, circuit, error_v, slack_v + _LIKELY_DROPS * (most_ohmic_v + most_slow_v))
+    possible = soc_range(cell, circuit, error_v, slack_v + _POSSIBLE_DROPS * (most_ohmic_v + most_slow_v))
+    contradicted = not in_full and contradicts(
+        circuit, estimate, possible, _shift_soc(cell.ocv_std_v, circuit.soc)
+    )
+    is_news = contradicted or (not in_full and is_far_narrower(estimate, likely))
+    estimate.news_s = estimate.news_s + estimate.window_s if is_news else 0.0
+    if is_news and (estimate.news_s < _NEWS_S or estimate.news_s == estimate.window_s):
         return
-    if contradicts:
-        _reopen(cell, circuit, estimate, error_v)
-        in_full = True
 
     variance = (
         _REST_NOISE_V**2 + (_OHMIC_NOISE * most_ohmic_v) ** 2 + (_SLOW_NOISE * most_slow_v) ** 2 + doubt_v**2
     )
-    variance *= 1.0 if in_full else max(_CORRELATION_S / estimate.window_s, 1.0)
+    variance *= 1.0 if in_full or contradicted else max(_CORRELATION_S / estimate.window_s, 1.0)
     for k in range(cell.pairs - 1):  # their unknown start; that of the slowest pair is a state
         if estimate.age_s < 10.0 * cell.tau_s[k]:
             left_a = _QUICKER * estimate.history_std_a * math.exp(-estimate.age_s / cell.tau_s[k])
@@ -158,8 +160,13 @@ def _filter(cell: Record, circuit: Record, estimate: Record) -> None:
     adopt_offset(cell, estimate)
     propagate(cell, estimate, ohmic_variance(circuit, estimate))
     _revise_history(cell, estimate)
+    if is_news:
+        relocate(circuit, estimate, likely, contradicted)
+        estimate.news_s, estimate.was_working = 0.0, False
     _split_at_a_bend(cell, circuit, estimate, lasting_v)
-    _take_in(cell, circuit, estimate, error_v, variance, lasting_v, (ohmic_v, slow_v), in_full)
+    _take_in(
+        cell, circuit, estimate, error_v, variance, lasting_v, (ohmic_v, slow_v), in_full or contradicted
+    )
 
     # Neither RLS nor the predicted voltage may take the correction for a change in the cell.
     before_v, before_ohm, before_soc = circuit.emf_v + estimate.bias_v, circuit.r0_ohm, circuit.soc
@@ -188,13 +195,19 @@ def _take_in(
     span_v2, slope_v = _span(cell, circuit, estimate)
     lasting_v = math.hypot(lasting_v, min(slope_v, circuit.slope_v) * _shift_soc(cell.ocv_std_v, circuit.soc))
     reading_std = lasting_v / max(slope_v, 1e-9)
-    if reading_std < estimate.lasting_std:  # it is better than the earlier ones, and may mend their error
-        for n in range(estimate.alive):
-            estimate.covariances[n, SOC, SOC] += estimate.lasting_std**2 - reading_std**2
-        estimate.lasting_std = reading_std
-    new_v2 = lasting_v**2 - _SHARED * (slope_v * estimate.lasting_std) ** 2
-    flatness = min(max(reading_std / _ACCEPTED_SOC - 1.5, 0.0), 1.0)
-    new_v2 *= 1.0 + flatness * min(max(estimate.worked_soc - 0.5, 0.0), _MOST_PASSES)
+    seasoned = min(max(estimate.worked_soc - _FIRST_CYCLE_SOC, 0.0), 1.0)
+    accepted_std = min(reading_std, _FIRST_ACCEPTED_SOC + seasoned * (_ACCEPTED_SOC - _FIRST_ACCEPTED_SOC))
+    if accepted_std < estimate.lasting_std:  # this reading is to mend the error of the earlier ones
+        released = estimate.lasting_std**2 - accepted_std**2
+        flat = max(estimate.lasting_std**2 - max(accepted_std, 2.0 * _ACCEPTED_SOC) ** 2, 0.0)
+        blamed = min(estimate.worked_soc, 1.0) * _SCALE_PER_SOC**2 * flat
+        for p in estimate.covariances[: estimate.alive]:
+            p[SOC, SOC] += released
+            p[SCALE, SCALE] += min(blamed, max(SOH_STD**2 - p[SCALE, SCALE], 0.0))
+        estimate.lasting_std = accepted_std
+    later_v2 = lasting_v**2 - _SHARED * (slope_v * estimate.lasting_std) ** 2
+    later_v2 *= 1.0 + (_REPEATED - 1.0) * min(max(reading_std / _ACCEPTED_SOC - 1.5, 0.0), 1.0)
+    new_v2 = seasoned * later_v2 + (1.0 - seasoned) * (1.0 - _FIRST_SHARED) * lasting_v**2
     trust = 1.0 if in_full else min(max(span_v2 / new_v2 - 1.0, 0.0), 1.0)
     # A reading that counts in full goes in by parts, so that each hypothesis is judged again where the last
     # part took it.
@@ -203,7 +216,7 @@ def _take_in(
         correct(cell, circuit, estimate, error_v, parts * (variance + new_v2), drops_v[0], drops_v[1], trust)
     # The reading hands on its lasting error, in the share that it has in the new SoC.
     share = trust * span_v2 / (span_v2 + variance + new_v2)
-    estimate.lasting_std += share * (min(reading_std, _ACCEPTED_SOC) - estimate.lasting_std)
+    estimate.lasting_std += share * (accepted_std - estimate.lasting_std)
 
 
 @kernel
@@ -283,34 +296,14 @@ def _split_at_a_bend(cell: Record, circuit: Record, estimate: Record, lasting_v:
 
 
 @kernel
-def _contradicts(cell: Record, circuit: Record, estimate: Record, error_v: float, slack_v: float) -> bool:
-    """Whether no likely SoC gives the voltage that was read, whatever the hysteresis is."""
-    span_v2, slope_v = _span(cell, circuit, estimate)
-    unseen = math.hypot(_shift_soc(cell.ocv_std_v, circuit.soc), math.sqrt(estimate.doubt))
-    slack_v += _CONTRADICTION_V + _CONTRADICTION_STDS * math.sqrt(span_v2 + (slope_v * unseen) ** 2)
+def _slack_v(cell: Record, circuit: Record, estimate: Record, lasting_v: float, doubt_v: float) -> float:
+    """The most that a reading may be off for other causes than a wrong resistance."""
+    slack_v = _SLACK_V + _SLACK_STDS * lasting_v + doubt_v
     for k in range(cell.pairs):
         if estimate.age_s < 10.0 * cell.tau_s[k]:
             left_a = estimate.history_std_a * math.exp(-estimate.age_s / cell.tau_s[k])
-            slack_v += _CONTRADICTION_STDS * circuit.rc_ohm[k] * left_a
-    return (
-        abs(error_v + 0.5 * circuit.hysteresis_v * circuit.hysteresis) > slack_v + 0.5 * circuit.hysteresis_v
-    )
-
-
-@kernel
-def _reopen(cell: Record, circuit: Record, estimate: Record, error_v: float) -> None:
-    """Spread the hypotheses anew, so that they reach the SoC which the reading points to. Where that is
-    further than the filter thought possible, a cell that has worked may also have another capacity."""
-    distance = abs(soc_at(cell, circuit.ocv_v + error_v) - circuit.soc)
-    merge(estimate)
-    p = estimate.covariances[0]
-    missing = max(max(distance / _REOPENED_STDS, WIDE_SOC) ** 2 - p[SOC, SOC], 0.0)
-    p[SOC, SOC] += missing
-    p[SCALE, SCALE] += min(estimate.worked_soc, 1.0) * min(missing, _MOST_BLAMED**2)
-    p[HYSTERESIS, HYSTERESIS] = max(p[HYSTERESIS, HYSTERESIS], _HYSTERESIS_STD**2)
-    split(estimate)
-    estimate.contradicted_s, estimate.was_working = 0.0, False
-    estimate.reopenings += 1
+            slack_v += _SLACK_STDS * circuit.rc_ohm[k] * left_a
+    return slack_v
 
 
 @kernel

@@ -53,7 +53,11 @@ def pool_offset(total: Record, estimate: Record, modules: int) -> None:
     where they have the same error of their OCV curve. So together they count as one witness, unless that
     error is small."""
     if estimate.offset_variance != total.offset_variance:
-        share = 0.5 if estimate.lasting_std < _SMALL_SOC else 1.0 / modules
+        share = (
+            0.5
+            if estimate.lasting_std < _SMALL_SOC
+            else min(2.0 * _SMALL_SOC / estimate.lasting_std, 1.0) ** 2 / modules
+        )
         known, news = (1.0 - share) / total.offset_variance, share / estimate.offset_variance
         total.offset_a += news / (known + news) * (estimate.offset_a - total.offset_a)
         total.offset_variance = 1.0 / (known + news)

@@ -57,7 +57,9 @@ PACK_ESTIMATE = record_type(
     # As in its reading.
     lone=np.bool_,
     unread=np.bool_,
-    fresh=np.bool_,
+    fresh=np.bool_,  # in this step and the last, so that the modules have had no time to fall behind
+    was_fresh=np.bool_,
+    undated=np.bool_,
     guessed_v=float,
     age_s=float,
     checks=np.int64,  # the readings of the link that it has been compared with
@@ -291,7 +293,7 @@ def _identify(pack: Record, estimate: Record, gap_v: float, node_v: float, step_
     added_v = 0.0
     if estimate.anchor_s <= _ANCHOR_S + step_s:
         change_a = estimate.current_a - estimate.anchor_a
-        if abs(change_a) < _EXCITATION_C * pack.capacity_ah:
+        if abs(change_a) < _EXCITATION_C * pack.capacity_ah or estimate.undated:
             return 0.0
         scale_ohm = pack.resistance_ohm + estimate.modules_ohm
         error_v = drop_v - estimate.anchor_v - estimate.resistance_ohm * change_a

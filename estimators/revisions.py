@@ -36,6 +36,7 @@ def assume_connected(total: Record, connected: bool) -> None:
 @kernel
 def reread_soc(estimate: Record) -> None:
     """Find the module's SoC afresh from its next voltage reading."""
+    estimate.reopenings += estimate.started
     estimate.started, estimate.restored, estimate.prior_std = False, False, UNKNOWN_SOC_STD
 
 

@@ -217,7 +217,8 @@ def _hear_current(pack: Record, estimate: Record, reading: Record, step_s: float
     estimate.current_a = current_a
     estimate.anchor_s += step_s
     estimate.jump_v = estimate.innovation_v = 0.0
-    estimate.lone, estimate.unread, estimate.fresh = reading.lone, reading.unread, reading.fresh
+    estimate.lone, estimate.unread, estimate.undated = reading.lone, reading.unread, reading.undated
+    estimate.fresh, estimate.was_fresh = reading.fresh and estimate.was_fresh, reading.fresh
     estimate.guessed_v, estimate.age_s = reading.guessed_v, reading.age_s
 
 

@@ -59,7 +59,7 @@ def smoothed(
     soc, scale, offset_a = means[near].T
     sensed = offset_a * (time_s - time_s[nodes[near]]) / (3600 * capacity_ah)
     variances = np.diagonal(covariances, axis1=1, axis2=2).clip(min=0)[near]
-    lasting = filtered["lasting_std"][nodes[-1]] ** 2
+    lasting = np.minimum(filtered["lasting_std"][nodes[near]], filtered["lasting_std"][nodes[-1]]) ** 2
     return {
         "soc": np.clip(soc - scale * (charge - charge[nodes[near]] - sensed), 0.0, 1.0),
         "soc_std": np.sqrt(np.minimum(variances[:, 0] + lasting + np.abs(doubt - doubt[nodes[near]]), 0.25)),

@@ -39,11 +39,13 @@ Lost = Annotated[Fraction, Field(le=0.9)]
 
 class Charge(Section):
     """Lists have an entry per module. `lasting_soc_std` is the part of `soc_std` that the OCV curve's own
-    error causes. `lost_soc` is what the weakest cell takes off the empty end, and off the full one."""
+    error causes. `worked_soc` is the throughput so far, in capacities. `lost_soc` is what the weakest cell
+    takes off the empty end, and off the full one."""
 
     soc: tuple[Signed, ...]
     soc_std: tuple[Doubt, ...]
     lasting_soc_std: tuple[Fraction, ...]
+    worked_soc: tuple[NonNegative, ...]
     hysteresis: tuple[Annotated[Number, Field(ge=-1, le=1)], ...]
     lost_soc: tuple[tuple[Lost, Lost], ...]
     lost_soc_std: tuple[tuple[Doubt, Doubt], ...]
@@ -115,6 +117,7 @@ def _charge_of(state: PackState, circuits: Records, estimates: Records) -> Charg
         soc=tuple(state.soc.clip(-2, 2).tolist()),
         soc_std=tuple(state.soc_std.tolist()),
         lasting_soc_std=tuple(estimates["lasting_std"].tolist()),
+        worked_soc=tuple(estimates["worked_soc"].tolist()),
         hysteresis=tuple(circuits["hysteresis"].clip(-1, 1).tolist()),
         lost_soc=tuple(map(tuple, estimates["lost_soc"].tolist())),
         lost_soc_std=tuple(map(tuple, np.sqrt(estimates["lost_variance"]).tolist())),
@@ -177,6 +180,7 @@ def _restore_charge(charge: Charge, circuits: Records, estimates: Records, off_s
         (circuits["hysteresis"], charge.hysteresis),
         (estimates["lasting_std"], charge.lasting_soc_std),
         (estimates["covariance"][:, SOC, SOC], variance),
+        (estimates["worked_soc"], charge.worked_soc),
         (estimates["prior_std"], np.sqrt(variance)),
     ):
         np.copyto(field, values, where=known)

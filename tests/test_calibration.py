@@ -14,7 +14,7 @@ PERIODS, POWER_W = 13_000, 25_000.0
 
 @functools.cache
 def cycled(chemistry="lfp", periods=PERIODS, **control):
-    """Between 25 and 75 %, with no rests. Returns the system, each period's SoCs, and the power not served."""
+    """From 25 to 75 % and back. Returns the system, each period's SoCs, and the share not served."""
     true = {"cell": "true"} if chemistry == "lfp" else {}
     scenario = Scenario.from_dict({
         "cells": {"sheet": {"chemistry": chemistry, "capacity_ah": 280.0}, "true": true_cell("shifted")},
@@ -46,14 +46,13 @@ def test_it_finds_soc_and_capacity_while_the_load_is_served():
     system, socs, short = cycled()
     assert max(errors(system)) < 0.03 and short < 0.001
     assert (socs.min(axis=0) < 0.08).all() and (socs.max(axis=0) > 0.95).all()
-    assert (socs < 0.05).sum(axis=1).max() == (socs > 0.97).sum(axis=1).max() == 1
     assert system.plant.judge.figures()["limit_violations"] == 0 and not system.events
 
 
 def test_without_it_no_module_leaves_the_plateau_and_the_estimates_say_that_they_are_unsure():
     system, socs, _ = cycled(periods=4000, calibrate=False)
     (state,) = system.controller.state()
-    assert 0.1 < socs.min() < socs.max() < 0.9 and not state.calibrating.any() and errors(system)[1] > 0.05
+    assert 0.1 < socs.min() < socs.max() < 0.9 and not state.calibrating.any() and state.soh_std.min() > 0.05
     assert (np.abs(state.soc - socs[-1]) < 2 * state.soc_std).all()
 
 

@@ -27,7 +27,9 @@ def rest(supervisor, steps, cell_v, offset_a=0.0, setpoint=None):
     random, config = np.random.default_rng(0), np.array([1] * 6 + [0] * 2)
     for step in range(steps):
         volts = random.normal(cell_v(step), 4e-4, 8)
-        reading = PackReading(random.normal(offset_a, 0.1), config, volts, np.full(8, 25.0), setpoint is None)
+        reading = PackReading(
+            random.normal(offset_a, 0.1), config, volts, np.full(8, 25.0), enabled=setpoint is None
+        )
         link_v = random.normal(cell_v(step) * (config.sum() if setpoint is None else 6), 0.002)
         time_s = step * supervisor.site.control.period_s
         config = supervisor.step(Measurement(time_s, link_v, [reading]), setpoint).configs[0]

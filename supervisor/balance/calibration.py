@@ -25,6 +25,7 @@ from .pace import soc_left
 from .records import FREE_PACE, RESTING, Groups, Targets
 
 _FLAT_STD = 0.03  # a cell whose readings mostly tell SoC better than this needs no calibration
+_USELESS_STD = 0.04  # and a goal that tells it worse than this is not worth a visit
 _INSIDE_SOC = 0.008  # a goal lies at least this far inside the window, before the limits taper the current
 _WORTH = 1.5  # a visit is due when SoC is this many times less sure than a reading at the goal would make it
 _REST_S = 1200.0  # for the polarisation to die away
@@ -42,12 +43,16 @@ _RESERVE = 1.05  # the modules that are not led must make this many times the lo
 
 def set_goals(layout: Layout, groups: Groups) -> None:
     """Give each module its steepest SoC in each half of the window, and the error of a reading there."""
+    control = layout.site.control
     low, high = groups.weights[0]["min_soc"], groups.weights[0]["max_soc"]
     socs = np.linspace(low + _INSIDE_SOC, high - _INSIDE_SOC, 200)
     for kind, cell in enumerate(layout.cells):
         errors, own = soc_error_of_a_reading(cell, socs), layout.modules["cell"] == kind
+        # Where the window ends before the cell does, an error of SoC would take the module out of it.
+        room = np.minimum(socs - low + (control.min_soc == 0), high - socs + (control.max_soc == 1))
+        needed = control.calibrate and np.median(errors) > _FLAT_STD
+        errors[(room < _WORTH * errors) | (errors > _USELESS_STD)] = math.inf
         goals = [np.argmin(errors[:100]), len(socs) - 1 - np.argmin(errors[:99:-1])]
-        needed = layout.site.control.calibrate and np.median(errors) > _FLAT_STD
         groups.modules["goal_soc"][own] = socs[goals]
         groups.modules["goal_std"][own] = errors[goals] if needed else math.inf
 

@@ -264,7 +264,7 @@ def _screen_voltage(
                 most_v = _JUMP_V + _JUMP_V_PER_S * estimate.unread_s + 1.5 * circuit.r0_ohm * step_a
                 own.doubted = error_v > most_v and not (own.doubted or vouched) and estimate.started
             if not (own.bad_voltage or own.doubted):
-                if off_v > 0.0:  # far from the model, and believed after all
+                if off_v > 0.0 and estimate.started:  # far from the model, and believed after all
                     reread_soc(estimate)
                 reading.voltage_v = raw.module_voltage_v
         own.outdated = moved_v > THRESHOLD[Fault.MODULE_READING_FROZEN.value]

@@ -26,13 +26,15 @@ from .status import Health
 OLDEST_FOUND_S = 2.0
 _KEPT_S = 5.0  # of reports; the current at a still older reading is only known to be like the recent ones
 _FINEST_S, _MOST_PARTS = 0.05, 20  # a longer period is divided into candidates, up to so many
-_COMPARE_S = 0.1  # sets of voltages are compared no more often
-_NOISE_V = 0.001  # of a step in one cell's voltage
+_COMPARE_S = 0.1  # sets of voltages are compared no more often,
+_STEP_C, _FIRST_COMPARISONS = 0.1, 10.0  # but for the first few steps of current of this size
+_NOISE_V, _CLEAR_V = 0.001, 0.005  # a step in one cell's voltage that says nothing, and one that counts half
 _FORGETTING = 0.98  # for each comparison in which some candidate predicts a step
 # Each comparison adds a misfit of up to 1. A candidate is ruled out when its sum exceeds the best one's by so
 # many times the best one's mean, which is taken to be at least as large as the second figure allows.
-_RULED_OUT, _LEAST_MISFIT = 10.0, 0.02
+_RULED_OUT, _LEAST_MISFIT = 10.0, 0.01
 _KNOWN_RESISTANCE = 0.01  # the misfit of a candidate that needs twice the resistance, or none
+_LATE = 0.002  # the misfit of being late at all, which settles a tie
 _SAME_INSTANT = 0.01  # of a period
 
 RING = record_type(
@@ -102,7 +104,7 @@ def pair_readings(
 ) -> bool:
     """Keep one pack's report, and fill in the currents that go with its modules' voltages.
 
-    Returns whether those were taken at the instant of the report, as far as is known.
+    Returns whether those were taken within the last period, at a current that is known.
     """
     pack, report, found = hardware.packs[index], raw.packs[index], past.ages[index]
     rows = 1 if health.packs[index].known else len(past.times_s)  # it was as it is, before its first report
@@ -111,6 +113,7 @@ def pair_readings(
         past.currents_a[row, index] = current_a
         for j in range(pack.start, pack.stop):
             past.states[row, j] = readings.modules[j].state
+    readings.packs[index].undated = False
     found.compared_s += health.site[0].step_s
     if not report.given & (VOLTAGE | LOWEST | HIGHEST):
         for reading in readings.modules[pack.start : pack.stop]:
@@ -119,7 +122,9 @@ def pair_readings(
 
     told = _reports_ago(past, report.module_age_s)
     exact = abs(told - np.rint(told)) < _SAME_INSTANT
-    if not exact and report.given & VOLTAGE and found.compared_s > 0.99 * _COMPARE_S:
+    stepped = abs(current_a - past.currents_a[_row(past, 1), index]) > _STEP_C * pack.capacity_ah
+    due = found.compared_s > 0.99 * _COMPARE_S or (stepped and found.comparisons < _FIRST_COMPARISONS)
+    if not exact and report.given & VOLTAGE and due:
         _compare(hardware, raw.modules, model.circuits, health.modules, past, index)
     best, youngest, oldest = found.best, found.youngest, found.oldest
     if exact:
@@ -132,8 +137,10 @@ def pair_readings(
             (max(youngest, first), min(oldest, last)) if first <= best <= last else (first, last)
         )
         best = best if first <= best <= last and oldest - youngest < 0.5 else told
-    _fill_in(pack, past, readings, index, best, min(youngest, best), max(oldest, best))
-    return best == 0.0
+    doubt_a = _fill_in(pack, past, readings, index, best, min(youngest, best), max(oldest, best))
+    unsure = doubt_a >= _STEP_C * pack.capacity_ah
+    readings.packs[index].undated = unsure and youngest == 0.0 and found.comparisons < _FIRST_COMPARISONS
+    return best < 1.0 and not unsure
 
 
 @kernel
@@ -165,7 +172,8 @@ def _current_a(past: Past, index: int, ago: float) -> float:
 @kernel
 def _fill_in(
     pack: Record, past: Past, readings: Readings, index: int, best: float, youngest: float, oldest: float
-) -> None:
+) -> float:
+    """Returns how far the pack's current may be off."""
     back, then_a = int(best), _current_a(past, index, best)
     doubt_a = max(
         abs(_current_a(past, index, youngest) - then_a), abs(_current_a(past, index, oldest) - then_a)
@@ -190,6 +198,7 @@ def _fill_in(
         share_a = past.currents_a[row, index] / best
         for j in range(pack.start, pack.stop):
             modules[j].since_a += past.states[row, j] * share_a
+    return doubt_a
 
 
 @kernel
@@ -229,7 +238,9 @@ def _compare(
         past.compared_v[j] = cell_v if _is_new(cell_v, statuses[j]) else past.compared_v[j]
     found.compared_s = 0.0
     if largest > new * _NOISE_V**2:
-        _weigh(found, sums, squares, 1.0 / (squares + largest), past.ring[0].parts)
+        weight = 1.0 / (squares + largest + new * _CLEAR_V**2)
+        found.comparisons = _FORGETTING * found.comparisons + weight * (squares + largest)
+        _weigh(found, sums, squares, weight, past.ring[0].parts)
 
 
 @kernel
@@ -240,14 +251,13 @@ def _is_new(cell_v: float, status: Record) -> bool:
 @kernel
 def _weigh(found: Record, sums: Floats, squares: float, weight: float, parts: int) -> None:
     """Add a comparison. A candidate's misfit is what is left of the steps, with its best resistance."""
-    found.comparisons = _FORGETTING * found.comparisons + 1.0
     found.squares = _FORGETTING * found.squares + weight * squares
     least = math.inf
     for candidate in range(len(sums)):
         own = sums[candidate]
         own[0], own[1] = _FORGETTING * own[0] + weight * own[2], _FORGETTING * own[1] + weight * own[3]
         explained = (own[1] + _KNOWN_RESISTANCE) ** 2 / (own[0] + _KNOWN_RESISTANCE)
-        own[2] = found.squares + _KNOWN_RESISTANCE - explained
+        own[2] = found.squares + _KNOWN_RESISTANCE - explained + _LATE * (candidate > 0)
         if own[2] < least:
             least, found.best = own[2], candidate / parts
     found.youngest = found.oldest = found.best

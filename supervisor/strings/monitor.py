@@ -13,7 +13,7 @@ from ...estimators.module import (
     predict,
 )
 from ...estimators.power import derated_a, headroom
-from ...estimators.soc import soc_std
+from ...estimators.soc import soc_variance_after
 from ...models.circuit import evaluate, new_circuits, set_step
 from ...models.kernel import Floats, Record, Records, kernel, record_type
 from ...models.layout import Layout
@@ -89,7 +89,9 @@ def _update(
         own.soc, own.temperature_c = circuit.soc, circuit.temperature_c
         own.capacity_ah = cell.capacity_ah * circuit.soh
         own.emf_v, own.resistance_ohm = count * cell_voltage(circuit, estimate, 0.0), count * circuit.r0_ohm
-        doubt = min(max(soc_std(estimate) / 2.0 - _ALLOWED_DOUBT, 0.0), _MOST_DOUBT)
+        doubt = min(
+            max(math.sqrt(soc_variance_after(estimate, 0.0)) / 2.0 - _ALLOWED_DOUBT, 0.0), _MOST_DOUBT
+        )
         discharge_a, charge_a = headroom(cell, circuit, estimate, min_soc + doubt, max_soc - doubt)
         if discharge_a <= 0.0 or own.soc < own.empty_soc + _RECOVERY_SOC:
             discharge_a, own.empty_soc = 0.0, own.soc if discharge_a <= 0.0 else own.empty_soc
