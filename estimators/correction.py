@@ -14,9 +14,9 @@ import math
 
 import numpy as np
 
-from ..models.circuit import evaluate, ocv_at
+from ..models.circuit import evaluate, ocv_at, soc_at
 from ..models.kernel import Floats, Record, kernel
-from .hypotheses import WIDE_SOC, adopt_offset, conclude, split, spread
+from .hypotheses import WIDE_SOC, adopt_offset, conclude, merge, split, spread
 from .relocation import HYSTERESIS_STD, contradicts, is_far_narrower, relocate, soc_range
 from .resistance import ohmic_variance, sheet_slow_v
 from .soc import NARROWEST_SOC, SCALE, SLOW, SOC, SOH_STD, STATES, correct, propagate
@@ -75,6 +75,7 @@ _FIRST_SHARED, _SHARED = 0.97, 0.9
 _FIRST_ACCEPTED_SOC, _ACCEPTED_SOC = 0.06, 0.015
 _FIRST_CYCLE_SOC = 2.0  # of throughput; the change takes one capacity more
 _REPEATED = 3.0  # by then a flat part's errors have been taken in, so their variance counts this often
+_CLEARLY_BETTER = 0.5  # a reading with less than this share of the lasting error so far may mend it
 _SCALE_PER_SOC = 2.0  # the error of capacity that goes with a lasting error of SoC, over half a cycle
 
 # How far a reading may be off: this voltage and so many standard deviations of the lasting error, and a share
@@ -192,20 +193,18 @@ def _take_in(
     in_full: bool,
 ) -> None:
     """Correct the hypotheses, as far as this reading's lasting error is not one that they have already."""
-    span_v2, slope_v = _span(cell, circuit, estimate)
-    lasting_v = math.hypot(lasting_v, min(slope_v, circuit.slope_v) * _shift_soc(cell.ocv_std_v, circuit.soc))
-    reading_std = lasting_v / max(slope_v, 1e-9)
+    read_v, shift = circuit.ocv_v + error_v, _shift_soc(cell.ocv_std_v, circuit.soc)
+    reading_std = math.hypot(
+        (soc_at(cell, read_v + lasting_v) - soc_at(cell, read_v - lasting_v)) / 2.0, shift
+    )
     seasoned = min(max(estimate.worked_soc - _FIRST_CYCLE_SOC, 0.0), 1.0)
     accepted_std = min(reading_std, _FIRST_ACCEPTED_SOC + seasoned * (_ACCEPTED_SOC - _FIRST_ACCEPTED_SOC))
-    if accepted_std < estimate.lasting_std:  # this reading is to mend the error of the earlier ones
-        released = estimate.lasting_std**2 - accepted_std**2
-        flat = max(estimate.lasting_std**2 - max(accepted_std, 2.0 * _ACCEPTED_SOC) ** 2, 0.0)
-        blamed = min(estimate.worked_soc, 1.0) * _SCALE_PER_SOC**2 * flat
-        for p in estimate.covariances[: estimate.alive]:
-            p[SOC, SOC] += released
-            p[SCALE, SCALE] += min(blamed, max(SOH_STD**2 - p[SCALE, SCALE], 0.0))
-        estimate.lasting_std = accepted_std
-    later_v2 = lasting_v**2 - _SHARED * (slope_v * estimate.lasting_std) ** 2
+    if accepted_std < _CLEARLY_BETTER * estimate.lasting_std:
+        _release(estimate, accepted_std)
+
+    span_v2, slope_v = _span(cell, circuit, estimate)
+    lasting_v = math.hypot(lasting_v, min(slope_v, circuit.slope_v) * shift)
+    later_v2 = lasting_v**2 - _SHARED * min(slope_v * estimate.lasting_std, lasting_v) ** 2
     later_v2 *= 1.0 + (_REPEATED - 1.0) * min(max(reading_std / _ACCEPTED_SOC - 1.5, 0.0), 1.0)
     new_v2 = seasoned * later_v2 + (1.0 - seasoned) * (1.0 - _FIRST_SHARED) * lasting_v**2
     trust = 1.0 if in_full else min(max(span_v2 / new_v2 - 1.0, 0.0), 1.0)
@@ -217,6 +216,21 @@ def _take_in(
     # The reading hands on its lasting error, in the share that it has in the new SoC.
     share = trust * span_v2 / (span_v2 + variance + new_v2)
     estimate.lasting_std += share * (accepted_std - estimate.lasting_std)
+
+
+@kernel
+def _release(estimate: Record, lasting_std: float) -> None:
+    """Let better readings mend the lasting error of earlier ones, by moving it into the covariance."""
+    released = estimate.lasting_std**2 - lasting_std**2
+    from_flat = max(estimate.lasting_std**2 - max(lasting_std, 2.0 * _ACCEPTED_SOC) ** 2, 0.0)
+    blamed = min(estimate.worked_soc, 1.0) * _SCALE_PER_SOC**2 * from_flat
+    merge(estimate)
+    p = estimate.covariances[0]
+    p[SOC, SOC] += released
+    p[SCALE, SCALE] += min(blamed, max(SOH_STD**2 - p[SCALE, SCALE], 0.0))
+    estimate.lasting_std = lasting_std
+    if p[SOC, SOC] > WIDE_SOC**2:
+        split(estimate)
 
 
 @kernel

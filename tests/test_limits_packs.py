@@ -53,7 +53,8 @@ def test_the_modules_that_bear_the_current_with_its_ripple_may_be_in_and_set_the
         stuck = status["faults"] & STUCK > 0
         states = np.where(stuck, status["held"], status["commanded"])
         peaks_a = np.array([limit_on_pack_a(modules, PEAK, way, states) for way, _ in WAYS])
-        may_be_in = modules["usable"] & (stuck | (own["needed_a"] <= peaks_a.T).all(1))
+        strong = (modules["weakness"] < 1) | (states < 0)
+        may_be_in = modules["usable"] & (stuck | (strong & (own["needed_a"] <= peaks_a.T).all(1)))
         for way, sign in WAYS:
             rippled_a = 1.03 * sign * current_a + 0.01 * situation.layout.packs["capacity_ah"][index]
             assert own["needed_a"][way] == near(min(rippled_a, own["peak_capability_a"][way]))

@@ -68,18 +68,18 @@ class Past(NamedTuple):
     def of(cls, layout: Layout) -> "Past":
         period_s, packs, modules = layout.site.control.period_s, len(layout.packs), len(layout.modules)
         rows, parts = math.ceil(_KEPT_S / period_s) + 2, min(math.ceil(period_s / _FINEST_S), _MOST_PARTS)
-        oldest = math.ceil(OLDEST_FOUND_S / period_s)
+        candidates = math.ceil(OLDEST_FOUND_S / period_s * parts) + 1
         ages = np.zeros(packs, AGE)
-        ages["oldest"], ages["compared_s"] = oldest, math.inf
+        ages["oldest"], ages["compared_s"] = (candidates - 1) / parts, math.inf
         return cls(
             -period_s * (-np.arange(rows) % rows).astype(float),
             np.zeros((rows, packs)),
             np.zeros((rows, modules), np.int8),
             np.array([(0, parts)], RING),
             ages,
-            np.zeros((packs, oldest * parts + 1, 4)),
+            np.zeros((packs, candidates, 4)),
             np.full(modules, math.nan),
-            np.zeros((oldest * parts + 1, modules), np.float32),
+            np.zeros((candidates, modules), np.float32),
         )
 
 
@@ -104,7 +104,7 @@ def pair_readings(
 ) -> bool:
     """Keep one pack's report, and fill in the currents that go with its modules' voltages.
 
-    Returns whether those were taken within the last period, at a current that is known.
+    Returns whether those were taken within the last period, as far as is known.
     """
     pack, report, found = hardware.packs[index], raw.packs[index], past.ages[index]
     rows = 1 if health.packs[index].known else len(past.times_s)  # it was as it is, before its first report
@@ -140,7 +140,7 @@ def pair_readings(
     doubt_a = _fill_in(pack, past, readings, index, best, min(youngest, best), max(oldest, best))
     unsure = doubt_a >= _STEP_C * pack.capacity_ah
     readings.packs[index].undated = unsure and youngest == 0.0 and found.comparisons < _FIRST_COMPARISONS
-    return best < 1.0 and not unsure
+    return best < 1.0 and not readings.packs[index].undated
 
 
 @kernel
