@@ -70,12 +70,12 @@ _UNTESTED_SHARE_PER_C = 0.1  # the same for each C of current outside the tested
 _SHIFT_PER_V, _SHIFT_AT_END, _SHIFT_SPAN = 1.0, 0.3, 0.04
 # The share of a lasting error's variance that the next reading repeats: in the first cycle, and later.
 _FIRST_SHARED, _SHARED = 0.97, 0.9
-# The most lasting error of SoC that the filter takes on: in its first cycle, and from then on. In the first it
-# knows nothing better, and H needs the differences between modules, which have that error in common.
+# The most lasting error of SoC that the filter takes on: in its first cycle, and from then on. In the first
+# it knows nothing better, and H needs the differences between modules, which have that error in common.
 _FIRST_ACCEPTED_SOC, _ACCEPTED_SOC = 0.06, 0.015
 _FIRST_CYCLE_SOC = 2.0  # of throughput; the change takes one capacity more
-_REPEATED = 3.0  # by then a flat part's errors have been taken in, so their variance counts this often
-_CLEARLY_BETTER = 0.5  # a reading with less than this share of the lasting error so far may mend it
+_REPEATED = 3.0  # by then a flat part's errors are repeats, so their variance counts this often
+_CLEARLY_BETTER = 0.6  # a reading with less than this share of the lasting error so far may mend it
 _SCALE_PER_SOC = 2.0  # the error of capacity that goes with a lasting error of SoC, over half a cycle
 
 # How far a reading may be off: this voltage and so many standard deviations of the lasting error, and a share
@@ -194,16 +194,15 @@ def _take_in(
 ) -> None:
     """Correct the hypotheses, as far as this reading's lasting error is not one that they have already."""
     read_v, shift = circuit.ocv_v + error_v, _shift_soc(cell.ocv_std_v, circuit.soc)
-    reading_std = math.hypot(
-        (soc_at(cell, read_v + lasting_v) - soc_at(cell, read_v - lasting_v)) / 2.0, shift
-    )
+    half_range = max(soc_at(cell, read_v + lasting_v) - soc_at(cell, read_v - lasting_v), 1e-6) / 2.0
+    reading_std = math.hypot(half_range, shift)
     seasoned = min(max(estimate.worked_soc - _FIRST_CYCLE_SOC, 0.0), 1.0)
     accepted_std = min(reading_std, _FIRST_ACCEPTED_SOC + seasoned * (_ACCEPTED_SOC - _FIRST_ACCEPTED_SOC))
     if accepted_std < _CLEARLY_BETTER * estimate.lasting_std:
         _release(estimate, accepted_std)
 
     span_v2, slope_v = _span(cell, circuit, estimate)
-    lasting_v = math.hypot(lasting_v, min(slope_v, circuit.slope_v) * shift)
+    lasting_v = math.hypot(lasting_v, min(slope_v, circuit.slope_v, lasting_v / half_range) * shift)
     later_v2 = lasting_v**2 - _SHARED * min(slope_v * estimate.lasting_std, lasting_v) ** 2
     later_v2 *= 1.0 + (_REPEATED - 1.0) * min(max(reading_std / _ACCEPTED_SOC - 1.5, 0.0), 1.0)
     new_v2 = seasoned * later_v2 + (1.0 - seasoned) * (1.0 - _FIRST_SHARED) * lasting_v**2
@@ -215,7 +214,7 @@ def _take_in(
         correct(cell, circuit, estimate, error_v, parts * (variance + new_v2), drops_v[0], drops_v[1], trust)
     # The reading hands on its lasting error, in the share that it has in the new SoC.
     share = trust * span_v2 / (span_v2 + variance + new_v2)
-    estimate.lasting_std += share * (accepted_std - estimate.lasting_std)
+    estimate.lasting_std += share * max(accepted_std - estimate.lasting_std, 0.0)
 
 
 @kernel

@@ -52,7 +52,7 @@ def pool_offset(total: Record, estimate: Record, modules: int) -> None:
     """Take over what one module has just learnt of the offset. The modules of a pack are mostly at one SoC,
     where they have the same error of their OCV curve. So together they count as one witness, unless that
     error is small."""
-    if estimate.offset_variance != total.offset_variance:
+    if 0.0 < estimate.offset_variance != total.offset_variance:
         share = (
             0.5
             if estimate.lasting_std < _SMALL_SOC

@@ -95,8 +95,9 @@ def propagate(cell: Record, estimate: Record, ohmic_variance: float) -> None:
             p[k, SOC] += soc_per_a * p[k, OFFSET] - charge * p[k, SCALE]
         for row in range(STATES):
             x[row] = _flushed(x[row] * fade[row])
-            for column in range(STATES):
-                p[row, column] = _flushed(p[row, column] * (fade[row] * fade[column]))
+            for column in range(row + 1):  # rounding would let the two triangles drift apart over days
+                both = (p[row, column] + p[column, row]) / 2.0
+                p[row, column] = p[column, row] = _flushed(both * (fade[row] * fade[column]))
             p[row, row] += noise[row]
     clear_pending(estimate)
 

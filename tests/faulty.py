@@ -40,11 +40,13 @@ def on_site(site, events=(), load=((30.0, 0.3),), at_limit="curtail", period_s=1
 class Run:
     """Row n of each array is the truth at the end of period n, and the decision made at its start."""
 
-    def __init__(self, *args, **keys):
+    def __init__(self, *args, state=None, **keys):
         given = args and isinstance(args[0], Scenario)
         loop = ClosedLoop(args[0] if given else scenario(*args, **keys))
         system, plant = loop.system, loop.system.plant
         self.supervisor, self.plant, self.period_s = system.controller, plant, plant.period_s
+        if state:
+            self.supervisor.restore_state(state)
         rows, shape = [], (len(plant.enabled), -1)
         for _ in loop.periods():
             true = (

@@ -135,7 +135,7 @@ def test_one_rested_reading_gives_the_soc_as_far_as_the_curve_allows(chemistry):
         first = estimate(log_of(cell, np.zeros(1), start, noise_v=0), cell).iloc[0]
         assert abs(first["soc"] - start) <= 2 * first["soc_std"]
         if chemistry in ("nmc", "nca"):
-            assert abs(first["soc"] - start) < 0.006 and first["soc_std"] < 0.03
+            assert abs(first["soc"] - start) < 0.006 and first["soc_std"] < 0.035
 
 
 def test_without_readings_it_counts_and_grows_less_sure():

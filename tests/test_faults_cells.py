@@ -73,3 +73,15 @@ def test_a_cell_knows_which_of_its_limits_are_assumed():
     cell = Cell.model_validate({"chemistry": "lfp", "max_charge_a": 50.0, "max_voltage_v": 3.6})
     assert "max_discharge_a" in cell.assumed_limits and "charge_derating" in cell.assumed_limits
     assert not {"max_charge_a", "max_voltage_v"} & set(cell.assumed_limits)
+
+
+def test_a_module_that_is_unlike_its_saved_state_is_named_once(tmp_path):
+    load, control = ((30, 20.0),), {"period_s": 0.5}
+    Run((), load, "a", control=control, plant={"module_soc": [0.7] * 22}).supervisor.save_state(
+        tmp_path / "state"
+    )
+    run = Run(
+        (), load, "a", control=control, plant={"module_soc": [0.7] * 21 + [0.3]}, state=tmp_path / "state"
+    )
+    assert run.when("module_exchanged") < run.when("module_exchanged", False)
+    assert [event.module for _, event in run.events] == [21, 21] and not run.harmed.any()

@@ -29,7 +29,7 @@ _USELESS_STD = 0.04  # and a goal that tells it worse than this is not worth a v
 _INSIDE_SOC = 0.008  # a goal lies at least this far inside the window, before the limits taper the current
 _WORTH = 1.5  # a visit is due when SoC is this many times less sure than a reading at the goal would make it
 _REST_S = 1200.0  # for the polarisation to die away
-_NEAR_GOAL, _NEAR_LIMIT = 0.015, 0.1  # of SoC: a module rests this near, or where its limit has fallen
+_NEAR_GOAL, _NEAR_LIMIT = 0.006, 0.1  # of SoC: a module rests this near, or where its limit has fallen
 _STRONG = 0.5  # to this share of what its pack carries, up to 2 C: any less would hold the load back
 # A pack that is this near to an end of the window needs all of its modules, and calibrates them all there. So
 # none is led until the pack has moved a whole capacity since.
@@ -118,14 +118,16 @@ def _follow(
     if member.led == 2 - way:
         member.led = FREE_PACE if to_go > _NEAR_LIMIT else member.led
         return
-    # The voltage shows the goal sooner than the filter does. A module that turns out at rest to be short
-    # of it is led on.
+    # It is the voltage that has to reach the goal, since the SoC is in doubt. A module that turns out at rest
+    # to be short of it is led on.
     read_soc = soc_at(cell, circuit.ocv_v + estimate.bias_v + estimate.residual_v)
-    to_go = min(to_go, sign * (read_soc - member.goal_soc[way]))
-    arrived = to_go < (_NEAR_LIMIT if stopped else _NEAR_GOAL if member.led == RESTING else 0.0)
+    read_to_go = sign * (read_soc - member.goal_soc[way])
+    arrived = read_to_go < (_NEAR_GOAL if member.led == RESTING else 0.0)
+    arrived |= stopped and min(to_go, read_to_go) < _NEAR_LIMIT
     member.led = RESTING if arrived else 1 + way
     member.rested_s += arrived * seconds
     if member.rested_s > _REST_S or member.wait_soc[way] < -_LONGEST_SOC:
+        member.visited[way] = True
         helped = soc_variance_after(estimate, 0.0) < (2.0 * _WORTH * member.goal_std[way]) ** 2
         member.led, member.wait_soc[way] = 2 - way, _WAIT_SOC if helped else _FUTILE_WAIT_SOC
 
@@ -134,14 +136,15 @@ def _follow(
 def _most_in_need(
     pack: Record, model: Model, module_limits: Records, members: Records, way: int, spare_v: float
 ) -> int:
-    """Of the modules that are due a visit, the least sure, weighed by how long it has waited; or -1."""
-    chosen, most = -1, 0.0
+    """Of the modules that are due a visit, the least sure, weighed by how long it has waited; or -1. One that
+    has never been there comes first, since what it seems to know may be an error of the flat part."""
+    chosen, most = -1, (False, 0.0)
     for j in range(pack.start, pack.stop):
         member, circuit, estimate = members[j], model.circuits[j], model.estimates[j]
         is_free = not member.away and member.wait_soc[way] <= 0.0 and member.last_v < spare_v
         if is_free and module_limits[j].usable and estimate.unread_s < _REST_S:
             variance = soc_variance_after(estimate, (circuit.soc - member.goal_soc[way]) * circuit.soh)
-            need = variance * (1.0 - member.wait_soc[way])
+            need = (not member.visited[way], variance * (1.0 - member.wait_soc[way]))
             if variance > (_WORTH * member.goal_std[way]) ** 2 and need > most:
                 chosen, most = j, need
     return chosen

@@ -32,6 +32,7 @@ MEMBER = record_type(
     goal_soc=(float, 2),
     goal_std=(float, 2),  # of SoC, after a visit there
     wait_soc=(float, 2),  # what its pack is to move before the next visit; it is negative during one
+    visited=(np.bool_, 2),
     goal=np.int64,  # the direction of this visit,
     led=np.int64,  # and FREE_PACE, RESTING, or 1 + the direction in which it is being led
     rested_s=float,
