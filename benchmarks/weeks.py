@@ -1,6 +1,6 @@
 """Two weeks on the plateau: the Rack site between 25 and 75 %, with calibration in service and without.
 
-python -m benchmarks.weeks [--seed 1 2 3] [--cell NAME ...] [--days 14] [--period-s 1] [--jobs N]
+python -m benchmarks.weeks [--seed 1 2 3] [--cell NAME ...] [--days 14] [--period-s 2] [--jobs N]
 
 The site file has the generic LFP cell, and the plant has another. `shifted` is the generic cell with its
 curve, hysteresis and resistances changed. The other two are the A123 26650, scaled to 280 Ah. `measured` has
@@ -39,7 +39,7 @@ class Case(NamedTuple):
     seed: int
     calibrate: bool
     days: float = 14.0
-    period_s: float = 1.0
+    period_s: float = 2.0
 
 
 @functools.cache
@@ -123,7 +123,7 @@ def main() -> None:
     parser.add_argument("--cell", nargs="+", choices=CELLS, default=CELLS)
     parser.add_argument("--seed", nargs="+", type=int, default=(1, 2, 3))
     parser.add_argument("--days", type=float, default=14.0)
-    parser.add_argument("--period-s", type=float, default=1.0)
+    parser.add_argument("--period-s", type=float, default=2.0)
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
     axes = itertools.product(given.cell, given.seed, (True, False))

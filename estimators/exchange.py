@@ -18,6 +18,7 @@ from .weakest import UNSEEN_VARIANCE
 # Its part of `module.ESTIMATE`.
 FIELDS = {
     "saved_growth": float,  # the factor on R0 that was restored, or 0 once there is nothing to compare
+    "saved_is_measured": np.bool_,
     "exchanged": np.bool_,  # found in this step
 }
 
@@ -38,20 +39,25 @@ def notice_exchanges(circuits: Records, estimates: Records) -> None:
         estimate.exchanged = False
         if estimate.saved_growth > 0.0:
             watched, contradicted = watched + 1.0, contradicted + (estimate.reopenings > 0)
-            if estimate.rls_samples > _SAMPLES[0]:
+            if _can_compare(estimate):
                 sampled, moved = sampled + 1.0, moved + math.log(circuits[j].r0_scale / estimate.saved_growth)
     for j in range(len(estimates) if watched else 0):
         circuit, estimate = circuits[j], estimates[j]
         if estimate.saved_growth > 0.0:
             due = _VERDICT_S[0] < estimate.read_for_s < _VERDICT_S[1]
             estimate.exchanged = due and estimate.reopenings > 0 and 2.0 * contradicted < watched
-            if estimate.rls_samples > _SAMPLES[0] and 2.0 * sampled > max(watched, 4.0):
+            if _can_compare(estimate) and 2.0 * sampled > max(watched, 4.0):
                 own = math.log(circuit.r0_scale / estimate.saved_growth)
                 estimate.exchanged |= abs(own - (moved - own) / (sampled - 1.0)) > _OTHER_RESISTANCE
             if estimate.exchanged:
                 _forget(circuit, estimate)
             elif estimate.rls_samples > _SAMPLES[1]:
                 estimate.saved_growth = 0.0
+
+
+@kernel
+def _can_compare(estimate: Record) -> bool:
+    return estimate.saved_is_measured and estimate.rls_samples > _SAMPLES[0]
 
 
 @kernel

@@ -158,8 +158,8 @@ def _restore_health(saved: LearnedPack, circuits: Records, estimates: Records) -
         saved.resistance_growth,
         saved.rc_growth,
     )
-    was_measured = np.array(saved.resistance_growth_std) < _GROWTH_DOUBT
-    estimates["saved_growth"] = was_measured * circuits["r0_scale"]
+    estimates["saved_growth"] = saved.resistance_growth
+    estimates["saved_is_measured"] = np.array(saved.resistance_growth_std) < _GROWTH_DOUBT
     # The filter's state is 1 / SoH. Nothing is made less certain than it is at a first start.
     scale_std = np.hypot(saved.soh_std, _SOH_DOUBT) / circuits["soh"] ** 2
     for variance, std in (

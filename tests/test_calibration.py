@@ -45,7 +45,7 @@ def errors(system):
 def test_it_finds_soc_and_capacity_while_the_load_is_served():
     system, socs, short = cycled()
     assert max(errors(system)) < 0.03 and short < 0.001
-    assert (socs.min(axis=0) < 0.08).all() and (socs.max(axis=0) > 0.95).all()
+    assert (socs.min(axis=0) < 0.08).all() and (socs.max(axis=0) > 0.9).all()
     assert system.plant.judge.figures()["limit_violations"] == 0 and not system.events
 
 

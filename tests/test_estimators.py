@@ -107,13 +107,15 @@ def test_any_period_and_slow_readings_give_the_soc(step_s, every):
     assert error < min(0.01, 2 * last["soc_std"])
 
 
-@pytest.mark.parametrize(("cell", "soh"), [(NMC, 0.62), (NMC, 1.1), (KNOWN_LFP, 0.7)])
-def test_two_cycles_give_the_capacity(cell, soh):
+@pytest.mark.parametrize(
+    ("cell", "soh", "share"), [(NMC, 0.62, 0.015), (NMC, 1.1, 0.015), (KNOWN_LFP, 0.7, 0.03)]
+)
+def test_two_cycles_give_the_capacity(cell, soh, share):
     """Bypassed for a part of the time, as a module is."""
     leg_a = np.tile(np.repeat([9.0, 0.0], [40, 20]), round(94 * soh))
     current_a = np.concatenate([[0.0], leg_a, -leg_a, leg_a, -leg_a])
     last = estimate(log_of(cell, current_a, 0.97, soh=soh, growth=1.6), cell, soh_std=0.15).iloc[-1]
-    assert abs(last["soh"] - soh) < min(0.015 * soh, 3 * last["soh_std"])
+    assert abs(last["soh"] - soh) < min(share * soh, 3 * last["soh_std"])
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from faulty import on_site
+from faulty import Run, on_site
 
 from multipack.models import Cell
 from multipack.models.circuit import cell_records, rated_a

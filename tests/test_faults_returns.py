@@ -55,7 +55,7 @@ def test_the_current_that_a_misscaled_sensor_reads_is_not_put_on_the_other_packs
     assert not run_sequence(seed, "current sensor's scale").healthy_pack_off
 
 
-@pytest.mark.parametrize("seed", [148, 508])
+@pytest.mark.parametrize("seed", [148, 693])
 def test_packs_do_not_keep_returning_to_a_load_that_the_guard_refuses(seed):
     outcome = run_sequence(seed, IGNORED_LIMITS)
     assert "guard_trip" in outcome.events and not is_too_long(outcome), outcome

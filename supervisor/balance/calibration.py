@@ -29,8 +29,10 @@ _USELESS_STD = 0.04  # and a goal that tells it worse than this is not worth a v
 _INSIDE_SOC = 0.008  # a goal lies at least this far inside the window, before the limits taper the current
 _WORTH = 1.5  # a visit is due when SoC is this many times less sure than a reading at the goal would make it
 _REST_S = 1200.0  # for the polarisation to die away
-_NEAR_GOAL, _NEAR_LIMIT = 0.006, 0.1  # of SoC: a module rests this near, or where its limit has fallen
-_STRONG = 0.5  # to this share of what its pack carries, up to 2 C: any less would hold the load back
+# Distances from the goal, in SoC. A module stays at rest within the first. It stops within the second once
+# its limit is under the share _STRONG of what its pack carries, up to 2 C, and within the third under _WEAK.
+_NEAR_GOAL, _NEAR_STOP, _NEAR_LIMIT = 0.006, 0.025, 0.1
+_STRONG, _WEAK = 0.5, 0.25
 # A pack that is this near to an end of the window needs all of its modules, and calibrates them all there. So
 # none is led until the pack has moved a whole capacity since.
 _NEAR_END, _SETTLED_SOC = 0.1, 1.0
@@ -93,9 +95,9 @@ def lead_modules(
             member.led = FREE_PACE
         if member.led != FREE_PACE:
             capability_a = min(limits.packs[index].capability_a[member.goal], 2.0 * pack.capacity_ah)
-            stopped = module_limits[j].current_a[SUSTAINED, member.goal] < _STRONG * capability_a
+            strength = module_limits[j].current_a[SUSTAINED, member.goal] / max(capability_a, 1e-9)
             cell = hardware.cells[hardware.modules[j].cell]
-            _follow(cell, model.circuits[j], model.estimates[j], member, stopped, seconds)
+            _follow(cell, model.circuits[j], model.estimates[j], member, strength, seconds)
             spare_v, taken = spare_v - member.last_v, taken | 1 << member.goal
     for turn in range(2):  # the goal that the load is moving toward has the first call on the spare voltage
         way = own.way if turn == 0 else 1 - own.way
@@ -110,7 +112,7 @@ def lead_modules(
 
 @kernel
 def _follow(
-    cell: Record, circuit: Record, estimate: Record, member: Record, stopped: bool, seconds: float
+    cell: Record, circuit: Record, estimate: Record, member: Record, strength: float, seconds: float
 ) -> None:
     """A visit has three legs: to the goal, at rest, and back until the module is clear of the steep part."""
     way, sign = member.goal, 1.0 if member.goal == DISCHARGE else -1.0
@@ -123,11 +125,12 @@ def _follow(
     read_soc = soc_at(cell, circuit.ocv_v + estimate.bias_v + estimate.residual_v)
     read_to_go = sign * (read_soc - member.goal_soc[way])
     arrived = read_to_go < (_NEAR_GOAL if member.led == RESTING else 0.0)
-    arrived |= stopped and min(to_go, read_to_go) < _NEAR_LIMIT
+    arrived |= strength < _STRONG and read_to_go < _NEAR_STOP
+    arrived |= strength < _WEAK and min(to_go, read_to_go) < _NEAR_LIMIT
     member.led = RESTING if arrived else 1 + way
     member.rested_s += arrived * seconds
     if member.rested_s > _REST_S or member.wait_soc[way] < -_LONGEST_SOC:
-        member.visited[way] = True
+        member.visits[way] += 1
         helped = soc_variance_after(estimate, 0.0) < (2.0 * _WORTH * member.goal_std[way]) ** 2
         member.led, member.wait_soc[way] = 2 - way, _WAIT_SOC if helped else _FUTILE_WAIT_SOC
 
@@ -144,7 +147,7 @@ def _most_in_need(
         is_free = not member.away and member.wait_soc[way] <= 0.0 and member.last_v < spare_v
         if is_free and module_limits[j].usable and estimate.unread_s < _REST_S:
             variance = soc_variance_after(estimate, (circuit.soc - member.goal_soc[way]) * circuit.soh)
-            need = (not member.visited[way], variance * (1.0 - member.wait_soc[way]))
+            need = (member.visits[way] == 0, variance * (1.0 - member.wait_soc[way]))
             if variance > (_WORTH * member.goal_std[way]) ** 2 and need > most:
                 chosen, most = j, need
     return chosen
