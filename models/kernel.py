@@ -3,6 +3,7 @@
 import hashlib
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from importlib.util import resolve_name
@@ -43,13 +44,38 @@ def kernel(function: F) -> F:
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder for the cache
+        _warn_of_no_cache()
         return cast(F, numba.njit(**options)(function))
     link_unoptimised(compiled, function, options)
     # numba drops a cached kernel when its own file changes, but not when one that it calls does.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
         index._source_stamp = _stamp(function.__module__)
+        index._load_index = _unless_damaged(index._load_index, dict)
+        index._load_data = _unless_damaged(index._load_data, lambda: None)
     return cast(F, compiled)
+
+
+def _unless_damaged(load: Callable[..., Any], nothing: Callable[[], Any]) -> Callable[..., Any]:
+    """A file of the cache that cannot be read counts as missing, so that it is compiled and written anew."""
+
+    def careful(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:  # unpickling a damaged file can raise almost anything
+            return nothing()
+
+    return careful
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "multipack can write no cache of compiled code, so each start compiles for about a minute; "
+        "set the environment variable NUMBA_CACHE_DIR to a folder that it may write to",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def entry_kernel(function: F) -> F:

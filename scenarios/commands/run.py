@@ -17,6 +17,7 @@ from ._common import (
     print_summaries,
     progress_bar,
 )
+from ._forecast import with_forecast
 
 
 class Controller(StrEnum):
@@ -48,7 +49,7 @@ def run(
     with progress_bar(scenario) as progress, compiling_search(searches):
         loop = prepare(opened, controller.value)
         folder = prepare_folder(out or new_folder(scenario))
-        result = loop.run(progress)
+        result = loop.run(progress if opened.lifetime else with_forecast(progress, opened.control.period_s))
     if result.summary["duration_s"] == 0 and result.summary["end_reason"] == "interrupted":
         raise KeyboardInterrupt  # nothing to keep, so nothing is replaced
     result.save(folder)

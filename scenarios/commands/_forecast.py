@@ -1,0 +1,43 @@
+"""Telling a user early that a run will be long, and which period would shorten it."""
+
+import time
+from collections.abc import Callable
+
+from ._common import console
+
+Progress = Callable[[float, float], None]
+
+_LONG_S, _SAMPLE_S = 60.0, 3.0  # a long run, and the time over which its speed is measured
+_PERIODS_S = (0.1, 1.0, 10.0)
+
+
+def with_forecast(progress: Progress, period_s: float) -> Progress:
+    """The first report of progress comes after the compiling, so the speed is measured from there."""
+    first: tuple[float, float] | None = None
+    told = False
+
+    def report(done_s: float, total_s: float) -> None:
+        nonlocal first, told
+        progress(done_s, total_s)
+        first = first or (time.monotonic(), done_s)
+        spent_s = time.monotonic() - first[0]
+        if not told and spent_s > _SAMPLE_S and done_s > first[1]:
+            told = True
+            if sentence := forecast(spent_s * (total_s - done_s) / (done_s - first[1]), period_s):
+                console(stderr=True).print(sentence, soft_wrap=True)
+
+    return report
+
+
+def forecast(left_s: float, period_s: float) -> str | None:
+    if left_s <= _LONG_S:
+        return None
+    sentence = f"This run may take another {left_s / 60:,.0f} min."
+    longer = [each for each in _PERIODS_S if each > 2 * period_s]
+    if not longer:
+        return sentence
+    better_s = next((each for each in longer if left_s * period_s / each <= _LONG_S), longer[-1])
+    return (
+        f"{sentence} With --set control.period_s={better_s:g} it has {better_s / period_s:,.0f} times fewer "
+        "periods, and follows the load less closely."
+    )
