@@ -95,7 +95,7 @@ def without_format(data: Mapping[str, Any], newest: int, source: str) -> dict[st
     version = data.get("format", 1)
     if type(version) is not int or not 1 <= version <= newest:
         raise InputError(
-            f"{source}: format: this release reads format {newest}, got {version!r}; "
+            f"{source}: format: this release reads format {'1 to ' * (newest > 1)}{newest}, got {version!r}; "
             "correct it, or upgrade multipack"
         )
     return {key: value for key, value in data.items() if key != "format"}

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ...estimators.correction import soc_error_of_a_reading
+from ...estimators.lasting import soc_error_of_a_reading
 from ...estimators.site import Model
 from ...estimators.soc import soc_variance_after
 from ...estimators.weakest import usable_soc
