@@ -179,7 +179,7 @@ def _figures(errors: pd.DataFrame) -> list[str]:
         f"{(errors[key].abs() <= 2 * errors[std]).mean():.0%}"
         for key, std in (("error", "std"), ("smoothed", "smoothed_std"))
     ]
-    return [sizes[0], covered[0], sizes[1], covered[1], sizes[2]]
+    return [sizes[0], covered[0], sizes[1], covered[1], sizes[2] if errors["peer"].notna().any() else ""]
 
 
 def main() -> None:

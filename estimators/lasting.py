@@ -28,6 +28,7 @@ _FIRST_SHARED, _SHARED = 0.97, 0.9
 # The most lasting error of SoC that the filter takes on: in its first cycle, and from then on. In the first
 # it knows nothing better, and H needs the differences between modules, which have that error in common.
 _FIRST_ACCEPTED_SOC, _ACCEPTED_SOC = 0.06, 0.015
+_FIRST_ACCEPTED_PER_V = 4.0  # the first is larger for a curve that is known less well than a generic one
 _FIRST_CYCLE_SOC = 2.0  # of throughput; the change takes one capacity more
 _REPEATED = 3.0  # by then a flat part's errors are repeats, so their variance counts this often
 _CLEARLY_BETTER = 0.6  # a reading with less than this share of the lasting error so far may mend it
@@ -81,7 +82,8 @@ def take_in(
     half_range = max(soc_at(cell, read_v + lasting_v) - soc_at(cell, read_v - lasting_v), 1e-6) / 2.0
     reading_std = math.hypot(half_range, shift)
     seasoned = min(max(estimate.worked_soc - _FIRST_CYCLE_SOC, 0.0), 1.0)
-    accepted_std = min(reading_std, _FIRST_ACCEPTED_SOC + seasoned * (_ACCEPTED_SOC - _FIRST_ACCEPTED_SOC))
+    first_std = max(_FIRST_ACCEPTED_SOC, _FIRST_ACCEPTED_PER_V * cell.ocv_std_v)
+    accepted_std = min(reading_std, first_std + seasoned * (_ACCEPTED_SOC - first_std))
     if accepted_std < _CLEARLY_BETTER * estimate.lasting_std:
         _release(estimate, accepted_std)
 

@@ -105,7 +105,9 @@ def _uncertainty(problem: Problem, blocks: Blocks, covariance: Floats, generic: 
         keys["polarisation"], duties = _LOOSE, 1
     inner = (OCV_KNOTS > 0.1) & (OCV_KNOTS < 0.95)
     fitted_v = np.sqrt(problem.blocks(np.diag(covariance))["ocv_v"][inner].mean())
-    keys["ocv_v"] = np.hypot(_OVERCONFIDENCE * fitted_v, _DUTY_HYSTERESIS * generic.hysteresis_v / duties)
+    duty_v = _DUTY_HYSTERESIS * generic.hysteresis_v / duties
+    unseen_v = 2.0 * _UNSEEN_HYSTERESIS * generic.hysteresis_v * ("hysteresis_v" in keys)  # the whole gap's
+    keys["ocv_v"] = np.linalg.norm([_OVERCONFIDENCE * fitted_v, duty_v, unseen_v])
     return keys
 
 
