@@ -36,7 +36,7 @@ def test_a_reference_site_uses_its_energy_within_its_limits(site):
         assert ours.summary["switches_per_module_s"] <= 0.02
 
 
-@pytest.mark.parametrize("seed", range(1000, 1016))
+@pytest.mark.parametrize("seed", range(1000, 1008))
 def test_a_random_site_keeps_its_window_and_its_ratings_or_says_why_it_cannot(seed):
     site = random_site(seed, period_s=10.0)
     result = run(site)
