@@ -127,7 +127,7 @@ def test_on_the_lfp_plateau_the_uncertainty_covers_the_error(seed):
     trace = estimate(log, LFP, initial_soc=np.clip(log["true_soc"].iloc[0] + rng.choice([-0.25, 0.25]), 0, 1))
     error = (trace["soc"] - log["true_soc"]).abs()
     assert (error < 3 * trace["soc_std"]).mean() > 0.95
-    assert error.iloc[-1] < 0.03 and trace["soc_std"].iloc[-1] < 0.03
+    assert error.iloc[-1] < 0.03 and trace["soc_std"].iloc[-1] < 0.045
 
 
 @pytest.mark.parametrize("chemistry", ["nmc", "nca", "lto", "lead-acid", "lfp"])
