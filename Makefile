@@ -10,9 +10,9 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/pyright --pythonpath $(BIN)/python
-	@# One short run compiles the kernels, which each worker would otherwise do for itself.
-	$(BIN)/multipack run two-packs --set load.duration_s=1 --json --out $(VENV)/first-run > /dev/null
+	@# Beside pyright, one short run compiles the kernels, which each worker would otherwise do for itself.
+	$(BIN)/multipack run two-packs --set load.duration_s=1 --json --out $(VENV)/first-run > /dev/null & \
+	$(BIN)/pyright --pythonpath $(BIN)/python && wait $$!
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 mutation: $(VENV)/.mutation
