@@ -6,14 +6,17 @@ python benchmarks/link.py [CASES]
 import math
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal
 
 from multipack.estimators.link import LinkEstimator, LinkState
+from multipack.estimators.readings import Readings
+from multipack.estimators.site import SiteEstimator
 from multipack.models import Site
+from multipack.models.layout import Layout
 
 LOADS = ("steady", "sine", "steps", "lagged steps", "announced steps", "ripple", "wander")
 _FINE = 8  # steps of the load in each period
@@ -31,7 +34,7 @@ class Rig:
     periods: int = 4000
 
     def record(self) -> tuple[list[tuple], np.ndarray]:
-        """The arguments of `observe` for each period, and the resistances as they are believed to be."""
+        """The rows that `fed` takes, one for each period, and the resistances as they are believed to be."""
         random, n = np.random.default_rng(self.seed), len(self.inductance_h)
         ohm, pair_s = random.uniform(0.07, 0.15, n), random.uniform(2, 20)
         time_s = np.arange(self.periods * _FINE + 1) * self.period_s / _FINE
@@ -90,18 +93,30 @@ class Rig:
         load_a = loads.get(self.load, lambda: steps_a)()
         return load_a, load_a[::_FINE] if self.load == "announced steps" else np.append(0, load_a[::_FINE])
 
-    def estimator(self) -> LinkEstimator:
+    def fed(self, rows: Iterable[tuple]) -> LinkEstimator:
+        """An estimator that has observed these rows. Each has the time and the link's voltage, and for each
+        pack its current, its modules' voltage, resistance and switched voltage, and if it conducts."""
         packs = [
             {"name": str(n), "groups": [{"modules": 20, "cells": 12}]} for n in range(len(self.inductance_h))
         ]
         tables = {"packs": packs, "link": {"voltage_v": 720.0}, "control": {"period_s": self.period_s}}
-        return LinkEstimator(Site.from_dict(tables))
+        layout = Layout(Site.from_dict(tables))
+        estimator, readings, model = (
+            LinkEstimator(layout.site),
+            Readings.of(layout),
+            SiteEstimator(layout).model,
+        )
+        columns = [readings.site["time_s"], readings.site["link_v"], readings.packs["current_a"]]
+        columns += [model.packs[name] for name in ("modules_v", "modules_ohm", "switched_v", "conducting")]
+        for row in rows:
+            for column, values in zip(columns, row, strict=True):
+                column[:] = values
+            estimator.observe(readings, model)
+        return estimator
 
     def identify(self) -> LinkState:
-        estimator, (rows, resistance_ohm) = self.estimator(), self.record()
-        for row in rows:
-            estimator.observe(*row)
-        return estimator.state(resistance_ohm)
+        rows, resistance_ohm = self.record()
+        return self.fed(rows).state(resistance_ohm)
 
     def misses(self, state: LinkState) -> list[tuple[str, float, float]]:
         """Each claim's kind, its relative error, and its error in standard deviations."""

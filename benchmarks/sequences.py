@@ -193,7 +193,6 @@ def run_sequence(seed: int, kind: str | None = None) -> Outcome:
     loop = ClosedLoop(scenario)
     system: Any = loop.system
     plant, period_s = system.plant, scenario.control.period_s
-    system.snapshots.every = math.inf  # no report is drawn
     struck = {name for event in scenario.events for name in (event.pack, event.other)}
     if kind in (IGNORED_LIMITS, "10 % of frames lost", "all readings stale"):
         struck = {pack.name for pack in scenario.packs}

@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy
 import numpy as np
 
+from multipack.models.stage import in_python
 from multipack.scenarios.runner import ClosedLoop
 from multipack.supervisor.mpc.exact import solve_exactly
 from multipack.supervisor.mpc.problem import Outcome, Problem, Solver
@@ -39,12 +40,12 @@ class _Tap:
         self._solver = solver
         self.problems: list[Problem] = []
 
-    def solve(self, problem: Problem) -> Outcome:
+    @in_python
+    def solve(self, problem: Problem) -> None:
         before = problem.copy()
-        outcome = self._solver.solve(problem)
-        if outcome is not Outcome.HELD:
+        self._solver.solve(problem)
+        if problem.outcome is not Outcome.HELD:
             self.problems.append(before)
-        return outcome
 
 
 def record(count: int, stages: int) -> list[Problem]:
@@ -52,7 +53,7 @@ def record(count: int, stages: int) -> list[Problem]:
     problems: list[Problem] = []
     for number, keys in enumerate(_LOOPS, 1):
         loop: Any = ClosedLoop(scenario(control={"stages": stages}, **keys))
-        loop.system.controller._solver = tap = _Tap(loop.system.controller._solver)
+        loop.system.loop.solver = tap = _Tap(loop.system.loop.solver)
         loop.run()
         for index in np.random.default_rng(number).permutation(len(tap.problems)):
             if len(problems) >= count * number // len(_LOOPS):

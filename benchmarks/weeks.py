@@ -21,6 +21,7 @@ import numpy as np
 from multipack.estimators.fitting.slow import SOC, read_slow_tests
 from multipack.estimators.logs import as_log
 from multipack.models import Cell
+from multipack.models.stage import Program
 from multipack.scenarios import Scenario
 from multipack.scenarios.parallel import ParallelSystem
 
@@ -82,8 +83,14 @@ def run_case(case: Case, watch: Any = None) -> dict[str, float]:
     rated_w, worst, covered = RATE_C * plant.layout.rated_wh.sum(), 0.0, []
     power_w = asked_wh = unserved_wh = 0.0
     finished = -1  # the last half day whose charge or discharge has reached its end
+    decide, advance, now = (
+        Program(lambda: system.decide(None)),
+        Program(system.advance),
+        system.terminals.now[0],
+    )
     for period in range(periods):
-        link_v, discharge_a, charge_a = system.decide(None)
+        decide.run()
+        link_v, discharge_a, charge_a = now["link_v"], now["discharge_a"], now["charge_a"]
         if period % minute == 0:
             half = int(2 * period * case.period_s / DAY_S)
             soc = np.average(plant.circuits["soc"], weights=plant.circuits["soh"])
@@ -101,8 +108,8 @@ def run_case(case: Case, watch: Any = None) -> dict[str, float]:
         served_w = min(max(power_w, -charge_a * link_v), discharge_a * link_v)
         asked_wh += abs(power_w) * case.period_s / 3600
         unserved_wh += abs(power_w - served_w) * case.period_s / 3600
-        if not system.advance(0.0, power_w):
-            raise RuntimeError(f"the link collapsed in {case}")
+        now["power_w"], now["out_a"], now["in_a"] = power_w, discharge_a, charge_a
+        advance.run()
     figures = plant.judge.figures()
     return {
         "soc": worst,

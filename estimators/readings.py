@@ -1,9 +1,8 @@
 """One period's readings as flat arrays. NaN stands for a value that was not given, or not believed."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from ..models.bundle import Bundle
 from ..models.kernel import Records, record_type
 from ..models.layout import Layout
 
@@ -35,13 +34,14 @@ PACK_READING = record_type(
 )
 
 SITE_READING = record_type(
+    time_s=float,
     link_v=float,
     step_s=float,  # the time to advance by
     gap_s=float,  # time that has passed unseen besides
 )
 
 
-class Readings(NamedTuple):
+class Readings(Bundle):
     modules: Records
     packs: Records
     site: Records  # one record

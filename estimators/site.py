@@ -1,15 +1,16 @@
 """The estimators of all modules and packs of a site, stepped together."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..models.bundle import Bundle
 from ..models.circuit import evaluate, look_ahead, new_circuits, set_step, soc_at
 from ..models.hardware import Hardware
-from ..models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
+from ..models.kernel import Floats, Record, Records, kernel, record_type
 from ..models.layout import Layout
+from ..models.stage import stage
 from .current_sensor import GAIN_STD, compare_gains, follow_sensor, pool_offset
 from .exchange import notice_exchanges
 from .module import (
@@ -55,7 +56,7 @@ OUTLOOK = record_type(
 )
 
 
-class Model(NamedTuple):
+class Model(Bundle):
     """All that is estimated. The first three have a record for each module, and `link` has one in all."""
 
     circuits: Records
@@ -63,6 +64,14 @@ class Model(NamedTuple):
     outlook: Records
     packs: Records
     link: Records
+
+
+class _Spans(Bundle):
+    """A copy of the cells for each span of time that is looked over: the last step, and the next period."""
+
+    past: Records
+    coming: Records
+    period_s: float
 
 
 class SiteEstimator:
@@ -84,13 +93,11 @@ class SiteEstimator:
             packs,
             np.zeros(1, LINK_ESTIMATE),
         )
-        # A copy of the cells for each span of time that is looked over.
-        self._past, self._next = np.stack([layout.cells] * 2)
-        self._period_s = control.period_s
+        self._spans = _Spans(layout.cells.copy(), layout.cells.copy(), control.period_s)
 
     def update(self, readings: Readings) -> Model:
         """Advance by the readings' step, and take them in. A link voltage of NaN gives way to the model's."""
-        _update(self._hardware, self._past, self._next, self._period_s, readings, self.model)
+        _update(self._hardware, self._spans, readings, self.model)
         return self.model
 
     def r0_ohm(self) -> Floats:
@@ -102,15 +109,13 @@ class SiteEstimator:
         return pack_states(self.layout, model.circuits, model.estimates, model.packs, calibrating)
 
 
-@entry_kernel
-def _update(
-    hardware: Hardware, past: Records, coming: Records, period_s: float, readings: Readings, model: Model
-) -> None:
+@stage
+def _update(hardware: Hardware, spans: _Spans, readings: Readings, model: Model) -> None:
     if readings.site[0].gap_s > 0.0:
         _doubt_charge(hardware, model, readings.site[0].gap_s)
-    _update_modules(hardware, past, readings, model)
+    _update_modules(hardware, spans.past, readings, model)
     _update_packs(hardware, readings, model)
-    _look_out(coming, hardware.modules, model, period_s)
+    _look_out(spans.coming, hardware.modules, model, spans.period_s)
 
 
 @kernel

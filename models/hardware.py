@@ -1,13 +1,12 @@
 """A site's fixed arrays as one object, which kernels can take as one argument."""
 
-from typing import NamedTuple
-
+from .bundle import Bundle
 from .kernel import Records
 from .layout import Layout
 from .sub_cell import sub_cells
 
 
-class Hardware(NamedTuple):
+class Hardware(Bundle):
     """The arrays of a `Layout`, and a record for each pack's sub-cell stage. Nothing writes to them."""
 
     cells: Records

@@ -1,11 +1,13 @@
 """How hot loops are compiled, and the array types that they share."""
 
+import contextlib
+import gc
 import hashlib
 import re
 import sys
 import warnings
-from collections.abc import Callable
-from functools import cache, wraps
+from collections.abc import Callable, Iterator
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -40,7 +42,11 @@ def kernel(function: F) -> F:
     Kernels run without numba's memory manager: they cannot allocate, which the compiler enforces,
     and passing arrays between them costs no reference counting.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    return compile_function(function, callable_from_c=False)
+
+
+def compile_function(function: F, callable_from_c: bool) -> F:
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": not callable_from_c}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder for the cache
@@ -78,24 +84,16 @@ def _warn_of_no_cache() -> None:
     )
 
 
-def entry_kernel(function: F) -> F:
-    """A kernel that Python calls each period, always with arguments of the types of its first call.
-
-    numba would work out those types anew at each call, which for tuples of record arrays takes several times
-    as long as the kernel itself.
-    """
-    compiled: Any = kernel(function)
-    if not is_jitted(compiled):  # NUMBA_DISABLE_JIT is set
-        return function
-    entry: Any = None
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        entry = entry or compiled.compile(tuple(numba.typeof(each) for each in arguments))
-        return entry(*arguments)
-
-    return cast(F, call)
+@contextlib.contextmanager
+def quick_compiling() -> Iterator[None]:
+    """Pause the garbage collector, which would spend a tenth of the time on the compiler's many objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def is_cached(function: Callable[..., Any]) -> bool:

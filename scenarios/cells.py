@@ -10,10 +10,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, Strict
 
+from ..models.bundle import Bundle
 from ..models.circuit import ocv_at
-from ..models.kernel import Floats, Records, kernel, record_type
+from ..models.kernel import Floats, Records, record_type
 from ..models.layout import Layout
 from ..models.schema import Fraction, NonNegative, Positive, Section
+from ..models.stage import stage
 
 _Spread = Annotated[NonNegative, Field(le=0.4)]
 
@@ -43,6 +45,16 @@ class CellsTruth(Section):
     weak_capacity: Annotated[Fraction, Field(ge=0.1)] = 0.6
 
 
+class _Cells(Bundle):
+    sheets: Records
+    modules: Records
+    circuits: Records
+    true: Records
+    cells: Records
+    bleeding: Records  # one record
+    step_s: float
+
+
 class ModuleCells:
     """`cells` has those of all modules in a row. `true` is the plant's record of each module."""
 
@@ -65,12 +77,13 @@ class ModuleCells:
         self.cells["meter_v"] = _METER_V * random.standard_normal(counts.sum())
         conductance = 1 / truth.bleed_resistance_ohm if truth.bleed_resistance_ohm else 0.0
         self._rule = np.array([(conductance, truth.bleed_above_v, truth.bleed_from_soc, 0.0)], BLEEDING)
-        self._arrays = (layout.cells, layout.modules, circuits, true, self.cells, self._rule)
-        self.step(0.0)
+        parts = (layout.cells, layout.modules, circuits, true, self.cells, self._rule)
+        _step(_Cells(*parts, step_s=0.0))
+        self._each_period = _Cells(*parts, step_s=layout.site.control.period_s)
 
-    def step(self, step_s: float) -> None:
+    def step(self) -> None:
         """Give the cells the charge that their module has moved, bleed them, and update the module."""
-        _step(*self._arrays, step_s)
+        _step(self._each_period)
 
     def soc_spreads(self) -> Floats:
         """From each module's lowest cell to its highest."""
@@ -82,17 +95,16 @@ class ModuleCells:
         return self._rule["bled_wh"].item()
 
 
-@kernel
-def _step(
-    sheets: Records,
-    modules: Records,
-    circuits: Records,
-    true: Records,
-    cells: Records,
-    bleeding: Records,
-    step_s: float,
-) -> None:
-    rule, start = bleeding[0], 0
+@stage
+def _step(parts: _Cells) -> None:
+    sheets, modules, circuits, true, cells = (
+        parts.sheets,
+        parts.modules,
+        parts.circuits,
+        parts.true,
+        parts.cells,
+    )
+    rule, step_s, start = parts.bleeding[0], parts.step_s, 0
     for j in range(len(modules)):
         sheet, circuit, own = sheets[modules[j].cell], circuits[j], true[j]
         mine = cells[start : start + int(modules[j].cells)]

@@ -14,7 +14,9 @@ from pydantic import Field, Strict, model_validator
 from ..models.errors import suggestion
 from ..models.schema import NonNegative, Positive, Section
 from ..models.site import Site
-from ..supervisor.messages import Controller, Decision, Measurement, PackReading
+from ..models.stage import in_python
+from ..supervisor.loop import ControlLoop, Loop
+from ..supervisor.messages import Decision, Measurement, PackReading
 from ..supervisor.mpc.problem import Outcome, Problem, Solver
 from .simulated import SimulatedLink
 
@@ -128,19 +130,18 @@ class _FailingSolver:
     def __init__(self, solver: Solver) -> None:
         self._solver, self.failing = solver, False
 
-    def solve(self, problem: Problem) -> Outcome:
-        if not self.failing:
-            return self._solver.solve(problem)
-        problem.plan[:] = 0
-        return Outcome.FAILED
+    @in_python
+    def solve(self, problem: Problem) -> None:
+        if self.failing:
+            problem.plan[:], problem.head["outcome"] = 0, Outcome.FAILED
+        else:
+            self._solver.solve(problem)
 
 
 class FaultyLink:
     """A `PackLink` that is a `SimulatedLink` with faults. The same events lose the same frames."""
 
-    def __init__(
-        self, link: SimulatedLink, events: Sequence[FaultEvent], controller: Controller | None
-    ) -> None:
+    def __init__(self, link: SimulatedLink, events: Sequence[FaultEvent], loop: Loop | None) -> None:
         self._link, self._plant = link, link.plant
         layout = link.plant.layout
         self._coming: list[_Fault] = []
@@ -155,8 +156,8 @@ class FaultyLink:
         )
         self._asked_sub_cells = [0] * len(layout.names)
         self._solver = None
-        if any(event.kind == "solve_failed" for event in events) and hasattr(controller, "_solver"):
-            self._solver = vars(controller)["_solver"] = _FailingSolver(vars(controller)["_solver"])
+        if any(event.kind == "solve_failed" for event in events) and isinstance(loop, ControlLoop):
+            self._solver = loop.solver = _FailingSolver(loop.solver)
 
     def read(self) -> Measurement:
         self._update(self._plant.link["time_s"].item() + 1e-6 * self._plant.period_s)
@@ -182,7 +183,7 @@ class FaultyLink:
             elif fault.event.kind in _SWITCHES:
                 self._plant.states[fault.module] = fault.kept
             elif fault.event.kind == "pack_tripped":
-                self._link.controllers.trip(fault.packs[0])
+                self._link.trip(fault.packs[0])
 
     def _update(self, time_s: float) -> None:
         """Begin and end faults, and keep up those that act on the plant's temperatures."""
@@ -223,7 +224,7 @@ class FaultyLink:
         if event.kind == "module_failed":
             pack["module_fault"][event.module] = True
         elif event.kind == "switch_stuck":
-            pack["config"][event.module] = self._link.controllers.states[fault.module]
+            pack["config"][event.module] = self._link.latched_states[fault.module]
         elif event.kind == "bad_frames":
             pack["bad_frames"] = 1
         elif event.kind == "cell_voltage":

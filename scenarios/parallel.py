@@ -1,41 +1,35 @@
-"""Parallel packs and their controller, as a `System`. Its scores count every period, on the plant's truth."""
+"""Parallel packs and their controller, as a `System`."""
 
 import dataclasses
 import math
-import time
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from ..models.errors import InputError
-from ..models.kernel import Floats, Records, States, kernel, record_type
+from ..models.kernel import Floats
 from ..models.layout import Layout
+from ..models.stage import in_python
 from ..supervisor.baselines.fixed import FixedPacks
-from ..supervisor.messages import Event, PackLink, Setpoint, asked_v, edges_v, window_v
+from ..supervisor.loop import Loop
+from ..supervisor.messages import Decision, Event, Setpoint, asked_v, edges_v, window_v
 from ..supervisor.supervisor import Supervisor
 from .charger import Charger
 from .extras import extras
 from .injection import FaultEvent, FaultyLink
-from .plant import NO_LIMITS, Plant
+from .plant import Plant
 from .rewire import rewired
 from .scenario import ControllerName, Scenario, as_built
 from .schedule import Schedule
-from .series import Series, Snapshots, StepTimes
+from .scores import SITE_COLUMNS, Scores, hear_decision, score_period
+from .series import Series, Snapshots
 from .simulated import SimulatedLink
-from .system import Chart
+from .stopwatch import Stopwatch
+from .system import Chart, Preview
+from .terminals import Halt, halt
 
-_SITE_COLUMNS = ("time_s", "link_voltage_v", "target_voltage_v", "load_current_a", "capacitor_current_a")
 _MOST_EVENTS = 10_000
 _END_OF_WINDOW = 0.25  # a load that cannot be carried this near an end of the SoC window has reached it
-
-SCORE = record_type(
-    periods=np.int64,
-    voltage_squares=float,
-    voltage_max_error_v=float,
-    current_squares=float,
-    switches=np.int64,
-)
 
 
 class ParallelSystem:
@@ -56,13 +50,17 @@ class ParallelSystem:
             self._check_reach(edges_v(first, scenario)[0])
             self.controller = Supervisor(scenario, controller="mpc" if controller == "mpc" else "threshold")
             self._obstacles = self.controller.obstacles(first)
+        self.loop: Loop = (
+            self.controller._loop if isinstance(self.controller, Supervisor) else self.controller
+        )
+        self.loop.monitor.on_events = self._note
         simulated = SimulatedLink(plant, scenario.plant)
         faults = [event for event in scenario.events if isinstance(event, FaultEvent)]
-        self.link: PackLink = FaultyLink(simulated, faults, self.controller) if faults else simulated
+        self.link = FaultyLink(simulated, faults, self.loop) if faults else simulated
 
         per_pack = (f"{name}_{kind}" for name in layout.names for kind in ("current_a", "target_a"))
         columns = (
-            *_SITE_COLUMNS,
+            *SITE_COLUMNS,
             *per_pack,
             *(name for extra in self._extras for name in extra.columns),
             "step_time_s",
@@ -70,70 +68,49 @@ class ParallelSystem:
         self.series = Series(columns, plant.period_s, periods, scenario.output.interval_s)
         places = [(pack.name, number) for pack in scenario.packs for number in range(pack.modules)]
         self.snapshots = Snapshots(places, plant.period_s, periods)
+        self.terminals = plant.terminals
         self.events: list[Event] = []
-        self._score: Records = np.zeros(1, SCORE)
-        self._state_sums = np.zeros(len(places))
-        self._scoring = (
-            plant.link, plant.branches, plant.modules, self._score, self.series.row,
-            plant.states.copy(), self._state_sums, plant.period_s,
-        )  # fmt: skip
-        self._step_times, self._tally = StepTimes(), Counter[str]()
-        self._weights, self._zeros = layout.energy_shares(), np.zeros(len(layout.packs))
-        self._link_v = plant.link["voltage_v"]
+        self._faults = 0
+        self._scores, self._stopwatch = Scores.of(plant, self.series.row), Stopwatch.new()
+        self._totals, self._link_v = self._scores.totals[0], plant.link["voltage_v"]
+        self._totals["snap_every"] = self.snapshots.every
         self._stored_wh = plant.all_stored_wh()
-        self._periods = self._unsnapped = 0
-        self._lags, self._heeds_limits = scenario.load.lag_s > 0, scenario.load.at_limit != "ignore"
         self._ask(self._schedule.at(0.0))
+        self.loop.ask(self._setpoint)
 
-    def decide(self, preview_w_a: tuple[Floats, Floats] | None) -> tuple[float, float, float]:
-        setpoint = self._schedule.at(self._periods * self.plant.period_s)
-        if setpoint is not self._setpoint:
-            self._ask(setpoint)
-        if preview_w_a is not None:
-            preview_a = preview_w_a[0] / max(self._asked_v(), 1.0) + preview_w_a[1]
-            setpoint = dataclasses.replace(setpoint, preview_a=preview_a)
-        measurement = self.link.read()
-        before = time.perf_counter()
-        self.decision = decision = self.controller.step(measurement, setpoint)
-        self._step_s = time.perf_counter() - before if self._periods else math.nan  # the first step compiles
-        self.link.send(decision)
+    @property
+    def decision(self) -> Decision:
+        """That of the last period."""
+        return self.loop.decision()
 
-        self._tally[decision.status] += 1
-        self._tally[decision.solver] += 1
-        if decision.events:
-            self._tally["faults"] += sum(event.active for event in decision.events)
-            self.events += decision.events[: _MOST_EVENTS - len(self.events)]
-        return self._link_v.item(), decision.discharge_limit_a, decision.charge_limit_a
-
-    def advance(self, current_a: float, power_w: float) -> bool:
-        plant, charger, decision = self.plant, self._charger, self.decision
-        limits_a = (decision.discharge_limit_a, decision.charge_limit_a) if self._heeds_limits else NO_LIMITS
-        fed = (0.0, 0.0)
-        if charger:
-            drawn = (plant.link["inverter_a"].item(), 0.0) if self._lags else (current_a, power_w)
-            fed = charger.offer(plant, *drawn, decision.charge_limit_a * decision.enabled.any())
-            if charger.finished:
-                return False
-        if not plant.advance(current_a, power_w, fed, (float(limits_a[0]), float(limits_a[1]))):
-            return False
-        if self._shares is None:
-            _score(*self._scoring, self._asked_v(), decision.target_currents_a, self._weights, self._step_s)
+    def decide(self, preview: Preview | None) -> None:
+        loop, link = self.loop, self.link
+        if preview or not self._schedule.is_constant:
+            self._follow_schedule(preview)
+        if isinstance(link, SimulatedLink):
+            link.sense(loop.monitor.intake.raw)
         else:
-            _score(*self._scoring, self._asked_v(), self._zeros, self._shares, self._step_s)
+            in_python(lambda: loop.monitor.intake.take(link.read()))()
+        self._stopwatch.start()
+        loop.decide()
+        self._stopwatch.stop()
+        if isinstance(link, SimulatedLink):
+            link.deliver(loop.output)
+        else:
+            in_python(lambda: link.send(loop.decision()))()
+        hear_decision(loop.output, self.plant.parts, self._scores)
+
+    def advance(self) -> None:
+        if self._charger:
+            self._charge(self._charger)
+        self.plant.supply(on_collapse=halt)
+        score_period.then(self._snap)(self.loop.output, self.plant.parts, self._stopwatch, self._scores)
         if self._extras:
-            values = [value for extra in self._extras for value in extra.sample()]
-            self.series.row[len(self.series.row) - 1 - len(values) : -1] = values
+            self._sample_extras()
         self.series.add()
-        if self._periods:
-            self._step_times.add(self._step_s)
-        self._periods += 1
-        self._unsnapped += 1
-        if self._unsnapped >= self.snapshots.every:
-            self._snap()
-        return True
 
     def estimated_soc(self) -> Floats:
-        return np.concatenate([pack.soc for pack in self.controller.state()])
+        return self.loop.estimator.model.circuits["soc"].copy()
 
     def why_not(self, demand_a: float) -> str:
         control, packs = self.scenario.control, self._layout.packs
@@ -147,44 +124,69 @@ class ParallelSystem:
         return "overload"
 
     def finish(self) -> tuple[dict[str, Any], list[Chart]]:
-        if self._unsnapped:
+        if self._totals["unsnapped"]:
             self._snap()
-        plant, tally, score = self.plant, self._tally, self._score[0]
-        periods = max(self._periods, 1)
+        plant = self.plant
         link = self.controller.identify_link() if isinstance(self.controller, Supervisor) else None
         return {
             "energy_out_wh": plant.link["energy_out_wh"].item(),
             "loss_wh": plant.link["loss_wh"].item() + (plant.cells.bled_wh if plant.cells else 0.0),
             "stored_start_wh": self._stored_wh,
             "stored_end_wh": plant.all_stored_wh(),
-            "voltage_rms_error_v": math.sqrt(score["voltage_squares"] / periods),
-            "voltage_max_error_v": float(score["voltage_max_error_v"]),
-            "current_rms_error_a": math.sqrt(score["current_squares"] / periods),
-            "switches_per_module_s": int(score["switches"]) / (len(plant.states) * periods * plant.period_s),
+            **self._scores.tracking(plant.period_s),
             "soc_spread": float(np.ptp(plant.circuits["soc"])),
             "temperature_spread_c": float(np.ptp(plant.circuits["temperature_c"])),
             **plant.judge.figures(),
-            "faults": tally["faults"],
-            "limited_periods": tally["limited"],
-            "fallback_periods": tally["fallback"],
-            "out_of_budget_periods": tally["out_of_budget"],
+            "faults": self._faults,
+            **self._scores.counts(),
             **{key: value for extra in self._extras for key, value in extra.figures().items()},
-            "step_median_s": self._step_times.quantile_s(0.5),
-            "step_p99_s": self._step_times.quantile_s(0.99),
-            "step_max_s": self._step_times.quantile_s(1.0),
+            "step_median_s": self._stopwatch.quantile_s(0.5),
+            "step_p99_s": self._stopwatch.quantile_s(0.99),
+            "step_max_s": self._stopwatch.quantile_s(1.0),
             **({"identified": dataclasses.asdict(link)} if link else {}),
             "notes": [*self._obstacles, *(link.findings() if link else ()), *plant.judge.notes()],
         }, []
 
-    def _ask(self, setpoint: Setpoint) -> None:
-        """Score the coming periods against this setpoint."""
-        self._setpoint = setpoint
-        self._shares = None if setpoint.shares is None else np.array(setpoint.shares)
-        window = window_v(setpoint, self.scenario) if setpoint.enabled else None
-        self.plant.judge.watch(window, self._link_v.item(), self._periods * self.plant.period_s)
+    @property
+    def _time_s(self) -> float:
+        return int(self._totals["periods"]) * self.plant.period_s
 
-    def _asked_v(self) -> float:
-        return asked_v(self._setpoint, self.scenario, self._link_v.item())
+    @in_python
+    def _follow_schedule(self, preview: Preview | None) -> None:
+        setpoint = self._schedule.at(self._time_s)
+        if setpoint is not self._setpoint:
+            self._ask(setpoint)
+        if preview:
+            power_w, current_a = preview()
+            link_v = max(asked_v(setpoint, self.scenario, self._link_v.item()), 1.0)
+            setpoint = dataclasses.replace(setpoint, preview_a=power_w / link_v + current_a)
+        self.loop.ask(setpoint)
+
+    def _ask(self, setpoint: Setpoint) -> None:
+        """Score and judge the coming periods against this setpoint."""
+        self._setpoint = setpoint
+        self._scores.ask(self.plant, setpoint)
+        window = window_v(setpoint, self.scenario) if setpoint.enabled else None
+        self.plant.judge.watch(window, self._link_v.item(), self._time_s)
+
+    def _note(self, events: tuple[Event, ...]) -> None:
+        self._faults += sum(event.active for event in events)
+        self.events += events[: _MOST_EVENTS - len(self.events)]
+
+    @in_python
+    def _charge(self, charger: Charger) -> None:
+        plant, now = self.plant, self.terminals.now[0]
+        lags = self.scenario.load.lag_s > 0
+        drawn = (plant.link["inverter_a"].item(), 0.0) if lags else (now["current_a"], now["power_w"])
+        allowed_a = now["charge_a"] * self.loop.output.enabled.any()
+        now["charger_a"], now["charger_v"] = charger.offer(plant, *drawn, allowed_a)
+        if charger.finished:
+            raise Halt
+
+    @in_python
+    def _sample_extras(self) -> None:
+        values = [value for extra in self._extras for value in extra.sample()]
+        self.series.row[len(self.series.row) - 1 - len(values) : -1] = values
 
     def _check_reach(self, lowest_v: float) -> None:
         reach_v = self._layout.pack_sums(self.plant.modules["voltage_v"])
@@ -197,48 +199,12 @@ class ParallelSystem:
             )
 
     def _snap(self) -> None:
-        circuits, packs = self.plant.circuits, self.controller.state()
-        values = {"state": self._state_sums / self._unsnapped}
-        values |= {name: circuits[name] for name in ("soc", "soh", "temperature_c")}
-        values["r0_ohm"] = circuits["r0_ohm"] * self._layout.modules["cells"]
-        for name in ("soc", "soh", "r0_ohm"):
-            values[f"estimated_{name}"] = np.concatenate([getattr(pack, name) for pack in packs])
-        self.snapshots.add(self._periods * self.plant.period_s, values)
-        self._state_sums[:] = self._unsnapped = 0
-
-
-@kernel
-def _score(
-    links: Records,
-    branches: Records,
-    modules: Records,
-    scores: Records,
-    row: Floats,
-    last_states: States,
-    state_sums: Floats,
-    period_s: float,
-    asked_v: float,
-    base_a: Floats,
-    shares: Floats,
-    step_s: float,
-) -> None:
-    """Score the period that has just ended. Each pack's target is `base_a`, and `shares` of the rest."""
-    link, score = links[0], scores[0]
-    score.periods += 1
-    rest_a, capacitor_a = link.load_a, -link.load_a
-    for index in range(len(branches)):
-        rest_a -= base_a[index]
-        capacitor_a += branches[index].current_a
-    row[0], row[1], row[2] = score.periods * period_s, link.voltage_v, asked_v
-    row[3], row[4], row[len(row) - 1] = link.load_a, capacitor_a, step_s
-    for index in range(len(branches)):
-        current_a, target_a = branches[index].current_a, base_a[index] + shares[index] * rest_a
-        row[5 + 2 * index], row[6 + 2 * index] = current_a, target_a
-        score.current_squares += (current_a - target_a) ** 2 / len(branches)
-    score.voltage_squares += (link.voltage_v - asked_v) ** 2
-    score.voltage_max_error_v = max(score.voltage_max_error_v, abs(link.voltage_v - asked_v))
-
-    for j in range(len(modules)):
-        score.switches += abs(modules[j].state - last_states[j])
-        last_states[j] = modules[j].state
-        state_sums[j] += modules[j].state
+        totals, sums = self._totals, self._scores.state_sums
+        values = {"state": sums / totals["unsnapped"]}
+        true, estimator = self.plant.circuits, self.loop.estimator
+        values |= {name: true[name] for name in ("soc", "soh", "temperature_c")}
+        values["r0_ohm"] = true["r0_ohm"] * self._layout.modules["cells"]
+        values |= {f"estimated_{name}": estimator.model.circuits[name] for name in ("soc", "soh")}
+        values["estimated_r0_ohm"] = estimator.r0_ohm()
+        self.snapshots.add(self._time_s, values)
+        sums[:], totals["unsnapped"], totals["snap_every"] = 0.0, 0, self.snapshots.every

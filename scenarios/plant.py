@@ -1,18 +1,22 @@
 """The simulated hardware: true modules, switches and link. `simulated` adds sensors and pack controllers."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from ..models.bundle import Bundle
 from ..models.circuit import advance, evaluate, look_ahead, set_step, stored_energy_wh, warm
 from ..models.kernel import Floats, Record, Records, States, kernel, record_type
 from ..models.layout import Layout
 from ..models.link import BRANCH, step_link
+from ..models.stage import stage
 from ..models.sub_cell import HALF, kept_v, sub_cells
 from .cells import CellsTruth, ModuleCells
 from .inverter import feed_open_link, follow_demand, net_load
 from .judge import Judge, close_period, judge_instant, judge_start, see_switches
 from .start import start_states
+from .terminals import Terminals
 from .truth import Truth
 
 TRUE_MODULE = record_type(
@@ -53,6 +57,27 @@ _LONGEST_STEP_S = 0.1  # the packs' currents even out within a longer period
 NO_LIMITS = (math.inf, math.inf)
 
 
+class Parts(Bundle):
+    """A plant's arrays. The first four are as in a `Layout`, but true."""
+
+    cells: Records
+    modules: Records
+    packs: Records
+    link: Records
+    circuits: Records
+    true: Records  # a TRUE_MODULE for each module
+    branches: Records
+    stages: Records  # a TRUE_SUB_CELL for each pack
+    enabled: np.ndarray
+    state: Records  # one TRUE_LINK
+    # The judge's.
+    verdicts: Records
+    strings: Records
+    at_switch: Records
+    terminals: Terminals
+    period_s: float
+
+
 class Plant:
     """Set `states` and `enabled`, then `advance`. It starts at rest, near the link's voltage."""
 
@@ -85,11 +110,12 @@ class Plant:
         stages = sub_cells(layout)
         self.sub_cells: Records = np.zeros(len(stages), TRUE_SUB_CELL)
         self.sub_cells[["parts", "capacitance_f"]] = stages[["parts", "capacitance_f"]]
-        self._arrays = (
+        self.terminals = Terminals.unloaded()
+        self.parts = Parts(
             self._cells, layout.modules, layout.packs, self._dc_link,
             self.circuits, self.modules, self.branches, self.sub_cells, self.enabled, self.link,
+            judge.verdicts, judge.strings, judge.at_switch, self.terminals, self.period_s,
         )  # fmt: skip
-        self._judging = (judge.verdicts, judge.strings, judge.at_switch)
 
         self.refresh()
         self.cells = cells and ModuleCells(cells, truth.seed, layout, self.circuits, self.modules)
@@ -100,7 +126,7 @@ class Plant:
             layout.split(self.modules["voltage_v"]), start_v, layout.site.link.max_voltage_v
         )
         if truth.link_voltage_v is None:  # let the link settle, with no charge moved
-            _connect(*self._arrays, 0.0)
+            _connect(self.parts, 0.0)
             self.link["voltage_v"], _ = step_link(self._dc_link[0], self.branches, 0.0, 0.0, 1e6)
             self.refresh()
             judge.strings["cells"] = layout.pack_sums(self.states * layout.modules["cells"])
@@ -119,10 +145,16 @@ class Plant:
         `charger` is the most current that one feeds, and the voltage that it does not drive the link above.
         `limits_a` are the discharge and charge limits that an inverter with a lag follows.
         """
-        held = _advance(*self._arrays, *self._judging, current_a, power_w, *charger, *limits_a, self.period_s)
+        now = self.terminals.now
+        now[0] = (*now.item()[:3], current_a, power_w, *limits_a, *charger, False)
+        self.supply()
+        return not now["collapsed"].item()
+
+    def supply(self, on_collapse: Callable[[], None] | None = None) -> None:
+        """The same for the load that is at the terminals, as stages."""
+        _advance.then(on_collapse)(self.parts)
         if self.cells:
-            self.cells.step(self.period_s)
-        return held
+            self.cells.step()
 
     def refresh(self) -> None:
         """Bring the modules' voltages up to date, after a change to `circuits`."""
@@ -175,63 +207,50 @@ def _refresh_voltages(modules: Records, circuits: Records, true: Records, branch
 
 
 @kernel
-def _connect(
-    cells: Records,
-    modules: Records,
-    packs: Records,
-    links: Records,
-    circuits: Records,
-    true: Records,
-    branches: Records,
-    stages: Records,
-    enabled: np.ndarray,
-    states: Records,
-    step_s: float,
-) -> None:
+def _connect(parts: Parts, step_s: float) -> None:
     """Reduce each pack to a source and a resistance. In Disable its switches are off, and their diodes
     conduct only when the link is above the sum of all its modules ([0044])."""
+    cells, modules, packs, circuits, true = (
+        parts.cells,
+        parts.modules,
+        parts.packs,
+        parts.circuits,
+        parts.true,
+    )
+    branches, stages, enabled, link_v = parts.branches, parts.stages, parts.enabled, parts.state[0].voltage_v
     for cell in cells:
         set_step(cell, step_s)
     for index in range(len(packs)):
         pack, branch = packs[index], branches[index]
-        stage, last = stages[index], true[pack.stop - 1].state
-        stage.state = stage.asked if enabled[index] and stage.parts else 0
-        if stage.parts == HALF:
-            stage.state = min(max(last + stage.state, 0), 1) - last
-        branch.emf_v, branch.resistance_ohm = stage.state * stage.voltage_v, pack.resistance_ohm
+        sub_cell, last = stages[index], true[pack.stop - 1].state
+        sub_cell.state = sub_cell.asked if enabled[index] and sub_cell.parts else 0
+        if sub_cell.parts == HALF:
+            sub_cell.state = min(max(last + sub_cell.state, 0), 1) - last
+        branch.emf_v, branch.resistance_ohm = sub_cell.state * sub_cell.voltage_v, pack.resistance_ohm
         for j in range(pack.start, pack.stop):
             true[j].carrying = state = true[j].state if enabled[index] else 1
             if state:
                 emf_v, resistance_ohm = look_ahead(cells[modules[j].cell], circuits[j])
                 branch.emf_v += state * modules[j].cells * (emf_v + true[j].bias_v)
                 branch.resistance_ohm += modules[j].cells * resistance_ohm
-        branch.conducting = enabled[index] or (states[0].voltage_v > branch.emf_v and branch.current_a <= 0.0)
+        branch.conducting = enabled[index] or (link_v > branch.emf_v and branch.current_a <= 0.0)
 
 
-@kernel
-def _advance(
-    cells: Records,
-    modules: Records,
-    packs: Records,
-    links: Records,
-    circuits: Records,
-    true: Records,
-    branches: Records,
-    stages: Records,
-    enabled: np.ndarray,
-    states: Records,
-    verdicts: Records,
-    strings: Records,
-    at_switch: Records,
-    current_a: float,
-    power_w: float,
-    charger_a: float,
-    charger_v: float,
-    out_a: float,
-    in_a: float,
-    period_s: float,
-) -> bool:
-    link, state, verdict = links[0], states[0], verdicts[0]
+@stage
+def _advance(parts: Parts) -> bool:
+    """Returns whether the link has collapsed."""
+    cells, modules, packs, circuits, true = (
+        parts.cells,
+        parts.modules,
+        parts.packs,
+        parts.circuits,
+        parts.true,
+    )
+    branches, stages, enabled = parts.branches, parts.stages, parts.enabled
+    strings, at_switch, period_s = parts.strings, parts.at_switch, parts.period_s
+    link, state, verdict, now = parts.link[0], parts.state[0], parts.verdicts[0], parts.terminals.now[0]
+    current_a, power_w, out_a, in_a = now.current_a, now.power_w, now.out_a, now.in_a
+    charger_a, charger_v = now.charger_a, now.charger_v
     steps = math.ceil(period_s / _LONGEST_STEP_S - 1e-9)
     step_s = period_s / steps
     sampled = min(max(math.ceil(state.sample_s / step_s - 1e-9), 1), steps) - 1
@@ -240,7 +259,7 @@ def _advance(
     for index in range(len(packs)):
         connected |= enabled[index]
     for step in range(steps):
-        _connect(cells, modules, packs, links, circuits, true, branches, stages, enabled, states, step_s)
+        _connect(parts, step_s)
         first_a, drawn_a, drawn_w = current_a, current_a, power_w
         if state.lag_s > 0.0:
             first_a, drawn_w = state.inverter_a, 0.0
@@ -252,7 +271,8 @@ def _advance(
             link, branches, state.voltage_v, drawn_a, drawn_w, charger_a, charger_v, step_s
         )
         if math.isnan(load_a):
-            return False
+            now.collapsed = True
+            return True
         if step == 0:
             see_switches(cells, modules, packs, circuits, true, branches, stages, strings, at_switch)
             first_a, _ = net_load(
@@ -272,9 +292,9 @@ def _advance(
         for index in range(len(packs)):
             pack, branch = packs[index], branches[index]
             total_a += branch.mean_a
-            stage = stages[index]
-            stage.voltage_v = max(
-                stage.voltage_v - stage.state * branch.mean_a * step_s / stage.capacitance_f, 0.0
+            sub_cell = stages[index]
+            sub_cell.voltage_v = max(
+                sub_cell.voltage_v - sub_cell.state * branch.mean_a * step_s / sub_cell.capacitance_f, 0.0
             )
             loss_w += pack.resistance_ohm * branch.mean_a**2
             for j in range(pack.start, pack.stop):
@@ -293,7 +313,7 @@ def _advance(
         state.energy_out_wh += mean_v * load_a * step_s / 3600.0
     state.broken = close_period(verdict, state.time_s)
     state.time_s += period_s
-    return True
+    return False
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The closed loop: a system and its load, one period at a time."""
+"""The closed loop: a system and its load, as one program that runs many periods in compiled code."""
 
 import contextlib
 import math
@@ -6,16 +6,15 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ..models.assumed import assumed_limits
 from ..models.errors import InputError, suggestion
-from ..models.kernel import Floats
 from ..models.layout import Layout
-from ..supervisor.mpc.weights import stage_lengths_s
+from ..models.stage import Program, in_python
+from .demand import Demand
 from .loads import Load, build_load
 from .loads.upkeep import Trader
 from .loads.whole_cycle import WholeCycle, uneven_power
@@ -24,18 +23,17 @@ from .result import SUMMARY_FORMAT, Result
 from .scenario import ControllerName, Scenario
 from .strings import string_system
 from .system import System
+from .terminals import Halt
 
 if TYPE_CHECKING:
     from .lifetime.life import Life
 
 Progress = Callable[[float, float], None]
 
-_CHUNK = 2000  # periods of load that are worked out at once
 # Parallel packs state what their present configs carry, and switch to meet a load that rises. So a load that
 # is to stop at its limit does so only once that limit has not risen for this many periods.
 _PATIENCE = 4
-_PROGRESS_PERIODS = 100
-_LONGEST_PREVIEW = 2000  # periods
+_BATCH, _BATCH_S = 1000, 0.02  # the most periods, and the longest time, between two reports of progress
 
 
 def run(
@@ -67,7 +65,7 @@ def prepare(scenario: Scenario, controller: ControllerName) -> "ClosedLoop | Lif
 
 @contextlib.contextmanager
 def _deferred_interrupts(seen: list[int]) -> Iterator[None]:
-    """Note Ctrl-C in `seen`, so that the period in hand is recorded whole. A second one is raised at once."""
+    """Note Ctrl-C in `seen`, so that each period is recorded whole. A second one is raised at once."""
 
     def note(number: int, frame: object) -> None:
         if seen:
@@ -118,91 +116,82 @@ class ClosedLoop:
             self._duration_s = min(self._duration_s, self._cycle.expected_s)  # for the progress bar
         self._trader = Trader(self.load, Layout(scenario), self.system.estimated_soc)
         self.end_reason = "interrupted"
-        self._done = 0
-        self._curtailed_wh = [0.0, 0.0]  # of discharge, and of charge
+        self._demand = Demand(scenario, self.load, _PATIENCE * isinstance(self.system, ParallelSystem))
+        self._demand.progress["sign"] = self._cycle.sign if self._cycle else 1.0
         self._began = self._ended = 0.0
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(self._period)
 
     def run(self, progress: Progress | None = None) -> Result:
         with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
             interrupts: list[int] = []
-            for period, time_s in enumerate(self.periods()):
-                if period == 0:  # until here there was nothing to keep, and compiling is slow
+            for batch, time_s in enumerate(self.periods(_BATCH)):
+                if batch == 0:  # until here there was nothing to keep, and compiling is slow
                     stack.enter_context(_deferred_interrupts(interrupts))
                 if interrupts:
                     break
-                if progress and period % _PROGRESS_PERIODS == 0:
+                if progress:
                     progress(time_s, max(self._duration_s, time_s))
         return self.result()
 
-    def periods(self) -> Iterator[float]:
-        """Run to the end, and yield the time after each period."""
-        system, cycle, at_limit = self.system, self._cycle, self.scenario.load.at_limit
-        lags = self.scenario.load.lag_s > 0
-        patience, best_a, waited = _PATIENCE * isinstance(system, ParallelSystem), -1.0, 0
-        for current_a, power_w, preview in self._demands():
-            link_v, discharge_a, charge_a = system.decide(cycle.signed(preview) if cycle else preview)
-            if cycle:
-                cycle.step(discharge_a, charge_a)
-                if cycle.finished:
-                    self.end_reason = cycle.end_reason
-                    return
-                power_w *= cycle.sign
-            power_w += self._trader.power_w(self._done * self._period_s)
-            demand_a = current_a + power_w / max(link_v, 1e-3)
-            if at_limit == "ignore" or -charge_a <= demand_a <= discharge_a:
-                best_a, waited = -1.0, 0
-            else:
-                limit_a = discharge_a if demand_a > 0 else charge_a
-                best_a, waited = (limit_a, 0) if limit_a > 1.01 * best_a else (best_a, waited + 1)
-                if at_limit == "stop" and waited >= patience and not (demand_a < 0 and self.load.braking):
-                    self.end_reason = system.why_not(demand_a)
-                    return
-                served = limit_a / abs(demand_a)
-                short_w = (1 - served) * abs(demand_a) * link_v
-                self._curtailed_wh[demand_a < 0] += short_w * self._period_s / 3600
-                if not lags:  # the plant clips a lagging inverter's demand itself, at each of its steps
-                    current_a, power_w = served * current_a, served * power_w
-            if not system.advance(current_a, power_w):
-                self.end_reason = system.why_not(demand_a)
+    def periods(self, batch: int = 1) -> Iterator[float]:
+        """Run to the end, and yield the time after the first period and then after at most `batch` more."""
+        demand, most = self._demand, 1
+        while demand.periods < self._count:
+            try:
+                self.program.run(min(most, demand.prepare(), self._count - demand.periods))
+            except Halt as halt:
+                self.end_reason = str(halt) or self.system.why_not(demand.progress["demand_a"].item())
                 return
-            self._done += 1
-            self._ended = time.perf_counter()
-            self._began = self._began or self._ended  # the first period compiles
-            yield self._done * self._period_s
+            finally:
+                self._ended = time.perf_counter()
+                self._began = self._began or self._ended  # the first period compiles
+            # A batch of slow periods is cut short, so that progress and Ctrl-C stay prompt.
+            mean_s = (self._ended - self._began) / max(demand.periods - 1, 1)
+            most = min(batch, 2 * most, max(int(_BATCH_S / max(mean_s, 1e-9)), 1))
+            yield demand.periods * self._period_s
         self.end_reason = "load finished"
 
-    def _demands(self) -> Iterator[tuple[float, float, tuple[Floats, Floats] | None]]:
-        """Each period's mean current and power, and the preview that goes with it."""
-        ahead = 0
-        if self.scenario.load.preview:
-            ahead = min(
-                round(stage_lengths_s(self.scenario.control).sum() / self._period_s) + 4, _LONGEST_PREVIEW
-            )
-        last_a = last_w = 0.0
-        for start in range(0, self._count, _CHUNK):
-            count = min(_CHUNK, self._count - start)
-            current_a, power_w = self.load.means(np.arange(start, start + count + ahead + 1) * self._period_s)
-            seen_a, seen_w = np.append(last_a, current_a), np.append(last_w, power_w)
-            last_a, last_w = seen_a[count], seen_w[count]
-            for n, demand in enumerate(
-                zip(current_a[:count].tolist(), power_w[:count].tolist(), strict=True)
-            ):
-                yield *demand, (seen_w[n : n + ahead + 1], seen_a[n : n + ahead + 1]) if ahead else None
+    def _period(self) -> None:
+        system, demand = self.system, self._demand
+        system.decide(demand.preview if demand.periods_ahead else None)
+        if self._cycle:
+            self._follow_cycle(self._cycle)
+        if self.load.upkeep:
+            self._trade()
+        demand.draw(system.terminals)
+        system.advance()
+        demand.count_period()
+
+    @in_python
+    def _follow_cycle(self, cycle: WholeCycle) -> None:
+        now = self.system.terminals.now[0]
+        cycle.step(float(now["discharge_a"]), float(now["charge_a"]))
+        if cycle.finished:
+            raise Halt(cycle.end_reason)
+        self._demand.progress["sign"] = cycle.sign
+
+    @in_python
+    def _trade(self) -> None:
+        self._demand.progress["traded_w"] = self._trader.power_w(self._demand.periods * self._period_s)
 
     def result(self) -> Result:
         figures, charts = self.system.finish()
         cycle, seconds = self._cycle, self._ended - self._began
+        done, curtailed_wh = self._demand.periods, self._demand.progress["curtailed_wh"][0].tolist()
         summary = {
             "format": SUMMARY_FORMAT,
             "scenario": Path(self.scenario.source).name,
             "controller": self._controller,
             "end_reason": self.end_reason,
-            "duration_s": round(self._done * self._period_s, 9),
-            "curtailed_wh": float(sum(self._curtailed_wh)),
-            **self.load.figures(self._done * self._period_s, *self._curtailed_wh),
+            "duration_s": round(done * self._period_s, 9),
+            "curtailed_wh": float(sum(curtailed_wh)),
+            **self.load.figures(done * self._period_s, *curtailed_wh),
             **(cycle.figures() if cycle else {}),
             **figures,
-            "real_time_factor": (self._done - 1) * self._period_s / seconds if seconds else None,
+            "real_time_factor": (done - 1) * self._period_s / seconds if seconds else None,
             "notes": [
                 *self.load.notes,
                 *(cycle.notes() if cycle else ()),

@@ -85,6 +85,10 @@ class Schedule:
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
 
+    @property
+    def is_constant(self) -> bool:
+        return not self._times_s
+
     def at(self, time_s: float) -> Setpoint:
         index = bisect.bisect_right(self._times_s, time_s)
         setpoint, (start_s, length_s, from_v) = self._setpoints[index], self._ramps[index]

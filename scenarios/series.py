@@ -6,13 +6,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..models.bundle import Bundle
 from ..models.errors import InputError
-from ..models.kernel import Floats, Ints, kernel
+from ..models.kernel import Floats, Ints
+from ..models.stage import stage
 
 _MOST_ROWS, _MOST_VALUES, _MOST_ASKED_VALUES = 400_000, 4_000_000, 100_000_000
 _MOST_SNAPSHOTS, _MOST_SNAPSHOT_VALUES = 1200, 500_000
 _FIRST_SNAPSHOT_S = (0.25, 2.0)
 _PERIODS, _ROWS, _STRIDE = range(3)
+
+
+class _Kept(Bundle):
+    row: Floats  # this period's
+    counts: Ints
+    rows: Floats
+    extremes: np.ndarray
 
 
 class Series:
@@ -32,28 +41,32 @@ class Series:
             raise InputError(
                 f"output.interval_s: {rows} rows would not fit in memory; raise it, or leave it out"
             )
-        self._counts: Ints = np.array([0, 0, stride])
-        self._rows = np.zeros((rows + rows % 2, len(columns)))
-        self._extremes = np.zeros((2, *self._rows.shape), np.float32)
+        shape = (rows + rows % 2, len(columns))
+        self._kept = _Kept(
+            self.row, np.array([0, 0, stride]), np.zeros(shape), np.zeros((2, *shape), np.float32)
+        )
 
     def add(self) -> None:
-        if _add(self.row, self._counts, self._rows, self._extremes):
-            half = len(self._rows) // 2
-            self._rows[:half] = self._rows[1::2]
-            for extremes, pick in zip(self._extremes, (np.fmin, np.fmax), strict=True):
-                extremes[:half] = pick(extremes[::2], extremes[1::2])
-            self._counts[_ROWS] = half
-            self._counts[_STRIDE] *= 2
+        _add.then(self._thin_out)(self._kept)
+
+    def _thin_out(self) -> None:
+        counts, rows, half = self._kept.counts, self._kept.rows, len(self._kept.rows) // 2
+        rows[:half] = rows[1::2]
+        for extremes, pick in zip(self._kept.extremes, (np.fmin, np.fmax), strict=True):
+            extremes[:half] = pick(extremes[::2], extremes[1::2])
+        counts[_ROWS], counts[_STRIDE] = half, 2 * counts[_STRIDE]
 
     def arrays(self) -> tuple[Floats, np.ndarray, np.ndarray]:
         """The rows, and each column's lowest and highest value since the row before."""
-        count = self._counts[_ROWS] + bool(self._counts[_PERIODS] % self._counts[_STRIDE])
-        return self._rows[:count], self._extremes[0, :count], self._extremes[1, :count]
+        _, counts, rows, extremes = self._kept
+        count = counts[_ROWS] + bool(counts[_PERIODS] % counts[_STRIDE])
+        return rows[:count], extremes[0, :count], extremes[1, :count]
 
 
-@kernel
-def _add(row: Floats, counts: Ints, rows: Floats, extremes: np.ndarray) -> bool:
+@stage
+def _add(kept: _Kept) -> bool:
     """Returns whether the series is full."""
+    row, counts, rows, extremes = kept.row, kept.counts, kept.rows, kept.extremes
     place, fresh = counts[_ROWS], counts[_PERIODS] % counts[_STRIDE] == 0
     for column in range(len(row)):
         value = rows[place, column] = row[column]
@@ -94,26 +107,3 @@ class Snapshots:
         names = self._taken[0][1] if self._taken else ()
         times_s = np.array([time_s for time_s, _ in self._taken])
         return times_s, {name: np.array([values[name] for _, values in self._taken]) for name in names}
-
-
-class StepTimes:
-    """A histogram of durations, in bins that are 1 % wide."""
-
-    _SHORTEST_S, _PER_BIN = 1e-7, math.log(1.01)
-
-    def __init__(self) -> None:
-        self._counts = [0] * 2500
-        self._longest_s = 0.0
-
-    def add(self, step_s: float) -> None:
-        place = int(math.log(max(step_s / self._SHORTEST_S, 1.0)) / self._PER_BIN)
-        self._counts[min(place, len(self._counts) - 1)] += 1
-        self._longest_s = max(self._longest_s, step_s)
-
-    def quantile_s(self, quantile: float) -> float | None:
-        """The upper edge of the bin that holds it."""
-        counts = np.cumsum(self._counts)
-        if not counts[-1]:
-            return None
-        edge = int(np.searchsorted(counts, quantile * counts[-1])) + 1
-        return min(self._SHORTEST_S * math.exp(edge * self._PER_BIN), self._longest_s)

@@ -1,118 +1,120 @@
-"""Simulated pack controllers and their sensors, behind the same interface as real ones."""
+"""Simulated pack controllers and their sensors, behind the same interface as real ones.
 
-import dataclasses
-from collections import deque
+Each pack's controller latches a config and an enable, and all apply theirs on a common sync ([0070]). One
+that has tripped stays in Disable until it has been commanded there, so that no command made for a link as it
+was can connect it to the link as it is. One that hears no command for too long trips.
+"""
+
 from collections.abc import Container
 
-from ..models.kernel import States
-from ..supervisor.messages import Decision, Measurement, PackReading
-from .plant import Plant
-from .sensors import VOLTAGE_SHARE, Instruments
+import numpy as np
+
+from ..models.bundle import Bundle
+from ..models.kernel import Ints, Records, States, record_type
+from ..models.stage import stage
+from ..supervisor.decision import Output
+from ..supervisor.messages import Decision, Measurement
+from ..supervisor.monitor.intake import Raw
+from .instruments import Instruments
+from .plant import Parts, Plant
 from .truth import Truth
 
 _WATCHDOG_S, _WATCHDOG_PERIODS = 0.25, 5.5  # whichever is longer
 
+_ORDER = record_type(enabled=np.bool_, sub_cell=np.int8)
+_CONTROLLER = record_type(
+    enabled=np.bool_,  # as latched
+    sub_cell=np.int8,
+    tripped=np.bool_,
+    deaf=np.bool_,  # it misses this period's command
+    unheard_s=float,
+)
 
-class PackControllers:
-    """Each latches a config and an enable, and all apply theirs on a common sync ([0070]).
 
-    One that has tripped stays in Disable until it has been commanded there, so that no command made
-    for a link as it was can connect it to the link as it is.
-    """
-
-    def __init__(self, plant: Plant) -> None:
-        self._plant = plant
-        self.states = plant.states.copy()  # as latched
-        self._enabled, self._sub_cells = plant.enabled.copy(), plant.sub_cells["asked"].copy()
-        self._asked = plant.sub_cells["asked"]
-        self._tripped = [False] * len(plant.enabled)
-        self._unheard_s = [0.0] * len(plant.enabled)
-        self._patience_s = max(_WATCHDOG_S, _WATCHDOG_PERIODS * plant.period_s)
-
-    def latch(self, pack: int, config: States, enabled: bool, sub_cell: int = 0) -> None:
-        self._sub_cells[pack] = sub_cell
-        self.states[self._plant.layout.slices[pack]] = config
-        self._tripped[pack] = tripped = self._tripped[pack] and enabled
-        self._enabled[pack] = enabled and not tripped
-        self._unheard_s[pack] = 0.0
-
-    def sync(self) -> None:
-        self._plant.states[:] = self.states
-        self._plant.enabled[:] = self._enabled
-        self._asked[:] = self._sub_cells
-
-    def trip(self, pack: int) -> None:
-        """Go to Disable at once."""
-        self._tripped[pack] = True
-        self._enabled[pack] = self._plant.enabled[pack] = False
-
-    def miss(self, pack: int) -> None:
-        """A period has passed with no command. The pack trips when that has gone on for too long."""
-        self._unheard_s[pack] += self._plant.period_s
-        if self._unheard_s[pack] > self._patience_s:
-            self.trip(pack)
+class _Controllers(Bundle):
+    states: States  # as latched, for each module
+    packs: Records
+    # The commands on their way, as rings with a row for each period of the delay and one more.
+    coming_states: States
+    coming_orders: Records
+    sent: Ints  # one count
+    patience_s: float
 
 
 class SimulatedLink:
-    """A `PackLink` to a `Plant`. Call `read`, `send` and the plant's `advance` once each period."""
+    """A `PackLink` to a `Plant`. Call `read`, `send` and the plant's `advance` once each period.
+
+    `sense` and `deliver` do the same as the first two, as stages that work on a controller's own arrays.
+    """
 
     def __init__(self, plant: Plant, truth: Truth) -> None:
-        self.plant = plant
-        self.controllers = PackControllers(plant)
-        self._on_the_way: deque[Decision | None] = deque([None] * truth.command_delay(plant.period_s))
+        self.plant, layout = plant, plant.layout
         self._instruments = Instruments(plant, truth.sensors, truth.seed)
-        self._has_more = bool(plant.cells or plant.sub_cells["parts"].any())
-        self._age_s = (
-            (truth.sensors.with_preset().module_age_s or 0.0) if truth.sensors.module_age_told else None
+        self._raw, self._output = Raw.of(layout), Output.of(layout)
+        packs, rows = np.zeros(len(layout.packs), _CONTROLLER), truth.command_delay(plant.period_s) + 1
+        packs["enabled"], packs["sub_cell"] = plant.enabled, plant.sub_cells["asked"]
+        self.latched_states = plant.states.copy()
+        self._controllers = _Controllers(
+            self.latched_states,
+            packs,
+            np.zeros((rows, len(layout.modules)), np.int8),
+            np.zeros((rows, len(packs)), _ORDER),
+            np.zeros(1, np.int64),
+            max(_WATCHDOG_S, _WATCHDOG_PERIODS * plant.period_s),
         )
-        self._time_s = plant.link["time_s"]
+        self._deaf = packs["deaf"]
+
+    def sense(self, raw: Raw) -> None:
+        self._instruments.read(raw)
+
+    def deliver(self, output: Output) -> None:
+        _deliver(output, self._controllers, self.plant.parts)
 
     def read(self) -> Measurement:
-        values, due = self._instruments.read()
-        plant, states = self.plant, self.plant.states.copy()
-        link_v, *currents_a = values[: 1 + len(plant.enabled)].tolist()
-        volts, temperatures = values[1 + len(currents_a) : -len(states)], values[-len(states) :]
-        readings = [
-            PackReading(
-                current_a,
-                states[part],
-                volts[part] if due else None,
-                temperatures[part] if due else None,
-                enabled=on,
-                module_age_s=self._age_s if due else None,
-            )
-            for current_a, part, on in zip(
-                currents_a, plant.layout.slices, plant.enabled.tolist(), strict=True
-            )
-        ]
-        if self._has_more:
-            readings = [self._with_more(index, reading) for index, reading in enumerate(readings)]
-        return Measurement(self._time_s.item(), link_v, readings)
-
-    def _with_more(self, index: int, reading: PackReading) -> PackReading:
-        """Add the lowest and highest cells, and the sub-cell stage, where the plant has them."""
-        plant, part, more = self.plant, self.plant.layout.slices[index], {}
-        stage, due = plant.sub_cells[index], reading.module_voltage_v is not None
-        if plant.cells and due:
-            mean_v = reading.module_voltage_v / plant.layout.modules["cells"][part]
-            more["min_cell_voltage_v"] = mean_v - self._instruments.modules["below_v"][part]
-            more["max_cell_voltage_v"] = mean_v + self._instruments.modules["above_v"][part]
-        if stage["parts"]:
-            more["sub_cell"] = int(stage["state"])
-            if due:
-                error = self._instruments.random.normal(1.0, VOLTAGE_SHARE)
-                more["sub_cell_voltage_v"] = stage["voltage_v"] * error
-        return dataclasses.replace(reading, **more)
+        self.sense(self._raw)
+        return self._raw.measurement(self.plant.layout)
 
     def send(self, decision: Decision, lost: Container[int] = ()) -> None:
         """The packs in `lost` miss the command that reaches the others in this period."""
-        self._on_the_way.append(decision)
-        arrived = self._on_the_way.popleft()
-        if arrived is not None:
-            for pack, config in enumerate(arrived.configs):
-                if pack in lost:
-                    self.controllers.miss(pack)
-                else:
-                    sub_cell = 0 if arrived.sub_cells is None else arrived.sub_cells[pack]
-                    self.controllers.latch(pack, config, arrived.enabled[pack], sub_cell)
-            self.controllers.sync()
+        output = self._output
+        output.states[:], output.enabled[:] = np.concatenate(decision.configs), decision.enabled
+        output.sub_cells[:] = 0 if decision.sub_cells is None else decision.sub_cells
+        self._deaf[:] = [pack in lost for pack in range(len(self._deaf))]
+        self.deliver(output)
+
+    def trip(self, pack: int) -> None:
+        """Have a pack go to Disable at once."""
+        controller = self._controllers.packs[pack]
+        controller["tripped"], controller["enabled"], self.plant.enabled[pack] = True, False, False
+
+
+@stage
+def _deliver(output: Output, controllers: _Controllers, parts: Parts) -> None:
+    rows, sent = len(controllers.coming_states), controllers.sent[0]
+    for j in range(len(output.states)):
+        controllers.coming_states[sent % rows, j] = output.states[j]
+    for index in range(len(parts.packs)):
+        order = controllers.coming_orders[sent % rows, index]
+        order.enabled, order.sub_cell = output.enabled[index], output.sub_cells[index]
+    controllers.sent[0] = sent = sent + 1
+    if sent < rows:  # the first command is still on its way
+        return
+
+    for index in range(len(parts.packs)):
+        pack, own, order = (
+            parts.packs[index],
+            controllers.packs[index],
+            controllers.coming_orders[sent % rows, index],
+        )
+        if own.deaf:
+            own.unheard_s += parts.period_s
+            if own.unheard_s > controllers.patience_s:
+                own.tripped, own.enabled = True, False
+        else:
+            own.tripped = own.tripped and order.enabled
+            own.enabled, own.sub_cell, own.unheard_s = order.enabled and not own.tripped, order.sub_cell, 0.0
+            for j in range(pack.start, pack.stop):
+                controllers.states[j] = controllers.coming_states[sent % rows, j]
+        parts.enabled[index], parts.stages[index].asked = own.enabled, own.sub_cell
+        for j in range(pack.start, pack.stop):
+            parts.true[j].state = controllers.states[j]

@@ -1,11 +1,16 @@
 """What the runner needs of a battery with its controller, whatever its architecture."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 from ..models.kernel import Floats
 from ..supervisor.messages import Event
 from .series import Series, Snapshots
+from .terminals import Terminals
+
+# Gives the load's power and current: as they were in the last period, and in each coming one.
+Preview = Callable[[], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -22,24 +27,23 @@ class Chart:
 
 
 class System(Protocol):
-    """Each period the runner calls `decide`, settles what the load draws, and calls `advance`.
+    """Each period the runner calls `decide`, settles what the load draws, and calls `advance`. It records
+    those calls in a `Program`, so both only call stages, or are marked `in_python`.
 
     `series` has at least `time_s`, `link_voltage_v`, `load_current_a` and each `<pack>_current_a`.
     """
 
+    terminals: Terminals
     series: Series
     snapshots: Snapshots
     events: list[Event]
 
-    def decide(self, preview_w_a: tuple[Floats, Floats] | None) -> tuple[float, float, float]:
-        """Measure and command. Returns the link's voltage, and the most that the load may draw and feed.
-
-        The preview has the load's power and current: as they were, and in each coming period.
-        """
+    def decide(self, preview: Preview | None) -> None:
+        """Measure and command, and write the battery's offer at the terminals."""
         ...
 
-    def advance(self, current_a: float, power_w: float) -> bool:
-        """Supply the load for a period, and record it. Returns False if that is impossible."""
+    def advance(self) -> None:
+        """Supply the load at the terminals for a period, and record it, or else raise `Halt`."""
         ...
 
     def estimated_soc(self) -> Floats:

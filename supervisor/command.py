@@ -1,10 +1,9 @@
 """A command for the packs, as arrays, and the source of voltage that it makes of each pack."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..estimators.pack import total_resistance
+from ..models.bundle import Bundle
 from ..models.kernel import Record, Records, States, kernel, record_type
 from ..models.layout import Layout
 
@@ -25,7 +24,7 @@ SITE_COMMAND = record_type(
 NO_REFUSAL = -1
 
 
-class Command(NamedTuple):
+class Command(Bundle):
     states: States  # for each module
     packs: Records
     site: Records  # one record

@@ -1,52 +1,102 @@
-"""Write the `Decision` that `Supervisor.step` returns."""
+"""A period's decision as arrays, and the `Decision` that `Supervisor.step` makes of them."""
 
-from ..models.kernel import States
+from typing import get_args
+
+import numpy as np
+
+from ..models.bundle import Bundle
+from ..models.kernel import Records, States, record_type
 from ..models.layout import Layout
+from ..models.stage import stage
 from .balance.records import Targets
 from .command import Command
-from .messages import Decision, Event
-from .mpc.problem import Outcome
+from .limits.records import Limits
+from .messages import Decision, Event, Status
+from .monitor.status import Health
+from .mpc.problem import TERMS, Outcome, Problem
+from .request import CHARGE, DISCHARGE
 
-_OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
+STATUSES: tuple[Status, ...] = get_args(Status)
+OK, DEGRADED, LIMITED, FALLBACK, OFF = range(len(STATUSES))
+OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
+
+SITE_OUTPUT = record_type(
+    status=np.int64,  # a place in STATUSES
+    outcome=np.int64,
+    target_v=float,
+    predicted_v=float,
+    discharge_limit_a=float,
+    charge_limit_a=float,
+    **{f"{term}_cost": float for term in TERMS},
+)
 
 
-class DecisionWriter:
-    """It keeps views of the guard's command and of the targets, since looking up a field is slow."""
+class Output(Bundle):
+    """The fields of a `Decision`. `states` has an entry for each module, and the next four for each pack."""
 
-    def __init__(self, layout: Layout, command: Command, targets: Targets) -> None:
-        self._layout = layout
-        self._enabled, self._predicted_a = command.packs["enabled"], command.packs["predicted_a"]
-        self._replaced, self._predicted_v = command.site["replaced"], command.site["predicted_v"]
-        self._share_a, self._target_v = targets.packs["share_a"], targets.site["target_v"]
-        self._limited = targets.site["limited"]
-        self._sub_cells = (
-            command.packs["sub_cell"] if any(pack.sub_cell for pack in layout.site.packs) else None
-        )
+    states: States
+    enabled: np.ndarray
+    sub_cells: States
+    target_a: np.ndarray
+    predicted_a: np.ndarray
+    site: Records  # one record
 
-    def write(
-        self,
-        states: States,
-        outcome: Outcome,
-        stated_a: tuple[float, float],
-        cost: dict[str, float],
-        events: tuple[Event, ...],
-        faulty: bool,
-    ) -> Decision:
-        enabled = self._enabled.copy()
-        status = "degraded" if faulty else "ok"
-        status = "fallback" if self._replaced.item() else "limited" if self._limited.item() else status
+    @classmethod
+    def of(cls, layout: Layout) -> "Output":
+        states, packs = np.zeros(len(layout.modules), np.int8), len(layout.packs)
+        flags = (np.zeros(packs, np.bool_), np.zeros(packs, np.int8))
+        return cls(states, *flags, np.zeros(packs), np.zeros(packs), np.zeros(1, SITE_OUTPUT))
+
+
+class DecisionReader:
+    """It owns `output`."""
+
+    def __init__(self, layout: Layout, sub_cells: bool) -> None:
+        self.output, self._layout = Output.of(layout), layout
+        self._has_sub_cells = sub_cells and any(pack.sub_cell for pack in layout.site.packs)
+
+    def read(self, events: tuple[Event, ...]) -> Decision:
+        """The decision shares no array with `output`."""
+        output = self.output
+        status, outcome, target_v, predicted_v, discharge_a, charge_a, *costs = output.site.item()
         return Decision(
-            configs=self._layout.split(states),
-            enabled=enabled,
-            status=status if True in enabled.tolist() else "off",
-            solver=_OUTCOMES[outcome],
-            target_voltage_v=self._target_v.item(),
-            target_currents_a=self._share_a.copy(),
-            predicted_voltage_v=self._predicted_v.item(),
-            predicted_currents_a=self._predicted_a.copy(),
-            discharge_limit_a=stated_a[0],
-            charge_limit_a=stated_a[1],
-            cost=cost,
+            configs=self._layout.split(output.states.copy()),
+            enabled=output.enabled.copy(),
+            status=STATUSES[status],
+            solver=OUTCOMES[outcome],
+            target_voltage_v=target_v,
+            target_currents_a=output.target_a.copy(),
+            predicted_voltage_v=predicted_v,
+            predicted_currents_a=output.predicted_a.copy(),
+            discharge_limit_a=discharge_a,
+            charge_limit_a=charge_a,
+            cost=dict(zip(TERMS, costs, strict=True)),
             events=events,
-            sub_cells=None if self._sub_cells is None else self._sub_cells.copy(),
+            sub_cells=output.sub_cells.copy() if self._has_sub_cells else None,
         )
+
+
+@stage
+def write_output(
+    command: Command, health: Health, limits: Limits, targets: Targets, problem: Problem, output: Output
+) -> None:
+    """The states are not written here, but by the monitor, as it records the command."""
+    site, head, any_enabled = output.site[0], problem.head[0], False
+    for index in range(len(command.packs)):
+        own = command.packs[index]
+        output.enabled[index], output.sub_cells[index] = own.enabled, own.sub_cell
+        output.target_a[index], output.predicted_a[index] = targets.packs[index].share_a, own.predicted_a
+        any_enabled |= own.enabled
+    if not any_enabled:
+        site.status = OFF
+    elif command.site[0].replaced:
+        site.status = FALLBACK
+    elif targets.site[0].limited:
+        site.status = LIMITED
+    else:
+        site.status = DEGRADED if health.site[0].faulty else OK
+    site.outcome, site.target_v = head.outcome, targets.site[0].target_v
+    site.predicted_v, stated_a = command.site[0].predicted_v, limits.site[0].stated_a
+    site.discharge_limit_a, site.charge_limit_a = stated_a[DISCHARGE], stated_a[CHARGE]
+    site.voltage_cost, site.current_cost = head.voltage_cost, head.current_cost
+    site.price_cost, site.switching_cost = head.price_cost, head.switching_cost

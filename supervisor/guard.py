@@ -19,8 +19,9 @@ import math
 from ..estimators.module import cell_gaps_v
 from ..estimators.site import Model
 from ..models.hardware import Hardware
-from ..models.kernel import Record, Records, entry_kernel, kernel
+from ..models.kernel import Record, Records, kernel
 from ..models.layout import Layout
+from ..models.stage import stage
 from .command import NO_REFUSAL, Command, pack_source
 from .monitor.faults import HOLD, THRESHOLD, Fault
 from .monitor.inrush import inrush_a
@@ -44,21 +45,21 @@ class Guard:
     def first_safe(
         self, plan: Command, fallback: Command, model: Model, health: Health, request: Request
     ) -> Command:
-        _first_safe(self._hardware, plan, fallback, model, health, request.site, self.command)
+        _first_safe(self._hardware, plan, fallback, model, health, request, self.command)
         return self.command
 
 
-@entry_kernel
+@stage
 def _first_safe(
     hardware: Hardware,
     plan: Command,
     fallback: Command,
     model: Model,
     health: Health,
-    requests: Records,
+    request: Request,
     command: Command,
 ) -> None:
-    load_a, site = model.link[0].load_a + requests[0].coming_a[0], command.site[0]
+    load_a, site = model.link[0].load_a + request.site[0].coming_a[0], command.site[0]
     site.solve_failed, site.replaced = plan.site[0].solve_failed, False
     for index in range(len(plan.packs)):
         own, planned = command.packs[index], plan.packs[index]

@@ -1,9 +1,8 @@
 """A `Setpoint` as arrays, for the kernels."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from ..models.bundle import Bundle
 from ..models.errors import InputError
 from ..models.kernel import Floats, Records, record_type
 from ..models.site import MAX_STAGES, Site
@@ -20,13 +19,14 @@ REQUEST = record_type(
     asked_v=float,  # the voltage to hold; in a band, the one nearest to the site's usual voltage
     low_v=float,  # the link's window
     high_v=float,
+    stages=np.int64,  # of the inner loop
     coming_a=(float, MAX_STAGES),  # the preview: each stage's load less the present one
 )
 
 _DEFAULT = Setpoint()
 
 
-class Request(NamedTuple):
+class Request(Bundle):
     site: Records  # one record
     packs: Floats  # each pack's share or current, by `sharing`
 
@@ -57,6 +57,7 @@ class RequestReader:
             setpoint.balance_first,
             asked_v(setpoint, self._site, self._site.link.voltage_v),
             *window_v(setpoint, self._site),
+            len(self._edges_s) - 1,
             0.0,
         )
         if setpoint.preview_a is not None:

@@ -16,6 +16,9 @@ import numpy as np
 import pytest
 from numba.extending import is_jitted
 
+from multipack.models.bundle import Bundle
+from multipack.models.stage import Stage
+
 ROOT = Path(__file__).resolve().parents[1]
 _MONITOR = (
     "faults", "frozen", "screening", "module_screening", "commands", "switches", "protection", "admission",
@@ -50,15 +53,15 @@ def pattern(arrays):
 
 
 def arrays_in(value):
-    """The record arrays in a call's arguments, which may be tuples of them."""
-    if isinstance(value, tuple):
+    """The record arrays in a call's arguments, which are bundles of them."""
+    if isinstance(value, tuple | Bundle):
         return [array for each in value for array in arrays_in(each)]
     return [value] if isinstance(value, np.ndarray) and value.dtype.names else []
 
 
 def copied(value):
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(copied, value))
+    if isinstance(value, Bundle):
+        return type(value)(*map(copied, value))
     if not isinstance(value, np.ndarray):
         return value
     return value.copy().view(with_attributes(value.dtype)) if value.dtype.names else value.copy()
@@ -68,13 +71,13 @@ def repeated_in_python(entry):
     seen, calls = set(), itertools.count()
 
     def call(*args):
-        copies, before = copied(args), pattern(arrays_in(args))
+        copies, before = list(map(copied, args)), pattern(arrays_in(args))
         result = entry(*args)
         key = (before, pattern(arrays_in(args)))
         if key not in seen or next(calls) % 50 == 0:
             seen.add(key)
             with np.errstate(all="ignore"):
-                entry.__wrapped__(*copies)
+                entry.py_func(*copies)
         return result
 
     return call
@@ -88,8 +91,8 @@ def interpret():
         for key, value in list(vars(module).items()):
             if is_jitted(value):
                 setattr(module, key, value.py_func if value.__module__.endswith(COVERED) else value)
-            elif hasattr(value, "__wrapped__") and value.__module__.endswith(COVERED):
-                setattr(module, key, repeated_in_python(value))
+            elif isinstance(value, Stage) and value.__module__.endswith(COVERED):
+                value.compiled = repeated_in_python(value.compiled)
 
 
 if __name__ == "__main__":

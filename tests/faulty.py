@@ -64,7 +64,7 @@ class Run:
         self.configs = np.array([decision.configs for decision in self.decisions])
         self.enabled = np.array([decision.enabled for decision in self.decisions])
         self.events = [(n, event) for n, decision in enumerate(self.decisions) for event in decision.events]
-        if system.decision is not self.decisions[-1]:  # the one under which the link collapsed
+        if loop.end_reason != "load finished":  # the decision under which the run ended
             self.events += [(len(rows), event) for event in system.decision.events]
         self.kinds = {event.kind for _, event in self.events}
 

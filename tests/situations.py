@@ -131,6 +131,11 @@ class Situation:
             part[:] = np.ones(1, part.dtype)
         return guard.first_safe(plan, fallback or plan, self.model, self.health, self.request)
 
+    def stated_a(self, operating, last, command):
+        """What the load is told that it may draw and feed."""
+        limits = operating.state_to_load(self.model, self.health, last, command)
+        return tuple(limits.site["stated_a"][0].tolist())
+
     def limits(self):
         """The limits, written over those of an earlier period."""
         operating = OperatingLimits(self.layout)

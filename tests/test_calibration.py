@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.weeks import true_cell
+from multipack.models.stage import Program
 from multipack.scenarios import Scenario
 from multipack.scenarios.parallel import ParallelSystem
 
@@ -27,12 +28,19 @@ def cycled(chemistry="lfp", periods=PERIODS, **control):
     })  # fmt: skip
     system, sign, socs, short = ParallelSystem(scenario, "mpc", periods), 1, [], 0.0
     circuits = system.plant.circuits
+    decide, advance, now = (
+        Program(lambda: system.decide(None)),
+        Program(system.advance),
+        system.terminals.now[0],
+    )
     for _ in range(periods):
-        link_v, discharge_a, charge_a = system.decide(None)
+        decide.run()
+        link_v, discharge_a, charge_a = now["link_v"], now["discharge_a"], now["charge_a"]
         soc = circuits["soc"] @ circuits["soh"] / circuits["soh"].sum()
         sign = -1 if soc < 0.25 else 1 if soc > 0.75 else sign
         short += max(1 - link_v * (discharge_a if sign > 0 else charge_a) / POWER_W, 0.0) / periods
-        assert system.advance(0.0, sign * POWER_W)
+        now["power_w"], now["out_a"], now["in_a"] = sign * POWER_W, discharge_a, charge_a
+        advance.run()
         socs.append(circuits["soc"].copy())
     return system, np.array(socs), short
 

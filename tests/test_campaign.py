@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks import campaign
 from benchmarks.sequences import KINDS, NO_FAULT, ROWS, run_sequence
+from multipack.models.stage import in_python
 from multipack.supervisor.guard import Guard
 
 
@@ -22,10 +23,14 @@ def test_no_fault_and_one_wrong_sample_pass_no_limit_and_disable_no_pack(kind):
 
 
 def test_the_campaign_fails_a_controller_that_inserts_every_module(monkeypatch):
-    def spoil(self, plan, *stages):
-        for own, planned in zip(self.command, plan, strict=True):
+    @in_python
+    def insert_all(plan, command):
+        for own, planned in zip(command, plan, strict=True):
             own[:] = planned
-        self.command.states[:] = 1
+        command.states[:] = 1
+
+    def spoil(self, plan, *others):
+        insert_all(plan, self.command)
         return self.command
 
     monkeypatch.setattr(Guard, "first_safe", spoil)

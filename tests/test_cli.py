@@ -1,5 +1,6 @@
 """`run`, `compare` and `examples`, as a user meets them."""
 
+import itertools
 import json
 import re
 import signal
@@ -8,6 +9,7 @@ import sys
 import pandas as pd
 import pytest
 
+from multipack.models.stage import in_python
 from multipack.scenarios import cli
 from multipack.scenarios.parallel import ParallelSystem
 
@@ -96,16 +98,15 @@ def test_a_folder_that_cannot_be_made_is_refused_before_the_run(multipack, tmp_p
 
 
 def test_ctrl_c_keeps_the_results_so_far(multipack, monkeypatch, tmp_path):
-    advance = ParallelSystem.advance
+    advance, periods = ParallelSystem.advance, itertools.count(1)
 
-    def interrupt(system, *load):
-        if system.plant.link["time_s"][0] > 2.995:
-            signal.raise_signal(signal.SIGINT)
-        return advance(system, *load)
+    def interrupted(system):
+        in_python(lambda: next(periods) == 300 and signal.raise_signal(signal.SIGINT))()
+        advance(system)
 
-    monkeypatch.setattr(ParallelSystem, "advance", interrupt)
+    monkeypatch.setattr(ParallelSystem, "advance", interrupted)
     status, out, _ = multipack("run", "two-packs", "--out", "out", "--json")
     summary = json.loads(out)
     assert (status, summary["end_reason"]) == (130, "interrupted")
-    assert summary["duration_s"] == pytest.approx(3, abs=0.011)
+    assert 3 <= summary["duration_s"] <= 6  # the batch of periods in hand is finished
     assert len(pd.read_csv(tmp_path / "out" / "timeseries.csv")) == round(100 * summary["duration_s"])

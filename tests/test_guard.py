@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from rig import CHARGE_A, COARSE, DISCHARGE_A, Rig
 
+from multipack.models.stage import in_python
 from multipack.supervisor.mpc.problem import Outcome
 
 
@@ -13,13 +14,15 @@ class Wrong:
     """A solver that spoils the true one's first stage."""
 
     def __init__(self, rig, spoil):
-        self.solver, self.spoil = rig.supervisor._solver, spoil
-        rig.supervisor._solver = self
+        self.solver, self.spoil = rig.supervisor._loop.solver, spoil
+        rig.supervisor._loop.solver = self
+        vars(rig.supervisor._loop).pop("program", None)  # so that it is recorded again
 
+    @in_python
     def solve(self, problem):
         self.solver.solve(problem)
         self.spoil(problem.plan[0].reshape(-1, problem.packs["stop"][0]))
-        return Outcome.SOLVED
+        problem.head["outcome"] = Outcome.SOLVED
 
 
 def flip(states, pack, count, to):
@@ -109,7 +112,7 @@ def test_a_pack_does_not_join_at_another_voltage_than_the_links(spoil):
 def test_a_joining_pack_gives_way_to_one_that_it_would_overload():
     rig = Rig(delay=0, packs=2, soc=0.9)
     rig.run([100] * 3)
-    rig.supervisor._monitor.health.packs["enabled"][0] = rig.enabled[0] = False
+    rig.supervisor._loop.monitor.health.packs["enabled"][0] = rig.enabled[0] = False
     rig.currents_a[:] = 0.0, 390.0
     rig.link_v -= 29.0
     Wrong(rig, lambda states: states.__setitem__((0, slice(None)), rig.configs[0] * (np.arange(22) > 0)))
@@ -125,7 +128,7 @@ def test_a_coarse_pack_joins_a_link_that_none_holds_as_near_as_it_can():
 def test_a_joining_pack_waits_while_a_running_one_is_at_fault():
     rig = Rig(delay=0)
     rig.run([0] * 3)
-    rig.supervisor._monitor.health.packs["enabled"][1] = rig.enabled[1] = False
-    Wrong(rig, lambda states: rig.supervisor._estimator.model.outlook["emf_v"].fill(np.nan))
+    rig.supervisor._loop.monitor.health.packs["enabled"][1] = rig.enabled[1] = False
+    Wrong(rig, lambda states: rig.supervisor._loop.estimator.model.outlook["emf_v"].fill(np.nan))
     rig.step(0)
     assert not rig.enabled.any() and rig.events == [(0.03, "guard trip in pack p0")]

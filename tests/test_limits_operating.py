@@ -233,4 +233,4 @@ def test_a_site_with_no_pack_on_line_and_no_load_keeps_its_window_and_offers_not
     operating, command = OperatingLimits(situation.layout), situation.command()
     (site,) = operating.update(situation.model, situation.health, situation.request).site
     assert site["lowest_v"] == site["low_v"] and site["source_ohm"] == 0.01
-    assert operating.stated_a(situation.model, situation.health, command, command) == (0.0, 0.0)
+    assert situation.stated_a(operating, command, command) == (0.0, 0.0)

@@ -1,5 +1,7 @@
 """What the load is told, against the loads at which a solved circuit reaches each of its limits."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from pack_configs import limit_on_pack_a, rating_a
@@ -39,7 +41,7 @@ def of_proven_packs(situation, command):
     """The load is promised nothing from a pack that is silent, or has yet to show that it is connected."""
     packs = command.packs.copy()
     packs["enabled"] &= situation.health.packs["on_line"] & ~situation.health.packs["awaited"]
-    return command._replace(packs=packs)
+    return dataclasses.replace(command, packs=packs)
 
 
 def told_a(situation, limits, last, command, way):
@@ -117,7 +119,7 @@ def test_the_load_is_told_what_the_packs_sustain_but_never_enough_to_pass_a_peak
     for seed in range(250):
         situation, operating, last, command = drawn(seed)
         expected_a = [told_a(situation, operating.limits, last, command, way) for way in (DISCHARGE, CHARGE)]
-        stated_a = operating.stated_a(situation.model, situation.health, last, command)
+        stated_a = situation.stated_a(operating, last, command)
         assert stated_a == pytest.approx(expected_a, abs=1e-6), seed
 
 
@@ -127,7 +129,7 @@ def stated_by_two_healthy_packs(fault=None):
     situation.ask(100.0, 180.0)
     operating, command = OperatingLimits(situation.layout), situation.command()
     operating.update(situation.model, situation.health, situation.request)
-    return operating.stated_a(situation.model, situation.health, command, command)
+    return situation.stated_a(operating, command, command)
 
 
 @pytest.mark.parametrize(
@@ -148,5 +150,5 @@ def test_a_load_within_a_tenth_of_its_limit_is_not_counted_on_to_lag(beyond):
     operating, command = OperatingLimits(situation.layout), situation.command()
     operating.update(situation.model, situation.health, situation.request)
     expected_a = 392.0 if beyond < 0 else load_a + 0.95 * (0.99 * 370.0 - load_a)
-    stated_a = operating.stated_a(situation.model, situation.health, command, command)
+    stated_a = situation.stated_a(operating, command, command)
     assert stated_a[DISCHARGE] == pytest.approx(expected_a)

@@ -17,13 +17,6 @@ LOADS, Rig, random_rig = (BENCHMARK[name] for name in ("LOADS", "Rig", "random_r
 CHOKED = Rig(0.001, (150e-6, 300e-6), 0.035, periods=2000)
 
 
-def fed(rig, rows):
-    estimator = rig.estimator()
-    for row in rows:
-        estimator.observe(*row)
-    return estimator
-
-
 @pytest.mark.parametrize(
     ("rig", "kinds"),
     [
@@ -74,7 +67,7 @@ def test_lost_readings_a_long_rest_and_a_disabled_pack_do_no_harm():
     time_s, *last, _, conducting = spoilt[-1]
     spoilt += [(time_s + 1 + n / 1000, *last, np.zeros(3), conducting) for n in range(20_000)]
     rig = Rig(0.001, (*CHOKED.inductance_h, 1.0), CHOKED.capacitance_f)
-    estimator = fed(rig, spoilt)
+    estimator = rig.fed(spoilt)
     state = estimator.state([*resistance_ohm, math.nan])
     assert state == estimator.state([*resistance_ohm, math.nan])
     assert state.inductance_h["2"].unobservable == "the pack was not connected"
@@ -84,10 +77,10 @@ def test_lost_readings_a_long_rest_and_a_disabled_pack_do_no_harm():
 @pytest.mark.parametrize("link_v", [math.nan, 0.0, 1e300])
 def test_nonsense_gives_no_claim(link_v):
     rows, resistance_ohm = Rig(0.001, (150e-6,), 0.035, periods=1200).record()
-    assert fed(CHOKED, []).state([0.1, 0.1]).findings() == []
+    assert CHOKED.fed([]).state([0.1, 0.1]).findings() == []
     rig = Rig(0.001, (1.0,), 1.0)
-    assert fed(rig, [(row[0], link_v, *row[2:]) for row in rows]).state(resistance_ohm).findings() == []
-    assert fed(rig, rows).state([math.nan]).findings() == []
+    assert rig.fed([(row[0], link_v, *row[2:]) for row in rows]).state(resistance_ohm).findings() == []
+    assert rig.fed(rows).state([math.nan]).findings() == []
 
 
 def test_the_supervisor_finds_the_plants_values_and_not_the_site_files():

@@ -1,5 +1,7 @@
 """The simulated hardware: conservation, closed forms, and the pack controllers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from sites import pack, scenario, steps
@@ -7,7 +9,8 @@ from sites import pack, scenario, steps
 from multipack.models.layout import Layout
 from multipack.scenarios import run
 from multipack.scenarios.plant import Plant
-from multipack.scenarios.simulated import PackControllers
+from multipack.scenarios.simulated import SimulatedLink
+from multipack.scenarios.truth import Truth
 
 EXACT = {"soc_spread": 0.0, "capacity_spread": 0.0, "resistance_spread": 0.0}
 
@@ -60,14 +63,14 @@ def test_a_bypassed_module_keeps_its_charge_and_a_reversed_one_gains():
     np.testing.assert_allclose(plant.circuits["soc"][:3] - 0.7, [-1e-4, 0, 1e-4], rtol=0.011)
 
 
-def test_latched_commands_act_together_on_the_sync():
+def test_latched_commands_act_together_after_their_delay():
     plant = plant_of()
-    controllers, before = PackControllers(plant), plant.states.copy()
-    controllers.latch(0, 1 - before[:22], True)
-    controllers.latch(1, before[22:], False)
+    link, before = SimulatedLink(plant, Truth(delay_periods=1)), plant.states.copy()
+    command = SimpleNamespace(configs=(1 - before[:22], before[22:]), enabled=[True, False], sub_cells=None)
+    link.send(command)
     assert (plant.states == before).all()
     assert plant.enabled.all()
-    controllers.sync()
+    link.send(command)
     assert (plant.states[:22] != before[:22]).all()
     assert plant.enabled.tolist() == [True, False]
 

@@ -182,15 +182,15 @@ def test_the_samples_of_format_1_open():
     assert replay(SAMPLES / "recording-1.jsonl")["steps"] == 7
     learned, damage = saved.load(SAMPLES / "state-1.json")
     assert damage is None and [len(pack.soh) for pack in learned.packs] == [22, 22]
-    assert saved.restore(Supervisor(scenario())._estimator, learned) == []
+    assert saved.restore(Supervisor(scenario())._loop.estimator, learned) == []
 
 
 def test_what_was_learned_is_known_at_the_next_start(tmp_path):
     site, path = scenario(**WORN), tmp_path / "state.json"
     first, second, unaided = (Supervisor(site) for _ in range(3))
     Bench(site).run(first, 300)
-    saved.save(path, saved.learned_by(first._estimator))
-    assert saved.restore(second._estimator, saved.load(path)[0]) == []
+    saved.save(path, saved.learned_by(first._loop.estimator))
+    assert saved.restore(second._loop.estimator, saved.load(path)[0]) == []
     for before, after, afresh in zip(first.state(), second.state(), unaided.state(), strict=True):
         assert np.median(after.resistance_growth) == pytest.approx(1.6, abs=0.1)
         assert (after.soh.tolist(), after.resistance_ohm) == (before.soh.tolist(), before.resistance_ohm)
@@ -199,7 +199,7 @@ def test_what_was_learned_is_known_at_the_next_start(tmp_path):
         assert stds[0] < stds[1] < stds[2] / 2
 
     rebuilt = scenario(packs=[{"name": "b", "groups": GROUPS}, {"name": "a", "groups": GROUPS[::-1]}])
-    assert saved.restore(Supervisor(rebuilt)._estimator, saved.load(path)[0]) == ["a"]
+    assert saved.restore(Supervisor(rebuilt)._loop.estimator, saved.load(path)[0]) == ["a"]
 
 
 @pytest.mark.parametrize(
@@ -236,5 +236,5 @@ def test_a_save_that_fails_leaves_the_old_state(tmp_path, monkeypatch):
     path = Path(shutil.copy(SAMPLES / "state-1.json", tmp_path))
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(InputError, match="No space"):
-        saved.save(path, saved.learned_by(Supervisor(scenario())._estimator))
+        saved.save(path, saved.learned_by(Supervisor(scenario())._loop.estimator))
     assert path.read_bytes() == (SAMPLES / "state-1.json").read_bytes()

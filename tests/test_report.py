@@ -59,7 +59,7 @@ def made_up(
     for period, column, value in spikes:
         rows[period, columns.index(column)] = value
     series = Series(columns, period_s, periods, None)
-    for series.row in rows:
+    for series.row[:] in rows:
         series.add()
     snapshots = Snapshots([(name, n) for name in names for n in range(modules)], period_s, periods)
     quantities = (*QUANTITIES, "estimated_soc", "estimated_soh", "estimated_r0_ohm") if full else ("soc",)

@@ -13,6 +13,11 @@ TWO = [[15, 15, 6, 5, 4, 4], [12, 12, 7, 4, 2, 1]]
 THREE = [[8, 4, 2, 1]] * 3
 
 
+def outcome(search, problem):
+    search.solve(problem)
+    return problem.outcome
+
+
 def gaps(sizes, stages, limits, count, **keys):
     rng, found = np.random.default_rng(stages), []
     for _ in range(count):
@@ -101,18 +106,18 @@ def test_out_of_budget_it_says_so_and_still_improves_on_holding():
     problem = random_problem(np.random.default_rng(4), [[15] * 13 + [6, 5, 4] * 3] * 2, 8)
     problem.modules["low"], problem.modules["high"] = 0, 1
     holding = problem.cost()
-    assert Search(problem, effort=0.001).solve(problem) is Outcome.OUT_OF_BUDGET
+    assert outcome(Search(problem, effort=0.001), problem) is Outcome.OUT_OF_BUDGET
     assert problem.cost() < holding
 
 
 def test_an_unchanged_problem_is_not_searched_again():
     problem = random_problem(np.random.default_rng(4), TWO, 4, drift_v=0.0)
     search = Search(problem)
-    assert search.solve(problem) is Outcome.SOLVED
+    assert outcome(search, problem) is Outcome.SOLVED
     problem.modules["previous"] = problem.plan[0]
-    assert search.solve(problem) is Outcome.HELD
+    assert outcome(search, problem) is Outcome.HELD
     problem.packs["offset_v"] += 10.0
-    assert search.solve(problem) is Outcome.SOLVED
+    assert outcome(search, problem) is Outcome.SOLVED
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -124,5 +129,5 @@ def test_a_problem_that_is_not_finite_fails_and_keeps_its_states(records, field,
     problem.head["voltage_weight"] = problem.packs["share"] = 1.0
     problem.modules["voltage_v"], problem.modules["previous"] = 4.0, [1, 0, 0]
     getattr(problem, records)[field][-1] = bad
-    assert Search(problem).solve(problem) is Outcome.FAILED
+    assert outcome(Search(problem), problem) is Outcome.FAILED
     assert problem.plan.tolist() == [[1, 0, 0]] * 2

@@ -123,6 +123,7 @@ count = lambda: sum(len(own.signatures) for own in gc.get_objects() if is_jitted
 failed = {"time_s": 0.3, "kind": "module_failed", "pack": "a", "module": 0}
 site = racks.scenario(events=[failed, {"time_s": 0.6, "kind": "pack_silent", "pack": "b"}])
 bench = racks.Bench(site)
+racks.Bench(site).advance()  # the simulated packs have kernels of their own
 warm_up(site)
 supervisor, before = Supervisor(site), count()
 bench.run(supervisor, 150)

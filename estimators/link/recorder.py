@@ -1,20 +1,33 @@
 """Keeping the samples around each switch, and saying what they show."""
 
-import struct
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.kernel import Floats
+from ...models.bundle import Bundle
+from ...models.kernel import Floats, Ints, Records, record_type
 from ...models.site import Site
+from ...models.stage import stage
+from ..readings import Readings
+from ..site import Model
 from .windows import BEFORE, LENGTHS, TOO_FAST, Claim, cut
 
 _KEPT = 16_384  # periods
 _LONGEST_PERIOD_S = 0.1  # over a longer one, the cells' own relaxation is the transient
 _MOST_PACKS = 16
-_HEAD = struct.Struct("dd")
+_LONGEST_WINDOW = LENGTHS[-1]
+_WRITTEN, _QUIET = range(2)  # the ring's counts: of rows so far, and of periods since the last switch
+
+# An unread value is NaN.
+_SITE_SAMPLE = record_type(time_s=float, link_v=float)
+_PACK_SAMPLE = record_type(
+    current_a=float,
+    modules_v=float,  # of the inserted modules, at that current
+    modules_ohm=float,
+    switched_v=float,  # 0 if the pack did not switch as the period began
+    conducting=np.bool_,
+)
 
 
 @dataclass(frozen=True)
@@ -44,43 +57,31 @@ class LinkState:
         ]
 
 
+class _Ring(Bundle):
+    """The kept periods. Each has a row of `site`, and a row of `packs` with a record for each pack."""
+
+    site: Records
+    packs: Records
+    counts: Ints
+
+
 class LinkEstimator:
     """Call `observe` each period. That only copies the readings; the work is done by `state`."""
 
     def __init__(self, site: Site) -> None:
         self._site, count = site, len(site.packs)
-        each = [(name, float, (count,)) for name in ("current_a", "modules_v", "modules_ohm", "switched_v")]
-        self._row = np.dtype(
-            [("time_s", float), ("link_v", float), *each, ("conducting", np.bool_, (count,))]
-        )
-        self._rows: deque[bytes] = deque(maxlen=_KEPT)
-        self._unswitched, self._quiet = bytes(8 * count), LENGTHS[-1]
         self._never = None
         if site.control.period_s > _LONGEST_PERIOD_S:
             self._never = f"the period is longer than {_LONGEST_PERIOD_S:g} s"
         elif count > _MOST_PACKS:
             self._never = f"there are more than {_MOST_PACKS} packs"
+        rows = 0 if self._never else _KEPT
+        counts = np.array([0, _LONGEST_WINDOW])
+        self._ring = _Ring(np.zeros(rows, _SITE_SAMPLE), np.zeros((rows, count), _PACK_SAMPLE), counts)
 
-    def observe(
-        self,
-        time_s: float,
-        link_v: float,
-        currents_a: Floats,
-        modules_v: Floats,
-        modules_ohm: Floats,
-        switched_v: Floats,
-        conducting: np.ndarray,
-    ) -> None:
-        """Arrays have an entry for each pack, and an unread value is NaN. The inserted modules' voltage is
-        at that current. `switched_v` is 0 for a pack that did not switch as the period began."""
-        if self._never:
-            return
-        switched, rows = switched_v.tobytes(), self._rows
-        self._quiet = self._quiet + 1 if switched == self._unswitched else 0
-        if self._quiet >= LENGTHS[-1] + BEFORE and len(rows) >= BEFORE:  # a long rest pushes nothing out
-            del rows[-BEFORE]
-        packs = currents_a.tobytes() + modules_v.tobytes() + modules_ohm.tobytes()
-        rows.append(_HEAD.pack(time_s, link_v) + packs + switched + conducting.tobytes())
+    def observe(self, readings: Readings, model: Model) -> None:
+        if not self._never:
+            _observe(readings, model, self._ring)
 
     def state(self, resistance_ohm: Sequence[float] | Floats) -> LinkState:
         """Given each pack's whole resistance, roughly. Where there is a transient, this takes seconds."""
@@ -94,13 +95,15 @@ class LinkEstimator:
 
     def _claims(self, resistance_ohm: Floats) -> list[Claim]:
         size, link = len(resistance_ohm) + 1, self._site.link
-        rows = np.frombuffer(b"".join(self._rows), self._row)
-        samples = np.column_stack([rows["current_a"], rows["link_v"]])
+        written = 0 if self._never else int(self._ring.counts[_WRITTEN])
+        order = np.arange(max(written - _KEPT, 0), written) % _KEPT
+        site, rows = self._ring.site[order], self._ring.packs[order]
+        samples = np.column_stack([rows["current_a"], site["link_v"]])
         change_a, change_v = (
             rows[name] - np.roll(rows[name], 1, axis=0) for name in ("current_a", "modules_v")
         )
         steps_v = np.where(rows["switched_v"] != 0, change_v + rows["modules_ohm"] * change_a + 1e-12, 0.0)
-        windows = cut(rows["time_s"], samples, steps_v, rows["conducting"], self._site.control.period_s)
+        windows = cut(site["time_s"], samples, steps_v, rows["conducting"], self._site.control.period_s)
         if windows is None:
             return [self._never or "too few switches stand clear of the others and of the noise"] * size
         resistance_ohm = resistance_ohm[windows.packs]
@@ -114,3 +117,26 @@ class LinkEstimator:
         found = fit(windows, resistance_ohm, (link.inductance_h, link.resistance_ohm))
         claims = dict(zip([*windows.packs.tolist(), size - 1], found, strict=True))
         return [claims.get(index, "the pack was not connected") for index in range(size)]
+
+
+@stage
+def _observe(readings: Readings, model: Model, ring: _Ring) -> None:
+    counts, switched = ring.counts, False
+    for total in model.packs:
+        switched |= total.switched_v != 0.0
+    counts[_QUIET] = 0 if switched else counts[_QUIET] + 1
+    if counts[_QUIET] >= _LONGEST_WINDOW + BEFORE and counts[_WRITTEN] >= BEFORE:
+        # A long rest pushes nothing out: of its rows, only the last few are kept, for the next switch.
+        counts[_WRITTEN] -= 1
+        for row in range(counts[_WRITTEN] - BEFORE + 1, counts[_WRITTEN]):
+            ring.site[row % _KEPT] = ring.site[(row + 1) % _KEPT]
+            for index in range(len(model.packs)):
+                ring.packs[row % _KEPT, index] = ring.packs[(row + 1) % _KEPT, index]
+    row = counts[_WRITTEN] % _KEPT
+    counts[_WRITTEN] += 1
+    ring.site[row].time_s, ring.site[row].link_v = readings.site[0].time_s, readings.site[0].link_v
+    for index in range(len(model.packs)):
+        sample, total = ring.packs[row, index], model.packs[index]
+        sample.current_a, sample.conducting = readings.packs[index].current_a, total.conducting
+        sample.modules_v, sample.modules_ohm = total.modules_v, total.modules_ohm
+        sample.switched_v = total.switched_v

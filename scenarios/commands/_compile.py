@@ -1,53 +1,60 @@
-"""On a first run, compile the later stages of the loop on a second core while the earlier ones compile."""
+"""On a first run, share the compiling of a program's stages among several processes.
+
+Each goes through the same list, and takes the stages that no other has taken. The machine code arrives
+through the cache on disk. Whatever does not, the program compiles when it runs.
+"""
 
 import contextlib
+import importlib
 import os
+import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+import tempfile
+from pathlib import Path
+from typing import Any
 
-import numpy as np
+from ...models.kernel import is_cached, quick_compiling
+from ...models.stage import Program
 
-from ...estimators.site import SiteEstimator
-from ...models.kernel import is_cached
-from ...models.layout import Layout
-from ...models.site import Site
-from ...supervisor.balance.records import Targets
-from ...supervisor.command import Command
-from ...supervisor.guard import Guard
-from ...supervisor.limits.operating import OperatingLimits
-from ...supervisor.monitor.status import Health
-from ...supervisor.mpc.planner import Planner
-from ...supervisor.mpc.search import solver
-from ...supervisor.request import RequestReader
+_MOST_PROCESSES = 4  # the longest stage takes about a quarter of the time of all
+_JOBS = "jobs.pickle"
 
 
-@contextlib.contextmanager
-def compiling_search(needed: bool) -> Iterator[None]:
-    """The result arrives through the cache on disk. If it does not, the run compiles them itself."""
-    if not needed or (os.cpu_count() or 1) < 2 or is_cached(solver._search):
-        yield
+def compile_on_all_cores(program: Program) -> None:
+    jobs = [
+        (call.stage.__module__, call.stage.compiled.__name__, call.signature)
+        for call in program.calls
+        if call.stage and not is_cached(call.stage.compiled)
+    ]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    helpers = min(cores, _MOST_PROCESSES, len(jobs)) - 1
+    if helpers < 1:
         return
-    command = [sys.executable, "-P", "-m", __name__]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield
-        finally:
-            process.kill()
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="multipack-")))
+        (folder / _JOBS).write_bytes(pickle.dumps(jobs))
+        command, processes = [sys.executable, "-P", "-m", __name__, str(folder)], []
+        for _ in range(helpers):
+            process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            processes.append(stack.enter_context(process))
+            stack.callback(process.kill)
+        _compile_untaken(folder, jobs)
+        for process in processes:
+            process.wait()
 
 
-def _compile_later_stages() -> None:
-    """Call each once on an empty state, in about the reverse of the order in which a run needs them."""
-    pack = {"name": "a", "groups": [{"modules": 2, "cells": 1}]}
-    layout = Layout(Site.from_dict({"packs": [pack], "link": {"voltage_v": 4.0}}))
-    model, health, last = SiteEstimator(layout).model, Health.of(layout), Command.of(layout)
-    request = RequestReader(layout.site, np.ones(1)).read(None, 0.0)
-    limits, targets, planner = OperatingLimits(layout), Targets.of(layout), Planner(layout, sub_cells=True)
-    solver.Search(planner.problem).solve(planner.problem)
-    limits.stated_a(model, health, last, last)
-    Guard(layout).first_safe(last, last, model, health, request)
-    planner.formulate(model, health, limits.limits, targets, request, last)
+def _compile_untaken(folder: Path, jobs: list[tuple[str, str, tuple[Any, ...]]]) -> None:
+    with quick_compiling():
+        for number, (module, name, signature) in enumerate(jobs):
+            try:
+                (folder / str(number)).mkdir()
+            except FileExistsError:
+                continue
+            getattr(importlib.import_module(module), name).compiled.compile(signature)
 
 
 if __name__ == "__main__":
-    _compile_later_stages()
+    shared = Path(sys.argv[1])
+    _compile_untaken(shared, pickle.loads((shared / _JOBS).read_bytes()))
+    os._exit(0)  # freeing the compiler's objects would take seconds

@@ -1,17 +1,18 @@
 """Telling a user early that a run will be long, and which period would shorten it."""
 
 import time
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ._common import console
 
-Progress = Callable[[float, float], None]
+if TYPE_CHECKING:
+    from ..runner import Progress
 
 _LONG_S, _SAMPLE_S = 60.0, 3.0  # a long run, and the time over which its speed is measured
 _PERIODS_S = (0.1, 1.0, 10.0)
 
 
-def with_forecast(progress: Progress, period_s: float) -> Progress:
+def with_forecast(progress: "Progress", period_s: float) -> "Progress":
     """The first report of progress comes after the compiling, so the speed is measured from there."""
     first: tuple[float, float] | None = None
     told = False

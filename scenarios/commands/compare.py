@@ -21,18 +21,19 @@ def compare(
 
     With --out, each run's results go to a folder of the controller's name within it.
     """
-    from ..runner import prepare
+    from ..runner import ClosedLoop, prepare
     from ..scenario import Scenario
-    from ._compile import compiling_search
+    from ._compile import compile_on_all_cores
 
     opened = Scenario.open(scenario, parse_settings(settings or ()))
-    searches = opened.architecture == "parallel" and not opened.lifetime
     summaries = {}
     interrupted = False
     for controller in opened.controllers:
-        with progress_bar(controller) as progress, compiling_search(searches):
+        with progress_bar(controller) as progress:
             loop = prepare(opened, controller)
             folder = out and prepare_folder(out / controller)
+            if isinstance(loop, ClosedLoop):
+                compile_on_all_cores(loop.program)
             result = loop.run(progress)
         summaries[controller] = result.summary
         interrupted = result.summary["end_reason"] == "interrupted"

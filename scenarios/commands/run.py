@@ -40,15 +40,16 @@ def run(
 
     They go to a new folder under results, unless --out names one. Ctrl-C keeps the results so far.
     """
-    from ..runner import prepare
+    from ..runner import ClosedLoop, prepare
     from ..scenario import Scenario
-    from ._compile import compiling_search
+    from ._compile import compile_on_all_cores
 
     opened = Scenario.open(scenario, parse_settings(settings or ()))
-    searches = controller is Controller.MPC and opened.architecture == "parallel" and not opened.lifetime
-    with progress_bar(scenario) as progress, compiling_search(searches):
+    with progress_bar(scenario) as progress:
         loop = prepare(opened, controller.value)
         folder = prepare_folder(out or new_folder(scenario))
+        if isinstance(loop, ClosedLoop):
+            compile_on_all_cores(loop.program)
         result = loop.run(progress if opened.lifetime else with_forecast(progress, opened.control.period_s))
     if result.summary["duration_s"] == 0 and result.summary["end_reason"] == "interrupted":
         raise KeyboardInterrupt  # nothing to keep, so nothing is replaced

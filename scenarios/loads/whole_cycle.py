@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...models.kernel import Floats
 from ...models.layout import Layout
 from .curve import Curve, Lines
 from .load import Load
@@ -78,10 +77,6 @@ class WholeCycle:
             self._periods, self._low_periods = 1, int(discharge_limit_a < self._end_a)
         else:
             self.finished = True
-
-    def signed(self, preview_w_a: tuple[Floats, Floats] | None) -> tuple[Floats, Floats] | None:
-        """A preview of `uneven_power`, as if the present half went on."""
-        return preview_w_a and (self.sign * preview_w_a[0], preview_w_a[1])
 
     def figures(self) -> dict[str, Any]:
         """For the summary. A run that ended before its discharge began has no usable fraction."""

@@ -10,13 +10,15 @@ import numpy as np
 from ...models.circuit import stored_energy_wh
 from ...models.kernel import Floats, Records
 from ...models.layout import Layout
+from ...models.stage import in_python
 from ...models.strings.cells import LIMITS, SOURCE, carry, refresh
 from ...supervisor.messages import Event
 from ...supervisor.strings.monitor import Monitor
 from ..scenario import Scenario
 from ..schedule import SetpointEvent
 from ..series import Series, Snapshots
-from ..system import Chart
+from ..system import Chart, Preview
+from ..terminals import Halt, Terminals
 
 VOLTAGE_SHARE, CURRENT_SHARE = 1e-4, 1e-3  # of a sensor's range, as for parallel packs
 _SOC_TOLERANCE = 0.01
@@ -78,6 +80,8 @@ class StringSystem(ABC):
         self.series = Series((*common, *columns), self.period_s, periods, scenario.output.interval_s)
         self.snapshots = Snapshots([(name, n) for n in range(len(cooling))], self.period_s, periods)
         self.events: list[Event] = []
+        self.terminals = Terminals.unloaded()
+        self._now = self.terminals.now[0]
         self.changes = _timeline(scenario, name)
         self.periods = self._unsnapped = 0
         self._most_spread = float(np.ptp(self.circuits["soc"]))
@@ -88,7 +92,7 @@ class StringSystem(ABC):
 
     @abstractmethod
     def _limits(self) -> tuple[float, float, float]:
-        """As for `decide`, once the estimates are up to date."""
+        """The link's voltage, and the most that the load may draw and feed, by the present estimates."""
 
     @abstractmethod
     def _supply(self, current_a: float, power_w: float) -> Flow | None:
@@ -118,20 +122,22 @@ class StringSystem(ABC):
                 self.sources["failed"] = self._failures > 0
                 self.events.append(change)
 
-    def decide(self, preview_w_a: tuple[Floats, Floats] | None) -> tuple[float, float, float]:
+    @in_python
+    def decide(self, preview: Preview | None) -> None:
         self.apply_changes(self.periods * self.period_s)
         voltages_v = self.sources["voltage_v"] + self._voltmeters.errors()
         temperatures_c = self.circuits["temperature_c"] + self._thermometers.errors()
         self.monitor.known["failed"] = self.sources["failed"]
         self.monitor.update(self.counted_a, voltages_v, temperatures_c, self.periods % self._read_every == 0)
-        return self._limits()
+        self._now["link_v"], self._now["discharge_a"], self._now["charge_a"] = self._limits()
 
-    def advance(self, current_a: float, power_w: float) -> bool:
+    @in_python
+    def advance(self) -> None:
         sources, control = self.sources, self.scenario.control
         sources["mean_a"] = sources["square_a2"] = sources["peak_a"] = sources["duty"] = 0.0
-        flow = self._supply(current_a, power_w)
+        flow = self._supply(float(self._now["current_a"]), float(self._now["power_w"]))
         if flow is None:
-            return False
+            raise Halt
         window = (max(control.min_soc - _SOC_TOLERANCE, 0.0), min(control.max_soc + _SOC_TOLERANCE, 1.0))
         heat_w, broken = carry(*self._true, self.period_s, *window)
         overvoltage = flow.link_v > self.scenario.link.max_voltage_v
@@ -146,7 +152,6 @@ class StringSystem(ABC):
         self._unsnapped += 1
         if self._unsnapped >= self.snapshots.every:
             self._snap()
-        return True
 
     def estimated_soc(self) -> Floats:
         return self.monitor.circuits["soc"]

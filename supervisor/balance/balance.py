@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import entry_kernel
 from ...models.layout import Layout
+from ...models.stage import stage
 from ..command import Command
 from ..limits.records import Limits
 from ..monitor.status import Health
@@ -26,7 +26,6 @@ class Balance:
 
     def __init__(self, layout: Layout) -> None:
         self._hardware, self._groups = Hardware.of(layout), Groups.of(layout)
-        self._stages = layout.site.control.stages
         self.targets = Targets.of(layout)
         set_goals(layout, self._groups)
 
@@ -37,13 +36,11 @@ class Balance:
     def update(
         self, model: Model, health: Health, limits: Limits, request: Request, last: Command
     ) -> Targets:
-        _update(
-            self._hardware, model, health, limits, request, last, self._groups, self.targets, self._stages
-        )
+        _update(self._hardware, model, health, limits, request, last, self._groups, self.targets)
         return self.targets
 
 
-@entry_kernel
+@stage
 def _update(
     hardware: Hardware,
     model: Model,
@@ -53,7 +50,6 @@ def _update(
     last: Command,
     groups: Groups,
     targets: Targets,
-    stages: int,
 ) -> None:
     packs, asked, weights, site = hardware.packs, request.site[0], groups.weights[0], targets.site[0]
     load_a, step_s = health.site[0].load_a, health.site[0].step_s
@@ -80,7 +76,7 @@ def _update(
         site.limited |= status.awaited
     set_target_voltage(hardware, model, health, limits, asked, last, targets)
     count_excess(packs, model.packs, limits.packs, weights, targets.packs, step_s)
-    for k in range(stages):
+    for k in range(asked.stages):
         share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
     for index in range(len(packs)):
         set_prices(hardware, model, limits, weights, targets, index, last.states, asked.balance_first)

@@ -1,10 +1,10 @@
 """What H keeps, and the targets that it gives the inner loop."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from ...models.bundle import Bundle
 from ...models.kernel import Records, record_type
 from ...models.layout import Layout
 from ...models.site import MAX_STAGES
@@ -96,7 +96,7 @@ WEIGHTS = record_type(
 LAST_SOC = 0.05  # above the window's bottom: where a pack's spare voltage for a discharge is judged
 
 
-class Targets(NamedTuple):
+class Targets(Bundle):
     modules: Records
     packs: Records
     site: Records  # one record
@@ -113,7 +113,7 @@ class Targets(NamedTuple):
         return cls(modules, packs, site)
 
 
-class Groups(NamedTuple):
+class Groups(Bundle):
     """A `MEMBER` for each module and for each pack, and the site's weights."""
 
     modules: Records

@@ -1,68 +1,78 @@
 """Conventional packs, as a baseline: every module always in, and the currents share as they will."""
 
-import numpy as np
-
-from ...estimators.site import Model, SiteEstimator
+from ...estimators.site import Model
 from ...estimators.state import PackState
+from ...models.bundle import Bundle
 from ...models.hardware import Hardware
 from ...models.kernel import Floats, kernel
 from ...models.layout import Layout
 from ...models.site import Site
+from ...models.stage import stage
 from ..command import Command, pack_source
-from ..limits.operating import OperatingLimits
+from ..decision import Output
+from ..limits.records import Limits
 from ..limits.stated import carried_a
-from ..messages import Decision, Measurement, Setpoint
-from ..monitor.monitor import Monitor
-from ..mpc.problem import TERMS
-from ..request import CHARGE, DISCHARGE, RequestReader
+from ..loop import Loop
+from ..messages import Setpoint
+from ..monitor.status import Health
+from ..request import CHARGE, DISCHARGE
 
 
-class FixedPacks:
+class FixedPacks(Loop):
     """It has the supervisor's estimators and limits, which here are those of the weakest module. It cannot
     move its voltage, so its load is not derated for the bottom of a window."""
 
     def __init__(self, site: Site) -> None:
-        self._layout = layout = Layout(site)
-        self._hardware, self._shares = Hardware.of(layout), layout.energy_shares()
-        self._monitor, self._estimator, self._limits = (
-            Monitor(layout),
-            SiteEstimator(layout),
-            OperatingLimits(layout),
-        )
-        self._request = RequestReader(site, np.ones(1)).read(None, 0.0)
+        layout = Layout(site)
+        super().__init__(layout, shadow=False, sub_cells=False)
+        self._hardware, self._shares = Hardware.of(layout), _Shares(layout.energy_shares())
+        self._request = self.requests.read(None, 0.0)
         self._request.site["low_v"], self._request.site["band"] = 0.0, True
         self._command = Command.of(layout)
-        self._command.states[:], self._command.packs["enabled"] = 1, True
+        self._command.states[:] = self._command.packs["enabled"] = self.output.enabled[:] = True
+        self.output.site["target_v"] = site.link.voltage_v
 
-    def step(self, measurement: Measurement, setpoint: Setpoint | None = None) -> Decision:
-        layout, monitor, command = self._layout, self._monitor, self._command
-        readings = monitor.validate(measurement, self._estimator.model)
-        model = self._estimator.update(readings)
-        health = monitor.diagnose(readings, model, self._request)
-        limits = self._limits.update(model, health, self._request)
-        states = monitor.record(command)
-        discharge_a, charge_a = (
-            carried_a(self._hardware, model, health, limits, command, way)[0] for way in (DISCHARGE, CHARGE)
-        )
-        currents_a = np.empty(len(layout.packs))
-        link_v = _predict(self._hardware, model, command, currents_a)
-        return Decision(
-            configs=layout.split(np.ones_like(states)),
-            enabled=np.ones(len(layout.packs), bool),
-            status="ok",
-            solver="held",
-            target_voltage_v=layout.site.link.voltage_v,
-            target_currents_a=currents_a.sum() * self._shares,
-            predicted_voltage_v=link_v,
-            predicted_currents_a=currents_a,
-            discharge_limit_a=discharge_a if discharge_a > 0 else 0.0,
-            charge_limit_a=charge_a if charge_a > 0 else 0.0,
-            cost=dict.fromkeys(TERMS, 0.0),
-            events=monitor.events(),
-        )
+    def ask(self, setpoint: Setpoint | None) -> None:
+        """It has no way to follow a setpoint."""
+
+    def decide(self) -> None:
+        readings = self.monitor.validate(self.estimator.model)
+        model = self.estimator.update(readings)
+        health = self.monitor.diagnose(readings, model, self._request)
+        limits = self.limits.update(model, health, self._request)
+        self.monitor.record(self._command, self.output)
+        _write_output(self._hardware, self._shares, model, health, limits, self._command, self.output)
 
     def state(self) -> tuple[PackState, ...]:
-        return self._estimator.state()
+        return self.estimator.state()
+
+
+class _Shares(Bundle):
+    of_energy: Floats
+
+
+@stage
+def _write_output(
+    hardware: Hardware,
+    shares: _Shares,
+    model: Model,
+    health: Health,
+    limits: Limits,
+    command: Command,
+    output: Output,
+) -> None:
+    site, total_a = output.site[0], 0.0
+    discharge_a = carried_a(hardware, model, health, limits, command, DISCHARGE)[0]
+    charge_a = carried_a(hardware, model, health, limits, command, CHARGE)[0]
+    site.discharge_limit_a = discharge_a if discharge_a > 0.0 else 0.0
+    site.charge_limit_a = charge_a if charge_a > 0.0 else 0.0
+    site.predicted_v = _predict(hardware, model, command, output.predicted_a)
+    for current_a in output.predicted_a:
+        total_a += current_a
+    for index in range(len(hardware.packs)):
+        output.target_a[index] = total_a * shares.of_energy[index]
+    for j in range(len(output.states)):
+        output.states[j] = 1
 
 
 @kernel

@@ -14,10 +14,22 @@ import math
 
 import numpy as np
 
-from ...models.kernel import Floats, Record, Records, States, kernel
+from ...models.bundle import Bundle
+from ...models.kernel import Floats, Ints, Record, Records, States, kernel
+from ...models.stage import stage
 from ..mpc.problem import Outcome, Problem, copy_plan, hold, score
 
 _SWAP_S = 0.1
+
+
+class _Rule(Bundle):
+    hysteresis: float
+    swap_periods: int
+    periods: Ints  # one count
+    # Work space.
+    costs: Floats
+    taken: np.ndarray
+    kept: States
 
 
 class ThresholdRule:
@@ -26,35 +38,30 @@ class ThresholdRule:
     def __init__(self, problem: Problem, period_s: float, hysteresis: float) -> None:
         sizes = np.add.reduceat(problem.modules["size"], problem.packs["start"])
         longest = np.max(problem.packs["stop"] - problem.packs["start"])
-        self._space = (
+        self._rule = _Rule(
+            hysteresis,
+            max(round(_SWAP_S / period_s), 1),
+            np.zeros(1, np.int64),
             np.zeros(sizes.max() + 1),
             np.zeros((longest, sizes.max() + 1), np.bool_),
             problem.plan.copy(),
         )
-        self._hysteresis = hysteresis
-        self._swap_periods = max(round(_SWAP_S / period_s), 1)
-        self._periods = 0
 
-    def solve(self, problem: Problem) -> Outcome:
-        self._periods += 1
-        swap = self._periods % self._swap_periods == 0
-        arrays = (problem.head, problem.packs, problem.modules, problem.plan)
-        return Outcome.SOLVED if _apply_rules(*arrays, self._hysteresis, swap, *self._space) else Outcome.HELD
+    def solve(self, problem: Problem) -> None:
+        _solve(problem, self._rule)
+
+
+@stage
+def _solve(problem: Problem, rule: _Rule) -> None:
+    rule.periods[0] += 1
+    applied = _apply_rules(problem, rule, rule.periods[0] % rule.swap_periods == 0)
+    problem.head[0].outcome = Outcome.SOLVED.value if applied else Outcome.HELD.value
 
 
 @kernel
-def _apply_rules(
-    heads: Records,
-    packs: Records,
-    modules: Records,
-    plan: States,
-    hysteresis: float,
-    swap: bool,
-    costs: Floats,
-    taken: np.ndarray,
-    kept: States,
-) -> bool:
-    head = heads[0]
+def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
+    head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
+    hysteresis, costs, taken, kept = rule.hysteresis, rule.costs, rule.taken, rule.kept
     hold(head, modules, plan)
     score(head, packs, modules, plan)
     link_v = cell_v = 0.0

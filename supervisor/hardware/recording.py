@@ -148,7 +148,7 @@ def _replay(
     site = parse(Site, header.get("site", {}), f"{source}: site")
     supervisor = Supervisor(site, shadow=bool(header.get("shadow")))
     if header.get("learned"):
-        restore(supervisor._estimator, parse(Learned, header["learned"], f"{source}: learned"))
+        restore(supervisor._loop.estimator, parse(Learned, header["learned"], f"{source}: learned"))
 
     steps = mismatches = 0
     setpoint, first, torn = Setpoint(), None, False

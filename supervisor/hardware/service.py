@@ -66,13 +66,13 @@ class Service:
         self._restored, damage = load(state) if state else (None, None)
         self.notes += [damage] if damage else []
         if self._restored:
-            afresh = restore(self._supervisor._estimator, self._restored)
+            afresh = restore(self._supervisor._loop.estimator, self._restored)
             self.notes += [
                 f"{state}: pack {name!r} is new or has changed, and starts afresh" for name in afresh
             ]
         warm_up(site)
         if state and not self._restored:
-            save(state, learned_by(self._supervisor._estimator))  # a wrong path is better found now
+            save(state, learned_by(self._supervisor._loop.estimator))  # a wrong path is better found now
 
     def stop(self) -> None:
         """Ask `run` to end. It is safe in a signal handler, and from any thread."""
@@ -129,7 +129,7 @@ class Service:
                 snapshot_s = time_s + _SNAPSHOT_S
                 wake.set()
             if self._state and time_s >= save_s:
-                self._unsaved.append(learned_by(self._supervisor._estimator))
+                self._unsaved.append(learned_by(self._supervisor._loop.estimator))
                 save_s = time_s + _SAVE_S
                 wake.set()
         return time.monotonic() - start_s
@@ -205,7 +205,7 @@ class Service:
             yield wake
             self._snap()
             if self._state and self.steps:
-                self._unsaved.append(learned_by(self._supervisor._estimator))
+                self._unsaved.append(learned_by(self._supervisor._loop.estimator))
         finally:
             sys.setswitchinterval(switch_s)
             gc.unfreeze()

@@ -35,4 +35,5 @@ def warm_up(site: Site) -> None:
         configs, currents_a = decision.configs, decision.predicted_currents_a
         link_v = decision.predicted_voltage_v
     supervisor.faults()
-    learned_by(supervisor._estimator)
+    supervisor.state()
+    learned_by(supervisor._loop.estimator)

@@ -6,10 +6,12 @@ import numpy as np
 
 from ...estimators.pack import IDLE_C, total_resistance
 from ...estimators.site import Model
+from ...models.bundle import Bundle
 from ...models.circuit import set_step
 from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, entry_kernel, kernel, record_type
+from ...models.kernel import Record, Records, kernel, record_type
 from ...models.layout import Layout
+from ...models.stage import stage
 from ..command import Command
 from ..messages import DEFAULT_FLOOR
 from ..monitor.status import Health
@@ -17,7 +19,7 @@ from ..request import CHARGE, DISCHARGE, Request
 from .modules import horizon_s, limit_module, sort_modules
 from .packs import capability_a, limit_pack
 from .records import PEAK, SUSTAINED, Limits
-from .stated import stated_limits_a
+from .stated import state_limits
 
 SETTINGS = record_type(period_s=float, min_soc=float, max_soc=float)
 
@@ -29,49 +31,40 @@ _BISECTIONS = 14
 _QUICKEST_LAG_S = 0.3  # of an inverter that follows its limits
 
 
+class _Setup(Bundle):
+    cells: Records  # a copy, which is set to the horizon
+    horizon_s: float
+    settings: Records
+
+
 class OperatingLimits:
     """It owns `limits`."""
 
     def __init__(self, layout: Layout) -> None:
         control = layout.site.control
         self._hardware = Hardware.of(layout)
-        self._cells = layout.cells.copy()
-        self._horizon_s = horizon_s(control.period_s)
-        self._settings = np.array([(control.period_s, control.min_soc, control.max_soc)], SETTINGS)
+        settings = np.array([(control.period_s, control.min_soc, control.max_soc)], SETTINGS)
+        self._setup = _Setup(layout.cells.copy(), horizon_s(control.period_s), settings)
         self.limits = Limits.of(layout)
 
     def update(self, model: Model, health: Health, request: Request) -> Limits:
-        _update(
-            self._hardware,
-            self._cells,
-            self._horizon_s,
-            self._settings,
-            model,
-            health,
-            request.site,
-            self.limits,
-        )
+        _update(self._hardware, self._setup, model, health, request, self.limits)
         return self.limits
 
-    def stated_a(self, model: Model, health: Health, last: Command, command: Command) -> tuple[float, float]:
-        """What the load may draw and feed, once `command` has been recorded."""
-        return stated_limits_a(self._hardware, model, health, self.limits, last, command)
+    def state_to_load(self, model: Model, health: Health, last: Command, command: Command) -> Limits:
+        """Add what the load may draw and feed, once `command` has been recorded."""
+        state_limits(self._hardware, model, health, self.limits, last, command)
+        return self.limits
 
 
-@entry_kernel
+@stage
 def _update(
-    hardware: Hardware,
-    cells: Records,
-    span_s: float,
-    settings: Records,
-    model: Model,
-    health: Health,
-    requests: Records,
-    limits: Limits,
+    hardware: Hardware, setup: _Setup, model: Model, health: Health, asked: Request, limits: Limits
 ) -> None:
-    packs, request, site = hardware.packs, requests[0], limits.site[0]
+    cells, settings = setup.cells, setup.settings
+    packs, request, site = hardware.packs, asked.site[0], limits.site[0]
     for cell in cells:
-        set_step(cell, span_s)
+        set_step(cell, setup.horizon_s)
     site.step_v = conductance = capacity_ah = 0.0
     for index in range(len(packs)):
         pack, total, own = packs[index], model.packs[index], limits.packs[index]

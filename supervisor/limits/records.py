@@ -9,10 +9,9 @@ A module has a third figure, LASTING, which it could carry for good at its prese
 fall with each rest, so modules are ranked by it.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from ...models.bundle import Bundle
 from ...models.kernel import Records, record_type
 from ...models.layout import Layout
 
@@ -49,10 +48,11 @@ SITE_LIMITS = record_type(
     step_v=float,  # the step in which all packs can change their voltage
     source_ohm=float,  # of the packs in parallel, as the link sees them
     response=float,  # the share of a change in its limit that the load can make before a command answers it
+    stated_a=(float, 2),  # what the load may draw and feed under the command that goes out
 )
 
 
-class Limits(NamedTuple):
+class Limits(Bundle):
     modules: Records
     packs: Records
     site: Records  # one record

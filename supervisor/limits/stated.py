@@ -13,7 +13,8 @@ import math
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Record, entry_kernel, kernel
+from ...models.kernel import Record, kernel
+from ...models.stage import stage
 from ..command import Command, pack_source
 from ..monitor.faults import NO_CHARGE, NO_DISCHARGE
 from ..monitor.status import Health
@@ -27,14 +28,16 @@ _AT_ITS_LIMIT = 0.9  # a load above this share of what the packs sustain is not 
 _TRUSTED_SAG = 0.8  # of the rise that would take the link to the edge of its window
 
 
-@entry_kernel
-def stated_limits_a(
+@stage
+def state_limits(
     hardware: Hardware, model: Model, health: Health, limits: Limits, last: Command, command: Command
-) -> tuple[float, float]:
-    """For discharge and for charge, both positive. `last` is in force until `command` acts."""
-    discharge_a = _stated_a(hardware, model, health, limits, last, command, DISCHARGE)
-    charge_a = _stated_a(hardware, model, health, limits, last, command, CHARGE)
-    return discharge_a, 0.0 if health.site[0].faults & NO_CHARGE else charge_a
+) -> None:
+    """`last` is in force until `command` acts."""
+    stated_a = limits.site[0].stated_a
+    for way in range(2):
+        stated_a[way] = _stated_a(hardware, model, health, limits, last, command, way)
+    if health.site[0].faults & NO_CHARGE:
+        stated_a[CHARGE] = 0.0
 
 
 @kernel

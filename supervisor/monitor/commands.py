@@ -10,7 +10,7 @@ from ...estimators.pack import IDLE_C
 from ...estimators.revisions import assume_connected, reread_offset
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, States, entry_kernel, kernel
+from ...models.kernel import Record, Records, States, kernel
 from ..command import NO_REFUSAL, Command
 from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge
 from .intake import UNSAID
@@ -227,7 +227,7 @@ def recall(hardware: Hardware, health: Health, last: Command, fallback: Command)
             fallback.states[j] = last.states[j] if module.faults & HOLD or not module.barred else 0
 
 
-@entry_kernel
+@kernel
 def remember(packs: Records, command: Command, health: Health, sent: States) -> None:
     """Note a new command, and write the states that go out. A stuck module that must be bypassed is told
     so, whatever it does."""

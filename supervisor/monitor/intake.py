@@ -1,14 +1,16 @@
 """Copy a `Measurement` into flat arrays. A wrong shape is the caller's mistake, and an error;
 a wrong value is faulty data, and left for `screening`."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
+from ...models.bundle import Bundle
 from ...models.errors import InputError
 from ...models.kernel import Floats, Records, record_type
 from ...models.layout import Layout
-from ..messages import Measurement
+from ..messages import Measurement, PackReading
 
 _ARRAYS = (
     "config",
@@ -31,30 +33,57 @@ RAW_PACK = record_type(
     module_age_s=float,
 )
 RAW_SUB_CELL = record_type(state=float, voltage_v=float)
+RAW_SITE = record_type(time_s=float, link_v=float)
 UNSAID = -1  # for `enabled`
 
 
-class Raw(NamedTuple):
+class Raw(Bundle):
     """A record for each module, for each pack, and for each pack's sub-cell stage."""
 
     modules: Records
     packs: Records
     sub_cells: Records
+    site: Records  # one record
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Raw":
+        modules, packs = np.zeros(len(layout.modules), RAW_MODULE), len(layout.packs)
+        return cls(modules, np.zeros(packs, RAW_PACK), np.zeros(packs, RAW_SUB_CELL), np.zeros(1, RAW_SITE))
+
+    def measurement(self, layout: Layout) -> Measurement:
+        """The inverse of `Intake.take`, where every pack has reported. It shares no array with this."""
+        readings, present = [], int(np.bitwise_or.reduce(self.packs["given"]))
+        columns = {
+            name: self.modules[name].astype(np.int8 if name == "config" else float)
+            for n, name in enumerate(_ARRAYS)
+            if present >> n & 1
+        }
+        for pack, part, report, sub_cell in zip(
+            layout.site.packs, layout.slices, self.packs.tolist(), self.sub_cells.tolist(), strict=True
+        ):
+            given, current_a, _, enabled, bad_frames, age_s = report
+            keys: dict[str, Any] = {
+                name: columns[name][part] for n, name in enumerate(_ARRAYS) if given >> n & 1
+            }
+            if pack.sub_cell:
+                keys |= {"sub_cell": int(sub_cell[0]), "sub_cell_voltage_v": _known(sub_cell[1])}
+            keys |= {"enabled": None if enabled == UNSAID else bool(enabled), "module_age_s": _known(age_s)}
+            readings.append(PackReading(current_a, bad_frames=bad_frames, **keys))
+        time_s, link_v = self.site.item()
+        return Measurement(time_s, link_v, readings)
 
 
 class Intake:
     def __init__(self, layout: Layout) -> None:
-        self._packs: Records = np.zeros(len(layout.packs), RAW_PACK)
-        modules = np.zeros(len(layout.modules), RAW_MODULE)
-        self.raw = Raw(modules, self._packs, np.zeros(len(layout.packs), RAW_SUB_CELL))
+        self.raw = Raw.of(layout)
+        self._packs, modules = self.raw.packs, self.raw.modules
         self._with_sub_cell = [index for index, pack in enumerate(layout.site.packs) if pack.sub_cell]
         self._names = layout.names
         self._views = [
             [(name, 1 << n, modules[name][part]) for n, name in enumerate(_ARRAYS)] for part in layout.slices
         ]
 
-    def take(self, measurement: Measurement) -> tuple[float, float]:
-        """Returns the time and the link voltage."""
+    def take(self, measurement: Measurement) -> None:
         readings = measurement.packs
         if len(readings) != len(self._views):
             raise InputError(
@@ -92,7 +121,10 @@ class Intake:
                 _number(name, getattr(readings[index], name, None))
                 for name in ("sub_cell", "sub_cell_voltage_v")
             )
-        return _number("time_s", measurement.time_s), _number("link_voltage_v", measurement.link_voltage_v)
+        self.raw.site[0] = (
+            _number("time_s", measurement.time_s),
+            _number("link_voltage_v", measurement.link_voltage_v),
+        )
 
     def _wrong_array(self, index: int, name: str, values: Any, view: Floats) -> InputError:
         sized = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0 and len(values) != len(view)
@@ -101,6 +133,10 @@ class Intake:
             f"measurement: pack {self._names[index]!r}: {name} must have {len(view)} numbers, "
             f"one for each module, got {got}"
         )
+
+
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value
 
 
 def _number(name: str, value: Any) -> float:

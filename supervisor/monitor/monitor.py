@@ -7,10 +7,11 @@ import numpy as np
 from ...estimators.readings import Readings
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Records, States, entry_kernel
 from ...models.layout import Layout
+from ...models.stage import stage
 from ..command import Command
-from ..messages import Event, Measurement
+from ..decision import Output
+from ..messages import Event
 from ..request import Request
 from .admission import admit
 from .commands import follow_reports, recall, remember
@@ -32,68 +33,53 @@ class Monitor:
 
     def __init__(self, layout: Layout, shadow: bool = False) -> None:
         self.layout, self._hardware = layout, Hardware.of(layout)
-        self._intake, self._past = Intake(layout), Past.of(layout)
+        self.intake, self._past = Intake(layout), Past.of(layout)
         self.readings, self.health = Readings.of(layout), Health.of(layout)
         self.last, self.fallback = Command.of(layout), Command.of(layout)
         self.health.site["shadow"] = shadow
         self.details: dict[Fault, Callable[[], str]] = {}  # for the events of these rows
-        self.faulty = False  # a fault was active at the last call of `events`
-        self._delay_s, self._time_s, self._link_v = (
-            self.health.site[name] for name in ("delay_s", "time_s", "read_v")
-        )
-
-    @property
-    def time_s(self) -> float:
-        return self._time_s.item()
-
-    @property
-    def link_v(self) -> float:
-        """The link's last reading, or NaN if it was not believed."""
-        return self._link_v.item()
+        self.on_events: Callable[[tuple[Event, ...]], None] | None = None  # told of a period that has any
+        self._news: tuple[Event, ...] = ()
+        self._delay_s, self._has_news = self.health.site["delay_s"], self.health.site["has_news"]
 
     @property
     def delay_s(self) -> float:
         """The time from a command to the start of the period in which it acts, as the reports show it."""
         return self._delay_s.item()
 
-    def validate(self, measurement: Measurement, expected: Model) -> Readings:
-        """Keep the readings that can be believed, in the light of the last period's model."""
-        time_s, link_v = self._intake.take(measurement)
-        _validate(
-            self._hardware, self._intake.raw, time_s, link_v, expected, self.health, self._past, self.readings
-        )
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The faults that came or went in the last period."""
+        return self._news if self._has_news.item() else ()
+
+    def validate(self, expected: Model) -> Readings:
+        """Keep those of the intake's readings that can be believed, in the light of the last model."""
+        _validate(self._hardware, self.intake.raw, expected, self.health, self._past, self.readings)
         return self.readings
 
     def diagnose(self, readings: Readings, model: Model, request: Request) -> Health:
         """Judge the battery by the fault table, and decide which packs and modules take part."""
-        _diagnose(
-            self._hardware, readings.modules, model, request.site, self.health, self.last, self.fallback
-        )
+        _diagnose(self._hardware, readings, model, request, self.health, self.last, self.fallback)
         return self.health
 
-    def record(self, command: Command) -> States:
-        """Note the command that goes out. Returns a new array of the states to send."""
-        sent = np.empty(len(command.states), np.int8)
-        remember(self.layout.packs, command, self.health, sent)
-        return sent
-
-    def events(self) -> tuple[Event, ...]:
-        """The faults that have come or gone since the last call."""
-        if not _any_news(*self.health):
-            return ()
-        events = self._describe(news=True)
-        for units in self.health:
-            units["announced"] = units["faults"]
-        self.faulty = any(units["faults"].any() for units in self.health)
-        return events
+    def record(self, command: Command, output: Output) -> None:
+        """Note the command that goes out, write the states to send, and settle this period's `events`."""
+        _record.then(self._announce)(self._hardware, command, self.health, output)
 
     def active_faults(self) -> tuple[Event, ...]:
         return self._describe(news=False)
 
+    def _announce(self) -> None:
+        self._news = self._describe(news=True)
+        for units in self.health:
+            units["announced"] = units["faults"]
+        if self.on_events:
+            self.on_events(self._news)
+
     def _describe(self, news: bool) -> tuple[Event, ...]:
         time_s = float(np.nan_to_num(self.health.site["time_s"][0]))
         events: list[Event] = []
-        for units in reversed(self.health):
+        for units in (self.health.site, self.health.packs, self.health.modules):
             bits = units["faults"] ^ units["announced"] if news else units["faults"]
             for index in np.flatnonzero(bits).tolist():
                 pack = module = None
@@ -111,50 +97,54 @@ class Monitor:
         return tuple(events)
 
 
-@entry_kernel
+@stage
 def _validate(
     hardware: Hardware,
     raw: Raw,
-    time_s: float,
-    link_v: float,
     model: Model,
     health: Health,
     past: Past,
     readings: Readings,
 ) -> None:
-    screen_site(hardware.link[0], model, health.site[0], readings.site[0], time_s, link_v)
+    given = raw.site[0]
+    screen_site(hardware.link[0], model, health.site[0], readings.site[0], given.time_s, given.link_v)
+    readings.site[0].time_s = health.site[0].time_s
     screen_packs(hardware, raw, model, health, past, readings)
     check_configs(hardware.packs, health)
     follow_reports(hardware.packs, model, health, readings.packs)
     check_currents(hardware, raw, model, health, readings)
 
 
-@entry_kernel
+@stage
 def _diagnose(
     hardware: Hardware,
-    readings: Records,
+    readings: Readings,
     model: Model,
-    requests: Records,
+    request: Request,
     health: Health,
     last: Command,
     fallback: Command,
 ) -> None:
-    request = requests[0]
-    health.site[0].asked_v = request.asked_v
-    protect(hardware, readings, model, health)
-    watch_ends(hardware, model, health, request)
-    judge_derated(hardware, model, health, request)
-    judge_joining(hardware, model, health, request.enabled)
-    admit(hardware, model, health, request)
-    watch_window(model.link[0], health.site[0], request)
+    asked = request.site[0]
+    health.site[0].asked_v = asked.asked_v
+    protect(hardware, readings.modules, model, health)
+    watch_ends(hardware, model, health, asked)
+    judge_derated(hardware, model, health, asked)
+    judge_joining(hardware, model, health, asked.enabled)
+    admit(hardware, model, health, asked)
+    watch_window(model.link[0], health.site[0], asked)
     recall(hardware, health, last, fallback)
 
 
-@entry_kernel
-def _any_news(modules: Records, packs: Records, sites: Records) -> bool:
-    news = sites[0].faults != sites[0].announced
-    for pack in packs:
-        news |= pack.faults != pack.announced
-    for module in modules:
-        news |= module.faults != module.announced
-    return news
+@stage
+def _record(hardware: Hardware, command: Command, health: Health, output: Output) -> bool:
+    """Returns whether a fault has come or gone."""
+    remember(hardware.packs, command, health, output.states)
+    site = health.site[0]
+    faults, changes = site.faults, site.faults ^ site.announced
+    for pack in health.packs:
+        faults, changes = faults | pack.faults, changes | pack.faults ^ pack.announced
+    for module in health.modules:
+        faults, changes = faults | module.faults, changes | module.faults ^ module.announced
+    site.faulty, site.has_news = faults != 0, changes != 0
+    return site.has_news

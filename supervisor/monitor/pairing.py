@@ -10,13 +10,13 @@ its own instant, and is taken to change along a straight line between two report
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...estimators.readings import Readings
 from ...estimators.site import Model
+from ...models.bundle import Bundle
 from ...models.hardware import Hardware
 from ...models.kernel import Floats, Record, Records, States, kernel, record_type
 from ...models.layout import Layout
@@ -52,7 +52,7 @@ AGE = record_type(
 )
 
 
-class Past(NamedTuple):
+class Past(Bundle):
     """The recent reports, as rings with a row for each, and the evidence on each pack's age."""
 
     times_s: Floats

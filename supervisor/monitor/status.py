@@ -1,10 +1,10 @@
 """What the monitor keeps about each module, each pack and the site, from one period to the next."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from ...models.bundle import Bundle
 from ...models.kernel import Records, record_type
 from ...models.layout import Layout
 from .faults import FLAGS
@@ -142,6 +142,8 @@ PACK_STATUS = record_type(
 )
 
 SITE_STATUS = record_type(
+    faulty=np.bool_,  # a fault is active anywhere
+    has_news=np.bool_,  # one came or went in this period
     **FLAGS,
     **WATCH,  # on the link's voltage
     period_s=float,
@@ -174,7 +176,7 @@ SITE_STATUS = record_type(
 )
 
 
-class Health(NamedTuple):
+class Health(Bundle):
     """The faults that are active, which packs take part, and the commands that are on their way."""
 
     modules: Records

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...models.errors import InputError, suggestion
 from ...models.kernel import States
+from ...models.stage import in_python
 from .problem import Outcome, Problem, new_problem
 from .search import Search
 
@@ -123,7 +124,11 @@ class ExactSolver:
         self._name, self._limit_s = name.upper(), limit_s
         self._search = Search(problem)
 
-    def solve(self, problem: Problem) -> Outcome:
+    @in_python
+    def solve(self, problem: Problem) -> None:
+        problem.head["outcome"] = self._solve(problem)
+
+    def _solve(self, problem: Problem) -> Outcome:
         self._search.forget()
         self._search.solve(problem)
         if not problem.packs["share"].any():

@@ -4,20 +4,20 @@ import math
 
 from ...estimators.pack import total_resistance
 from ...estimators.site import Model
+from ...models.bundle import Bundle
 from ...models.circuit import look_ahead, set_step
 from ...models.hardware import Hardware
-from ...models.kernel import Floats, Record, Records, entry_kernel, kernel, record_type
+from ...models.kernel import Floats, Record, Records, kernel
+from ...models.stage import stage
 from ..balance.records import Targets
 from ..command import Command
 from ..limits.packs import DITHER_C, may_insert, rating_a
 from ..limits.records import PEAK, Limits
 from ..monitor.faults import HOLD
 from ..monitor.status import Health
-from ..request import CHARGE, DISCHARGE
+from ..request import CHARGE, DISCHARGE, Request
 from .problem import Problem
 from .sub_cell import ITEMS, stage_price, write_items
-
-SETTINGS = record_type(price_unit=float, dwell_s=float)
 
 _REVERSING_PRICE = 1.0  # in switches: above it, a full bridge that H plans to reverse does so
 _REVERSING_RESERVE = 1.1  # times the link's voltage must be left to the pack then
@@ -27,21 +27,26 @@ _RIPPLE_ROOM = 1.2  # times the ripple of half a step
 _LEAST_RIPPLE_C = 0.02  # the room that is always left about a pack's target
 
 
-@entry_kernel
+class Setup(Bundle):
+    stage_cells: Records  # a copy of the cells for each stage
+    price_unit: float
+    dwell_s: float
+    strayed: Floats  # the sub-cell stages' memory
+
+
+@stage
 def formulate(
     hardware: Hardware,
-    stage_cells: Records,
-    settings: Records,
+    setup: Setup,
     model: Model,
     health: Health,
     limits: Limits,
     targets: Targets,
-    requests: Records,
+    request: Request,
     last: Command,
-    strayed: Floats,
     problem: Problem,
 ) -> None:
-    """`stage_cells` has a copy of the cells for each stage. `strayed` is the sub-cell stages' memory."""
+    stage_cells, strayed, asked = setup.stage_cells, setup.strayed, request.site[0]
     head, status, site = problem.head[0], health.site[0], targets.site[0]
     start_s = 0.0
     for k in range(head.stages):
@@ -53,31 +58,31 @@ def formulate(
     for index in range(len(hardware.packs)):
         total, own, terms = model.packs[index], targets.packs[index], problem.packs[index]
         for k in range(head.stages):
-            load_a = model.link[0].load_a + requests[0].coming_a[k]
+            load_a = model.link[0].load_a + asked.coming_a[k]
             terms.offset_v[k] = total.offset_v - total.resistance_ohm * own.target_a[k]
             terms.offset_v[k] -= site.target_v + hardware.link[0].resistance_ohm * load_a
-        _write_modules(hardware, settings[0], model, health, limits, targets, last, problem, index)
+        _write_modules(hardware, setup, model, health, limits, targets, last, problem, index)
         _add_drift(hardware, stage_cells, model, own, problem, index)
         terms.share = health.packs[index].on_line / limits.packs[index].present_ohm
         conductance += terms.share
         _bound_current(hardware.packs[index], total, limits.packs[index], own, head, terms)
 
     for index in range(len(hardware.packs)):
-        pack, terms, stage = hardware.packs[index], problem.packs[index], hardware.sub_cells[index]
+        pack, terms, sub_cell = hardware.packs[index], problem.packs[index], hardware.sub_cells[index]
         terms.share /= max(conductance, 1e-300)
         if terms.stop - terms.start > pack.stop - pack.start:
             total, usable = model.packs[index], health.packs[index].sub_cell_usable
-            last_v = model.outlook[stage.last].emf_v
-            price, strayed[index] = stage_price(stage, pack, total, last_v, head, terms, strayed[index])
+            last_v = model.outlook[sub_cell.last].emf_v
+            price, strayed[index] = stage_price(sub_cell, pack, total, last_v, head, terms, strayed[index])
             items = problem.modules[terms.stop - ITEMS - 1 : terms.stop]
-            write_items(stage, total, usable, last.packs[index].sub_cell, price, head.stages, items)
-    _bound_link(limits.site[0], site, requests[0], status.load_a, problem)
+            write_items(sub_cell, total, usable, last.packs[index].sub_cell, price, head.stages, items)
+    _bound_link(limits.site[0], site, asked, status.load_a, problem)
 
 
 @kernel
 def _write_modules(
     hardware: Hardware,
-    settings: Record,
+    setup: Setup,
     model: Model,
     health: Health,
     limits: Limits,
@@ -104,10 +109,10 @@ def _write_modules(
         dwelt_s = health.modules[j].dwelt_s
         for k in range(head.stages):
             low, high = min(able, 0), max(able, 0)
-            dwelling = dwelt_s < settings.dwell_s - 1e-9 and status.on_line and not status.joining
+            dwelling = dwelt_s < setup.dwell_s - 1e-9 and status.on_line and not status.joining
             if health.modules[j].faults & HOLD or (dwelling and low <= state <= high):
                 low = high = state
-            term.low[k], term.high[k], term.price[k] = low, high, settings.price_unit * target.price
+            term.low[k], term.high[k], term.price[k] = low, high, setup.price_unit * target.price
             dwelt_s += head.length_s[k]
 
 
@@ -175,8 +180,8 @@ def _bound_link(limits: Record, site: Record, request: Record, load_a: float, pr
 
 
 @kernel
-def _drift_v(problem: Problem, stage: int) -> float:
+def _drift_v(problem: Problem, k: int) -> float:
     drift_v = 0.0
     for terms in problem.packs:
-        drift_v += terms.share * (terms.offset_v[stage] - terms.offset_v[0])
+        drift_v += terms.share * (terms.offset_v[k] - terms.offset_v[0])
     return drift_v

@@ -4,91 +4,73 @@ import numpy as np
 
 from ...estimators.site import Model
 from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, States, entry_kernel, kernel
+from ...models.kernel import Record, Records, States, kernel
 from ...models.layout import Layout
+from ...models.stage import stage
 from ..balance.records import Targets
 from ..command import Command
 from ..limits.records import Limits
 from ..monitor.status import Health
 from ..request import Request
-from .formulate import SETTINGS, formulate
-from .problem import TERMS, Outcome, Problem, hold, score
+from .formulate import Setup, formulate
+from .problem import Outcome, Problem, hold, score
 from .sub_cell import ITEMS, planned_state
 from .weights import price_unit, site_problem
 
 
 class Planner:
-    """It owns `problem`, and the command that is read from it. `sub_cells` is as for `site_problem`."""
+    """It owns `problem`, and the command that is read from it. The threshold rule uses no sub-cell stage."""
 
-    def __init__(self, layout: Layout, sub_cells: bool) -> None:
+    def __init__(self, layout: Layout, for_mpc: bool) -> None:
         control = layout.site.control
         self._hardware, self._command = Hardware.of(layout), Command.of(layout)
-        self._stage_cells = np.stack([layout.cells] * control.stages)
-        self._settings = np.array([(price_unit(layout), control.min_dwell_s)], SETTINGS)
-        self._strayed = np.zeros(len(layout.packs))
-        self.problem = site_problem(layout, sub_cells)
-        self._costs = [(term, self.problem.head[f"{term}_cost"]) for term in TERMS]
+        stage_cells = np.stack([layout.cells] * control.stages)
+        self._setup = Setup(stage_cells, price_unit(layout), control.min_dwell_s, np.zeros(len(layout.packs)))
+        self.problem = site_problem(layout, sub_cells=for_mpc)
 
     def formulate(
         self, model: Model, health: Health, limits: Limits, targets: Targets, request: Request, last: Command
     ) -> Problem:
-        formulate(
-            self._hardware, self._stage_cells, self._settings, model, health, limits, targets, request.site,
-            last, self._strayed, self.problem,
-        )  # fmt: skip
+        formulate(self._hardware, self._setup, model, health, limits, targets, request, last, self.problem)
         return self.problem
 
-    def first_command(
-        self, outcome: Outcome, model: Model, health: Health, limits: Limits, targets: Targets
-    ) -> Command:
+    def first_command(self, model: Model, health: Health, limits: Limits, targets: Targets) -> Command:
         """The first stage of the plan that a solver has left in the problem."""
-        failed = outcome is Outcome.FAILED
-        _read_plan(
-            self._hardware,
-            self.problem,
-            failed,
-            model.link,
-            health.packs,
-            limits.packs,
-            targets.packs,
-            self._command,
-        )
+        _read_plan(self._hardware, self.problem, model, health, limits, targets, self._command)
         return self._command
 
-    def cost(self, command: Command) -> dict[str, float]:
-        """G's terms for the command that goes out. Where that is not the plan, it is taken to be held."""
-        _score_replacement(self._hardware.packs, command, self.problem)
-        return {term: cost.item() for term, cost in self._costs}
+    def score(self, command: Command) -> None:
+        """Leave G's terms for the command that goes out. If that is not the plan, it is taken to be held."""
+        _score_replacement(self._hardware, command, self.problem)
 
 
-@entry_kernel
+@stage
 def _read_plan(
     hardware: Hardware,
     problem: Problem,
-    failed: bool,
-    measured: Records,
-    pack_status: Records,
-    pack_limits: Records,
-    pack_targets: Records,
+    model: Model,
+    health: Health,
+    limits: Limits,
+    targets: Targets,
     command: Command,
 ) -> None:
-    command.site[0].solve_failed = failed
+    command.site[0].solve_failed = problem.head[0].outcome == Outcome.FAILED.value
     for index in range(len(hardware.packs)):
         pack, terms, status, own = (
             hardware.packs[index],
             problem.packs[index],
-            pack_status[index],
+            health.packs[index],
             command.packs[index],
         )
         count, states = pack.stop - pack.start, problem.plan[0, terms.start : terms.stop]
         if not status.on_line:
             _stand_by(
-                status, problem.modules[terms.start : terms.start + count], states, measured[0].voltage_v
+                status, problem.modules[terms.start : terms.start + count], states, model.link[0].voltage_v
             )
         for n in range(count):
             command.states[pack.start + n] = states[n]
         own.enabled, own.sub_cell = status.enabled, 0
-        own.target_a, own.excess_a = pack_targets[index].target_a[0], pack_limits[index].excess_a
+        own.target_a, own.excess_a = targets.packs[index].target_a[0], limits.packs[index].excess_a
         if len(states) > count:
             own.sub_cell = planned_state(
                 hardware.sub_cells[index], status.sub_cell_usable, states[-ITEMS - 1 :]
@@ -119,11 +101,11 @@ def _stand_by(status: Record, terms: Records, states: States, voltage_v: float) 
         missing_v -= step * terms[best].voltage_v
 
 
-@entry_kernel
-def _score_replacement(packs: Records, command: Command, problem: Problem) -> None:
+@stage
+def _score_replacement(hardware: Hardware, command: Command, problem: Problem) -> None:
     if not command.site[0].replaced:
         return
-    head = problem.head[0]
+    head, packs = problem.head[0], hardware.packs
     hold(head, problem.modules, problem.plan)
     for index in range(len(packs)):
         for j in range(packs[index].start, packs[index].stop):

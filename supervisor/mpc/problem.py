@@ -20,10 +20,11 @@ that misses them by the fewest volts wins.
 
 import math
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ...models.bundle import Bundle
 from ...models.kernel import Record, Records, States, kernel, record_type
 from ...models.site import MAX_STAGES
 
@@ -43,6 +44,7 @@ HEAD = record_type(
     price_cost=float,
     switching_cost=float,
     violation_v=float,
+    outcome=np.int64,  # how the solver came by the plan
 )
 PACK_TERMS = record_type(
     start=np.int64,
@@ -76,13 +78,17 @@ class Outcome(IntEnum):
     FAILED = 3  # no usable answer: the plan is the search's, or else the last one
 
 
-class Problem(NamedTuple):
+class Problem(Bundle):
     """Record arrays, and the `plan`: a row of states per stage, which a solver improves in place."""
 
     head: Records
     packs: Records
     modules: Records
     plan: States
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.head["outcome"].item())
 
     def copy(self) -> "Problem":
         return Problem(self.head.copy(), self.packs.copy(), self.modules.copy(), self.plan.copy())
@@ -97,7 +103,9 @@ class Problem(NamedTuple):
 
 
 class Solver(Protocol):
-    def solve(self, problem: Problem) -> Outcome: ...
+    def solve(self, problem: Problem) -> None:
+        """Improve the plan, and write the outcome. It is a stage, or is marked `in_python`."""
+        ...
 
 
 def new_problem(starts: np.ndarray, stops: np.ndarray, lengths_s: np.ndarray) -> Problem:

@@ -8,14 +8,13 @@ the optimum; if not, the margin widens.
 
 import math
 
-import numpy as np
-
-from ....models.kernel import Ints, Record, Records, States, kernel
-from ..problem import penalty
+from ....models.kernel import Record, Records, States, kernel
+from ..problem import Problem, penalty
 from .bounds import GRID, backward, couple, forward, set_spans
 from .descent import apply_flips, descend
 from .knapsack import apply_set, choose_items, gather_items
 from .sets import list_sets
+from .space import Space
 from .sweep import choose
 
 _FIRST_MARGIN = 3.0  # in switches
@@ -28,30 +27,16 @@ _BINS_A_UNIT = 50  # of work
 
 @kernel
 def improve_run(
-    head: Record,
-    packs: Records,
-    modules: Records,
-    plan: States,
-    first: int,
-    last: int,
-    gain_needed: float,
-    budget: int,
-    exact: bool,
-    runs: Records,
-    items: Records,
-    spans: Ints,
-    table: np.ndarray,
-    finals: np.ndarray,
-    rests: np.ndarray,
-    sets: Records,
-    hulls: Ints,
-    heap: Records,
+    problem: Problem, space: Space, first: int, last: int, gain_needed: float, budget: int
 ) -> tuple[bool, int]:
-    """Rewrite stages `first` to `last` of `plan`, if that lowers its cost by more than `gain_needed`.
+    """Rewrite stages `first` to `last` of the trial plan, if that lowers its cost by more than `gain_needed`.
 
-    `plan` must be the one scored last. Unless it is to be `exact`, the descent's choice stands if it meets
-    the limits. Returns whether the plan was rewritten, and the work done.
+    That plan must be the one scored last. Returns whether it was rewritten, and the work done.
     """
+    head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, space.trial
+    runs, items, spans, exact = space.runs, space.items, space.spans, space.exact
+    table, finals, rests = space.table, space.finals, space.rests
+    sets, hulls, heap = space.sets, space.hulls, space.heap
     length_s, window_v, bound, on_line = _merge_stages(head, packs, modules, plan, first, last, runs)
     bound -= gain_needed
     linear = 0.0

@@ -4,22 +4,15 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Floats, Ints, Record, Records, States, entry_kernel, kernel, record_type
+from ....models.kernel import Record, Records, States, kernel
+from ....models.stage import stage
 from ..problem import Outcome, Problem, copy_plan, hold, penalty, score
 from .bounds import BINS, GRID
 from .knapsack import ITEM, MAX_ITEMS, RUN
 from .run import improve_run
 from .sets import CANDIDATE, MAX_LIST
+from .space import MEMORY, Space
 from .sweep import EDGE
-
-MEMORY = record_type(
-    price_cost=float,  # of the plan, when it was last searched
-    period_s=float,
-    cost=float,  # of the plan that is to be searched from
-    age_s=float,
-    due_s=float,  # until the plan's first switch
-    work=np.int64,
-)
 
 _WORK, _WORK_PER_MODULE = 200_000, 70  # a unit is about one entry of a list: some nanoseconds
 _NEGLIGIBLE = 0.003  # of the cost: a move that cannot gain more is not made
@@ -38,62 +31,53 @@ class Search:
     def __init__(self, problem: Problem, effort: float = 1.0, period_s: float | None = None) -> None:
         """`period_s` is the time between calls, where that is not the first stage's length."""
         packs, modules = len(problem.packs), len(problem.modules)
-        self._budget = int(effort * (_WORK + _WORK_PER_MODULE * modules))
-        longest = int(np.clip(self._budget // modules, 64, MAX_LIST * max(effort, 1.0) ** 0.25))
-        self._negligible = _NEGLIGIBLE / effort
+        budget = int(effort * (_WORK + _WORK_PER_MODULE * modules))
+        longest = int(np.clip(budget // modules, 64, MAX_LIST * max(effort, 1.0) ** 0.25))
         sizes = [problem.modules["size"][start:stop] for start, stop in problem.packs[["start", "stop"]]]
-        self._exact = not all(len(own) > _MANY_ALIKE and len(set(own)) == 1 for own in sizes)
-        self._trial = problem.plan.copy()
-        self._memory = np.zeros(1, MEMORY)
-        self._memory["period_s"] = period_s or problem.head["length_s"][0, 0]
-        self._errors_v = np.zeros((packs, len(problem.plan)))  # as they were at the last search
-        self._space = (
-            np.zeros(packs, RUN),
-            np.zeros(modules, ITEM),
-            np.zeros((packs, MAX_ITEMS + 1, 2), np.int64),
-            np.zeros((MAX_ITEMS + 1, BINS), np.float32),
-            np.zeros((packs, BINS), np.float32),
-            np.zeros((packs + 2, GRID)),
-            np.zeros((packs + 1, 2 * longest + 2), CANDIDATE),
-            np.zeros((packs, longest), np.int64),
-            np.zeros(packs, EDGE),
+        self.space = Space(
+            period_s=period_s or float(problem.head["length_s"][0, 0]),
+            budget=budget,
+            negligible=_NEGLIGIBLE / effort,
+            exact=not all(len(own) > _MANY_ALIKE and len(set(own)) == 1 for own in sizes),
+            memory=np.zeros(1, MEMORY),
+            errors_v=np.zeros((packs, len(problem.plan))),
+            trial=problem.plan.copy(),
+            runs=np.zeros(packs, RUN),
+            items=np.zeros(modules, ITEM),
+            spans=np.zeros((packs, MAX_ITEMS + 1, 2), np.int64),
+            table=np.zeros((MAX_ITEMS + 1, BINS), np.float32),
+            finals=np.zeros((packs, BINS), np.float32),
+            rests=np.zeros((packs + 2, GRID)),
+            sets=np.zeros((packs + 1, 2 * longest + 2), CANDIDATE),
+            hulls=np.zeros((packs, longest), np.int64),
+            heap=np.zeros(packs, EDGE),
         )
         self.forget()
 
     def forget(self) -> None:
         """Make the next `solve` search, whatever the plan costs."""
-        self._memory["age_s"] = math.inf
+        self.space.memory["age_s"] = math.inf
 
-    def solve(self, problem: Problem) -> Outcome:
-        arrays = (
-            problem.head,
-            problem.packs,
-            problem.modules,
-            problem.plan,
-            self._trial,
-            self._memory,
-            self._errors_v,
-        )
-        if not _is_due(*arrays):
-            return Outcome.HELD
-        if not math.isfinite(self._memory["cost"].item()):  # the search would index its bins by it
-            return Outcome.FAILED
-        finished = _search(*arrays, self._budget, self._negligible, self._exact, *self._space)
-        return Outcome.SOLVED if finished else Outcome.OUT_OF_BUDGET
+    def solve(self, problem: Problem) -> None:
+        _solve(problem, self.space)
 
 
-@entry_kernel
-def _is_due(
-    heads: Records,
-    packs: Records,
-    modules: Records,
-    plan: States,
-    trial: States,
-    memories: Records,
-    errors_v: Floats,
-) -> bool:
+@stage
+def _solve(problem: Problem, space: Space) -> None:
+    head = problem.head[0]
+    if not _is_due(problem, space):
+        head.outcome = Outcome.HELD.value
+    elif not math.isfinite(space.memory[0].cost):  # the search would index its bins by it
+        head.outcome = Outcome.FAILED.value
+    else:
+        head.outcome = Outcome.SOLVED.value if _search(problem, space) else Outcome.OUT_OF_BUDGET.value
+
+
+@kernel
+def _is_due(problem: Problem, space: Space) -> bool:
     """Bring the last plan up to date, or replace it by holding, and say whether to search."""
-    head, memory = heads[0], memories[0]
+    head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
+    trial, memory, errors_v = space.trial, space.memory[0], space.errors_v
     hold(head, modules, trial)
     horizon_s, same = 0.0, True
     for k in range(head.stages):
@@ -110,7 +94,7 @@ def _is_due(
             copy_plan(trial, plan)
             score(head, packs, modules, plan)
 
-    memory.age_s, memory.cost = memory.age_s + memory.period_s, cost
+    memory.age_s, memory.cost = memory.age_s + space.period_s, cost
     if (
         not math.isfinite(memory.age_s + cost)
         or head.violation_v > 0.0
@@ -137,30 +121,12 @@ def _is_due(
 
 
 @kernel
-def _search(
-    heads: Records,
-    packs: Records,
-    modules: Records,
-    plan: States,
-    trial: States,
-    memories: Records,
-    errors_v: Floats,
-    budget: int,
-    negligible: float,
-    exact: bool,
-    runs: Records,
-    items: Records,
-    spans: Ints,
-    table: np.ndarray,
-    finals: np.ndarray,
-    rests: np.ndarray,
-    sets: Records,
-    hulls: Ints,
-    heap: Records,
-) -> bool:
+def _search(problem: Problem, space: Space) -> bool:
     """First find the best plan that holds until some stage and then switches once. Then improve
     each run of that plan in turn, for as long as one gains. Returns whether the budget sufficed."""
-    head, memory = heads[0], memories[0]
+    head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
+    trial, memory, errors_v = space.trial, space.memory[0], space.errors_v
+    budget, negligible = space.budget, space.negligible
     stages = head.stages
     count = stages * (stages + 1) // 2
     best = score(head, packs, modules, plan)
@@ -183,10 +149,7 @@ def _search(
         needed = score(head, packs, modules, trial) - best + 1e-9 * best
         # A run that cannot meet the limits would use up any budget, and a shorter one may meet them.
         allowed = min(budget - work, budget // 3 if best >= penalty(head, 1e-6) else budget)
-        rewritten, done = improve_run(
-            head, packs, modules, trial, first, last, needed, allowed, exact,
-            runs, items, spans, table, finals, rests, sets, hulls, heap,
-        )  # fmt: skip
+        rewritten, done = improve_run(problem, space, first, last, needed, allowed)
         work += done + stages * len(modules)
         cut |= done >= allowed
         if rewritten:
