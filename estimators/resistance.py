@@ -62,7 +62,7 @@ def identify_r0(
     ohmic_v, doubt_v, slow_v = ohmic_v * per_scale, doubt_v * per_scale, slow_v / circuit.rc_scale
     if estimate.anchor_s <= _ANCHOR_S:
         first, second = ohmic_v - estimate.anchor_ohmic_v, slow_v - estimate.anchor_slow_v
-        both_v = math.hypot(doubt_v, estimate.anchor_doubt_v)
+        both_v = math.sqrt(doubt_v**2 + estimate.anchor_doubt_v**2)  # hypot is several times slower
         excited = abs(first) + abs(second) >= circuit.r0_ohm * per_scale * _EXCITATION_C * cell.capacity_ah
         if excited and both_v <= _MOST_DOUBT * (abs(first) + abs(second)):
             _take_sample(cell, circuit, estimate, voltage_v, both_v, first, second)

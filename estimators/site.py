@@ -142,7 +142,7 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
         sensed, allowed_a = (total.current_a != 0.0) / total.gain, total.offset_a
         total.modules_v = total.modules_ohm = total.switched_v = total.largest_v = total.all_v = 0.0
         total.smallest_v = math.inf
-        guess_v = math.nan
+        guess_v, watching = math.nan, False
         if unknown:
             guess_v = _cell_voltage_from_link(modules, pack, readings, total, link_v)
         for j in range(pack.start, pack.stop):
@@ -162,6 +162,7 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
             estimate.offset_a, estimate.offset_variance = total.offset_a, total.offset_variance
             if total.unheard_s == 0.0:
                 _observe_module(cell, module.cells, circuit, estimate, reading, heard.age_s)
+            watching |= estimate.saved_growth > 0.0 or estimate.exchanged
             pool_offset(total, estimate, pack.stop - pack.start)
             if not estimate.started:
                 doubt_unread(cell, circuit, estimate, total.current_a)
@@ -175,7 +176,8 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
             total.all_v += module.cells * cell_voltage(circuit, estimate, 0.0)
             total.smallest_v = min(total.smallest_v, module.cells * circuit.ocv_v)
             total.largest_v = max(total.largest_v, module.cells * circuit.ocv_v)
-        notice_exchanges(circuits[pack.start : pack.stop], estimates[pack.start : pack.stop])
+        if watching:
+            notice_exchanges(circuits[pack.start : pack.stop], estimates[pack.start : pack.stop])
         if hardware.sub_cells[index].parts:
             follow_sub_cell(hardware.sub_cells[index], total, heard, step_s)
 

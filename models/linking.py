@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core import compiler
+from numba.core.types import unliteral
 
 _TRIED_ON = (0, 68)
 
@@ -45,6 +46,8 @@ def link_unoptimised(compiled: Any, function: Callable[..., Any], options: dict[
     if numba.version_info.short == _TRIED_ON and hasattr(compiled, "_type"):
         options = {**options, "pipeline_class": _LinkOnly, "no_cpython_wrapper": True}
         twin: Any = numba.njit(**options)(function)
+        template = twin.get_call_template  # which would compile anew for each constant that is passed
+        twin.get_call_template = lambda arguments, keys: template(tuple(map(unliteral, arguments)), keys)
         compiled.__class__ = type(
             "Kernel", (type(compiled),), {"twin": twin, "_numba_type_": twin._numba_type_}
         )

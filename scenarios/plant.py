@@ -289,6 +289,7 @@ def _advance(parts: Parts) -> bool:
         state.voltage_v, mean_v = step_link(link, branches, state.voltage_v, load_a, step_s)
 
         loss_w = total_a = 0.0
+        is_seen = step == steps - 1 or sampled - 1 <= step <= sampled  # by a sensor, or by the next period
         for index in range(len(packs)):
             pack, branch = packs[index], branches[index]
             total_a += branch.mean_a
@@ -299,6 +300,10 @@ def _advance(parts: Parts) -> bool:
             loss_w += pack.resistance_ohm * branch.mean_a**2
             for j in range(pack.start, pack.stop):
                 cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
+                if not (own.carrying or is_seen):  # it only rests, and its voltage can wait
+                    advance(cell, circuit, 0.0)
+                    warm(cell, circuit, 0.0, own.ambient_c, own.cooling)
+                    continue
                 before_v, before_c = own.voltage_v, circuit.temperature_c
                 loss_w += modules[j].cells * _carry(cell, circuit, own, own.carrying * branch.mean_a)
                 through_a = own.carrying * branch.current_a

@@ -34,8 +34,8 @@ _HYSTERESIS = 0.1  # of the threshold rule, in cells, at a switching weight of 1
 class Loop(ABC):
     """What every controller of parallel packs has. `decide` goes from `monitor.intake` to `output`."""
 
-    def __init__(self, layout: Layout, *, shadow: bool, sub_cells: bool) -> None:
-        self.requests = RequestReader(layout.site, stage_lengths_s(layout.site.control))
+    def __init__(self, layout: Layout, *, shadow: bool, sub_cells: bool, always_staged: bool = False) -> None:
+        self.requests = RequestReader(layout.site, stage_lengths_s(layout.site.control), always_staged)
         self.monitor = Monitor(layout, shadow)
         self.estimator = SiteEstimator(layout)
         self.limits = OperatingLimits(layout)
@@ -68,7 +68,7 @@ class Loop(ABC):
 class ControlLoop(Loop):
     def __init__(self, site: Site, controller: str, shadow: bool) -> None:
         layout = Layout(site)
-        super().__init__(layout, shadow=shadow, sub_cells=True)
+        super().__init__(layout, shadow=shadow, sub_cells=True, always_staged=controller != "mpc")
         self.link = LinkEstimator(site)
         self.balance = Balance(layout)
         self.planner = Planner(layout, for_mpc=controller == "mpc")

@@ -32,10 +32,13 @@ class Request(Bundle):
 
 
 class RequestReader:
-    """It owns `request`. The stages are those of the inner loop."""
+    """It owns `request`. The stages are those of the inner loop.
 
-    def __init__(self, site: Site, stage_lengths_s: Floats) -> None:
-        self._site = site
+    Without a preview they would be nearly alike. So then there is just one, unless they are `always_staged`.
+    """
+
+    def __init__(self, site: Site, stage_lengths_s: Floats, always_staged: bool = False) -> None:
+        self._site, self._always_staged = site, always_staged
         self._edges_s = np.append(0.0, np.cumsum(stage_lengths_s))
         self._setpoint: Setpoint | None = None
         self.request = Request(np.zeros(1, REQUEST), np.zeros(len(site.packs)))
@@ -50,6 +53,7 @@ class RequestReader:
         for kind, asked in ((SHARES, setpoint.shares), (CURRENTS, setpoint.currents_a)):
             if asked is not None:
                 sharing, self.request.packs[:] = kind, asked
+        stages = len(self._edges_s) - 1 if self._always_staged or setpoint.preview_a is not None else 1
         self.request.site[0] = (
             setpoint.enabled,
             sharing,
@@ -57,17 +61,21 @@ class RequestReader:
             setpoint.balance_first,
             asked_v(setpoint, self._site, self._site.link.voltage_v),
             *window_v(setpoint, self._site),
-            len(self._edges_s) - 1,
+            stages,
             0.0,
         )
         if setpoint.preview_a is not None:
-            self.request.site["coming_a"][0, : len(self._edges_s) - 1] = self._coming_a(setpoint, delay_s)
+            self.request.site["coming_a"][0, :stages] = self._coming_a(setpoint, delay_s)
         return self.request
 
     def _coming_a(self, setpoint: Setpoint, delay_s: float) -> Floats:
-        """How the load will have changed, on average, in each stage once a command has arrived."""
-        preview_a = np.asarray(setpoint.preview_a)
-        edges = (self._edges_s + delay_s) / (setpoint.preview_step_s or self._site.control.period_s)
+        """How the load will have changed, on average, in each stage once a command has arrived.
+
+        A command is made for the period in which it acts, also where a single stage spans the horizon.
+        """
+        preview_a, period_s = np.asarray(setpoint.preview_a), self._site.control.period_s
+        edges_s = self._edges_s if len(self._edges_s) > 2 else np.array([0.0, period_s])
+        edges = (edges_s + delay_s) / (setpoint.preview_step_s or period_s)
         change_a = preview_a - preview_a[0]
         last = len(change_a) - 1
         area = (

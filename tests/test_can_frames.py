@@ -107,7 +107,7 @@ def test_what_the_frames_cannot_carry_is_refused(changes, place):
 def test_the_largest_bus_has_no_identifier_twice():
     packs = [{"name": f"p{n}", "groups": [{"modules": 256, "cells": 1}]} for n in range(16)]
     wiring = Wiring(scenario(packs=packs, control={"period_s": 1.0}))
-    ids = [message.frame_id for *_, message in dbc.messages(wiring.on_bus(0))]
+    ids = [dbc.message(*frame).frame_id for frame in dbc.frames_of(wiring.on_bus(0))]
     assert len(set(ids)) == len(ids) and max(ids) < 0x800
 
 

@@ -21,7 +21,7 @@ WORN = {"load": {"steps": STEPS, "repeat": 20}, "plant": {"resistance_growth": 1
 
 @pytest.fixture(autouse=True)
 def _unhurried(monkeypatch):
-    monkeypatch.setattr(service, "warm_up", lambda site: None)
+    monkeypatch.setattr(service, "warm_up", lambda site, recorded: None)
     monkeypatch.setattr(service, "_STOP_S", 60.0)
     monkeypatch.setattr(service.gc, "collect", lambda: None)
 

@@ -119,11 +119,11 @@ import gc, racks
 from numba.extending import is_jitted
 from multipack.supervisor import Setpoint, Supervisor
 from multipack.supervisor.hardware.warm import warm_up
-count = lambda: sum(len(own.signatures) for own in gc.get_objects() if is_jitted(own))
+kernels = lambda: [own for own in gc.get_objects() if is_jitted(own) and "scenarios" not in own.__module__]
+count = lambda: sum(len(own.signatures) for own in kernels())
 failed = {"time_s": 0.3, "kind": "module_failed", "pack": "a", "module": 0}
 site = racks.scenario(events=[failed, {"time_s": 0.6, "kind": "pack_silent", "pack": "b"}])
 bench = racks.Bench(site)
-racks.Bench(site).advance()  # the simulated packs have kernels of their own
 warm_up(site)
 supervisor, before = Supervisor(site), count()
 bench.run(supervisor, 150)

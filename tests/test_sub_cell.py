@@ -109,7 +109,7 @@ def test_a_stage_whose_voltage_is_unknown_stays_out(read_v):
 
 @pytest.mark.parametrize("can", [{}, {"data_bitrate_hz": 2_000_000}])
 def test_stages_and_cells_work_over_can_and_replay(can, tmp_path, monkeypatch):
-    monkeypatch.setattr(service, "warm_up", lambda site: None)
+    monkeypatch.setattr(service, "warm_up", lambda site, recorded: None)
     monkeypatch.setattr(service, "_STOP_S", 60.0)
     load = steps(*((0.1, 50.0 + 7 * n) for n in range(20)))
     site = scenario(load, packs=BOTH, can=can, plant={**EXACT, "cells": {}})

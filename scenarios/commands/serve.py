@@ -47,6 +47,8 @@ def serve(
     from ...supervisor.hardware import Service
     from ...supervisor.hardware.link import CanLink
     from ...supervisor.hardware.port import openers
+    from ...supervisor.hardware.rehearsal import frames_s
+    from ...supervisor.hardware.warm import period_warning
     from ...supervisor.hardware.wiring import Wiring
     from ...supervisor.limits.obstacles import obstacles
     from ..schedule import Schedule
@@ -74,8 +76,11 @@ def serve(
             host, port = parse_address(sunspec)
             device = Device(described, Path(site).stem, writable=writable, timeout_s=heartbeat_s)
             errors.print(f"sunspec: {host}:{stack.enter_context(serving(device, host, port))}")
-        with errors.status("starting (the first run compiles for most of a minute)"):
+        with errors.status("starting (the first run compiles for a minute or two)"):
             service = Service(described, shadow=shadow, record=record, state=state)
+        if too_slow := period_warning(wiring.period_s, service.step_s, frames_s(wiring)):
+            errors.print(f"warning: {too_slow}", soft_wrap=True)
+            service.notes.append(too_slow)
         service.setpoints = (lambda time_s: device.setpoint(schedule.at(time_s))) if device else schedule.at
 
         stack.enter_context(stopped_by_signals(service.stop))

@@ -35,6 +35,8 @@ class Firmware:
             np.array(node.cells[: node.modules], float),
             layout.cells[layout.modules["cell"][part]],
         )
+        self._safe_v = self._sheets["min_voltage_v"].max(), self._sheets["max_voltage_v"].min()
+        self._warm_c = self._sheets["max_temperature_c"].min()
         self._lowest = layout.modules["lowest"][part]
         self._latched: dict[int, tuple[int, int, list[int]]] = {}  # by block: counter, enable, states
         self._counter: int | None = None  # of the last command that it accepted
@@ -65,7 +67,7 @@ class Firmware:
         if (
             blocks[0][0] != counter
             or counter == self._counter
-            or (config < self._lowest).any()
+            or (min(states) < 0 and (config < self._lowest).any())
             or sub_cell < -1
         ):
             return
@@ -157,20 +159,26 @@ class Firmware:
         allowed_v = self._module_v.max() + _MISMATCH * self._wiring.site.link.voltage_v
         return bool(abs(config @ self._module_v - self._link_v) > allowed_v)
 
+    def _is_near_a_voltage_limit(self, module_v: Floats) -> bool:
+        """A quick first look, since an emulator has many packs to watch in each period."""
+        cell_v = (module_v / self._cells).tolist()
+        inside = self._safe_v[0] < min(cell_v) and max(cell_v) < self._safe_v[1]
+        return not inside or any(gap_v is not None for gap_v in self._gaps_v)
+
     def _limits(self, reading: PackReading) -> dict[Trip, bool]:
         """A module counts only while current drives it further, so the supervisor may still bypass it."""
         pack, sheets, current_a = self._pack, self._sheets, reading.current_a
         cells = heat = False
         if abs(current_a) > _IDLE_C * pack["capacity_ah"]:
-            flow = self.config * (1 if current_a > 0 else -1)
-            if self._module_v is not None:
+            flow = self.config if current_a > 0 else -self.config
+            if self._module_v is not None and self._is_near_a_voltage_limit(self._module_v):
                 below_v, above_v = (0.0 if gap_v is None else gap_v for gap_v in self._gaps_v)
                 cell_v = self._module_v / self._cells + np.where(flow > 0, -below_v, above_v)
                 beyond_v = np.where(
                     flow > 0, sheets["min_voltage_v"] - cell_v, cell_v - sheets["max_voltage_v"]
                 )
                 cells = bool(flow[beyond_v > _CELL_MARGIN_V].any())
-            if self._temperatures_c is not None:
+            if self._temperatures_c is not None and not max(self._temperatures_c.tolist()) < self._warm_c:
                 heat = bool(
                     flow[self._temperatures_c - sheets["max_temperature_c"] > _TEMPERATURE_MARGIN_C].any()
                 )

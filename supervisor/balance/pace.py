@@ -12,7 +12,8 @@ the portion p_j of the group's energy, moves by x_j S; x_j is its pace. H choose
     l_j   ten times the share of its power that it loses
 
 The members are coupled by the one sum only. So each pace is a clipped linear function of that constraint's
-multiplier, which is found by bisection: there is no solver that could fail or stop early.
+multiplier, which Newton's method finds, with bisection wherever a step would leave its bracket. So there is
+no solver that could fail.
 """
 
 from ...models.kernel import Record, Records, kernel
@@ -26,7 +27,7 @@ TEMPERATURE_C = 10.0
 _LOSS = 10.0
 _EVENNESS = 0.05  # r: with every weight at 0, all members move alike
 _DOUBT = 0.5  # a difference of this many standard deviations of SoC counts half
-_BISECTIONS = 30
+_MOST_STEPS, _CLOSE = 40, 1e-9  # of the search for the multiplier; it usually takes two or three
 
 
 @kernel
@@ -67,13 +68,29 @@ def set_paces(
         member.pull -= heat_weight * warming * (member.temperature_c - temperature_c) / TEMPERATURE_C
         lowest = min(lowest, member.curvature * (member.slowest - 1.0) - member.pull)
         highest = max(highest, member.curvature * (member.fastest - 1.0) - member.pull)
-    for _ in range(_BISECTIONS):
-        multiplier, total = (lowest + highest) / 2.0, 0.0
-        for member in members:
-            total += member.portion * _pace(member, multiplier, way)
-        lowest, highest = (multiplier, highest) if total < 1.0 else (lowest, multiplier)
+    multiplier = _multiplier(members, way, lowest, highest)
     for member in members:
-        member.pace[way] = _pace(member, highest, way) if member.portion > 0.0 else 1.0
+        member.pace[way] = _pace(member, multiplier, way) if member.portion > 0.0 else 1.0
+
+
+@kernel
+def _multiplier(members: Records, way: int, lowest: float, highest: float) -> float:
+    """The one at which the mean pace is 1, or the bound that comes nearest."""
+    multiplier = 0.0
+    for _ in range(_MOST_STEPS):
+        excess, slope = -1.0, 0.0
+        for member in members:
+            pace = _pace(member, multiplier, way)
+            excess += member.portion * pace
+            if member.led == FREE_PACE and member.slowest < pace < member.fastest:
+                slope += member.portion / member.curvature
+        if abs(excess) < _CLOSE:
+            break
+        lowest, highest = (multiplier, highest) if excess < 0.0 else (lowest, multiplier)
+        multiplier -= excess / slope
+        if not lowest < multiplier < highest:
+            multiplier = (lowest + highest) / 2.0
+    return multiplier
 
 
 @kernel

@@ -99,11 +99,11 @@ def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
     score(head, packs, modules, plan)
     if head.violation_v > 0.0:
         broken_v = head.violation_v
-        copy_plan(plan, kept)
+        copy_plan(problem, plan, kept)
         _keep_counts(head, packs, modules, plan, costs, taken)
         score(head, packs, modules, plan)
         if head.violation_v > broken_v:
-            copy_plan(kept, plan)
+            copy_plan(problem, kept, plan)
             score(head, packs, modules, plan)
         return True
     return changed

@@ -4,11 +4,12 @@ import math
 import struct
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import cache
+from itertools import accumulate
 
-from cantools.database.can import Message
+import numpy as np
 
-from .dbc import BROADCAST, FRAMES, Field, messages, modules_of
+from .dbc import BROADCAST, FRAMES, Field, frame_id_of, frames_of, modules_of
 from .wiring import PROTOCOL, Kind, Node, Wiring
 
 Frame = tuple[int, bytes]  # the identifier and the data
@@ -25,37 +26,66 @@ _CRC_TABLE = bytes(map(_crc_entry, range(256)))
 
 def crc(frame_id: int, data: bytes) -> int:
     """CRC-8/SAE-J1850. It covers the identifier, so that a frame cannot pass for another pack's."""
-    value = 0xFF
-    for byte in (frame_id & 0xFF, frame_id >> 8, *data[1:]):
+    value = _CRC_TABLE[_CRC_TABLE[0xFF ^ frame_id & 0xFF] ^ frame_id >> 8]
+    for byte in data[1:]:
         value = _CRC_TABLE[value ^ byte]
     return value ^ 0xFF
 
 
 class Form:
-    """One frame of the DBC. Values are raw: the fixed signals by name, and the repeated ones in order."""
+    """One frame of the DBC. Values are raw: the fixed signals by name, and the repeated ones in order.
 
-    def __init__(self, node: Node, kind: Kind, block: int, message: Message) -> None:
+    It packs the bits itself, since cantools takes ten times as long. Most frames repeat the items of the one
+    before, so the last ones are remembered in each direction.
+    """
+
+    def __init__(self, node: Node, kind: Kind, block: int) -> None:
         _, fixed, repeated = FRAMES[kind]
-        self.node, self.kind, self.block, self._message = node, kind, block, message
+        self.node, self.kind, self.block = node, kind, block
+        self.frame_id, self._length = frame_id_of(node, kind, block), node.length(kind)
         self.modules = modules_of(node, kind, block)
-        self._items = [f"{field.name}{n}" for n in self.modules for field in repeated]
-        self._zeros = {signal.name: 0 for signal in message.signals}
-        self._guarded = fixed[0].name == "Crc"
+        self._guarded, self._head_bits = fixed[0].name == "Crc", sum(field.bits for field in fixed)
+        self._fixed = {
+            field.name: place for field, place in zip(fixed, _places(fixed), strict=True) if field.name
+        }
+        self._items = _places(repeated * len(self.modules))
+        self._encoded: tuple[list[int], int] = ([], 0)
+        self._decoded: tuple[int, list[int]] = (0, [0] * len(self._items))
 
     def encode(self, items: Iterable[int] = (), **fixed: int) -> Frame:
-        values = {**self._zeros, **fixed}
-        values.update(zip(self._items, items, strict=False))
-        frame_id, data = self._message.frame_id, self._message.encode(values, scaling=False, strict=False)
-        return frame_id, bytes([crc(frame_id, data)]) + data[1:] if self._guarded else data
+        """Signals that are left out are 0, and items beyond the frame's are ignored."""
+        items = list(items)
+        if items != self._encoded[0]:
+            pairs = zip(items, self._items, strict=False)
+            self._encoded = items, sum((int(item) & mask) << shift for item, (shift, mask, _) in pairs)
+        word = self._encoded[1] << self._head_bits
+        for name, value in fixed.items():
+            shift, mask, _ = self._fixed[name]
+            word |= (int(value) & mask) << shift
+        data = word.to_bytes(self._length, "little")
+        return self.frame_id, bytes([crc(self.frame_id, data)]) + data[1:] if self._guarded else data
 
     def decode(self, data: bytes) -> tuple[dict[str, int], list[int]] | None:
         """None if the length or the CRC is wrong."""
-        if len(data) != self._message.length:
+        if len(data) != self._length or (self._guarded and data[0] != crc(self.frame_id, data)):
             return None
-        if self._guarded and data[0] != crc(self._message.frame_id, data):
-            return None
-        values: Any = self._message.decode_simple(data, decode_choices=False, scaling=False)
-        return values, [values[name] for name in self._items]
+        word = int.from_bytes(data, "little")
+        if (bits := word >> self._head_bits) != self._decoded[0]:
+            self._decoded = (
+                bits,
+                [((bits >> shift & mask) ^ sign) - sign for shift, mask, sign in self._items],
+            )
+        values = {name: word >> shift & mask for name, (shift, mask, _) in self._fixed.items()}
+        return values, self._decoded[1].copy()
+
+
+def _places(fields: Sequence[Field]) -> list[tuple[int, int, int]]:
+    """Each field's first bit and mask, and its sign bit or 0."""
+    starts = accumulate((field.bits for field in fields), initial=0)
+    return [
+        (start, (1 << field.bits) - 1, field.signed << field.bits - 1)
+        for field, start in zip(fields, starts, strict=False)
+    ]
 
 
 class Codec:
@@ -64,8 +94,9 @@ class Codec:
     def __init__(self, wiring: Wiring, bus: int) -> None:
         self.by_id: dict[int, Form] = {}
         self._forms: dict[tuple[int, Kind], list[Form]] = {}
-        for node, kind, block, message in messages(wiring.on_bus(bus)):
-            self.by_id[message.frame_id] = form = Form(node, kind, block, message)
+        for node, kind, block in frames_of(wiring.on_bus(bus)):
+            form = Form(node, kind, block)
+            self.by_id[form.frame_id] = form
             self._forms.setdefault((node.number, kind), []).append(form)
         self.sample, self.sync = (self.by_id[kind] for kind in BROADCAST)
 
@@ -96,11 +127,17 @@ def from_raw(field: Field, raw: int) -> float:
 
 def all_from_raw(field: Field, raws: Sequence[int], absent: float | None = None) -> list[float] | None:
     """None if no module has the sensor. One that lacks it takes `absent`, or else the mean of the others."""
-    code = (1 << field.bits) - 1
-    if all(raw == code for raw in raws):
-        return None
-    values = [from_raw(field, raw) for raw in raws]
+    code, table = (1 << field.bits) - 1, _readings(field.bits, field.scale, field.offset)
+    lacking, values = raws.count(code), [table[raw] for raw in raws]
+    if lacking in (0, len(raws)):
+        return None if lacking else values
     if absent is None:
         known = [value for value in values if not math.isnan(value)]
         absent = sum(known) / len(known) if known else math.nan
     return [absent if raw == code else value for raw, value in zip(raws, values, strict=True)]
+
+
+@cache
+def _readings(bits: int, scale: float, offset: float) -> list[float]:
+    """What `from_raw` gives for each code of a signal."""
+    return [*(np.arange((1 << bits) - 2) * scale + offset).round(6).tolist(), math.nan, math.nan]

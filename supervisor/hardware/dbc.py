@@ -1,4 +1,4 @@
-"""The frames, as cantools messages. `codec` encodes with these very objects, and `dbc_text` prints them."""
+"""The frames and their signals. `codec` encodes by this table, and `dbc_text` prints it through cantools."""
 
 from typing import NamedTuple
 
@@ -115,6 +115,10 @@ def modules_of(node: Node, kind: Kind, block: int) -> range:
     return range(first, min(first + node.room(kind), len(node.cells)))
 
 
+def frame_id_of(node: Node, kind: Kind, block: int) -> int:
+    return int(kind) if kind in BROADCAST else node.frame_id(kind, block)
+
+
 def message(node: Node, kind: Kind, block: int = 0) -> Message:
     comment, fixed, repeated = FRAMES[kind]
     items = [
@@ -131,7 +135,7 @@ def message(node: Node, kind: Kind, block: int = 0) -> Message:
             signals.append(_signal(field, start, receivers))
         start += field.bits
     return Message(
-        int(kind) if kind in BROADCAST else node.frame_id(kind, block),
+        frame_id_of(node, kind, block),
         name,
         node.length(kind),
         signals,
@@ -141,10 +145,10 @@ def message(node: Node, kind: Kind, block: int = 0) -> Message:
     )
 
 
-def messages(nodes: list[Node]) -> list[tuple[Node, Kind, int, Message]]:
+def frames_of(nodes: list[Node]) -> list[tuple[Node, Kind, int]]:
     """All frames of the bus that has these nodes. The broadcasts are listed under the first."""
     return [
-        (node, kind, block, message(node, kind, block))
+        (node, kind, block)
         for kind in Kind
         for node in (nodes[:1] if kind in BROADCAST else nodes)
         for block in range(node.blocks(kind) if kind in BLOCKED else 1)
@@ -168,7 +172,7 @@ def dbc_text(wiring: Wiring, bus: int) -> str:
         )
         for node in nodes
     )
-    database.messages.extend(frame for *_, frame in messages(nodes))
+    database.messages.extend(message(*frame) for frame in frames_of(nodes))
     return database.as_dbc_string().replace("\r\n", "\n")
 
 

@@ -41,6 +41,11 @@ def _plain(value: Any) -> Any:
 _dumps = json.JSONEncoder(separators=(",", ":"), default=_plain, check_circular=False).encode
 
 
+def step_line(measurement: Measurement, decision: Decision, new_setpoint: Setpoint | None) -> str:
+    step = {"measurement": measurement, "decision": decision}
+    return _dumps({**step, "setpoint": new_setpoint} if new_setpoint else step)
+
+
 class Recorder:
     """A thread does the writing. If the disk fails, lags or is nearly full, the recording ends and
     `failure` says why. `forecast` tells how fast it grows, once that is known."""
@@ -78,10 +83,10 @@ class Recorder:
         if self._lines.qsize() >= _BACKLOG:
             self.failure = self.failure or f"{self._path}: the disk cannot keep up; the recording has ended"
         if self.failure is None:
-            step: dict[str, Any] = {"measurement": measurement, "decision": decision}
-            if setpoint is not self._setpoint:
-                step["setpoint"] = self._setpoint = setpoint
-            self._lines.put(_dumps(step))
+            self._lines.put(
+                step_line(measurement, decision, None if setpoint is self._setpoint else setpoint)
+            )
+            self._setpoint = setpoint
 
     def close(self) -> None:
         self._lines.put(None)

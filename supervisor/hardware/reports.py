@@ -4,7 +4,9 @@ A report counts only when it is whole and of one Sample: the supervisor would ta
 current from two instants for a stuck switch. Module voltages are likewise given whole or not at all.
 """
 
-from dataclasses import dataclass, field
+import math
+
+import numpy as np
 
 from ..messages import PackReading
 from .codec import Form, all_from_raw, from_raw, identity
@@ -12,13 +14,26 @@ from .dbc import ABOVE, BELOW, CURRENT, LINK_VOLTAGE, TEMPERATURE, VOLTAGE
 from .wiring import Kind, Node, Trip
 
 _KEPT = 2  # reports, so that a listener still has a whole one while the next comes in
+_TRIPS = tuple(Trip)
+# Looking up a member of an enum is slow enough to matter here.
+_STATUS, _STATES, _FAULTS, _VOLTAGES, _DETAILS = (
+    Kind.STATUS,
+    Kind.STATES,
+    Kind.FAULTS,
+    Kind.VOLTAGES,
+    Kind.DETAILS,
+)
+_IDENTITY = Kind.IDENTITY
+
+Blocks = dict[int, list[int]]  # the raw items of one kind of frame, by their first module
 
 
-@dataclass
 class _Report:
-    status: dict[str, int] | None = None
-    # The raw items of each kind of frame, by their first module.
-    parts: dict[Kind, dict[int, list[int]]] = field(default_factory=dict)
+    __slots__ = ("parts", "status")
+
+    def __init__(self) -> None:
+        self.status: dict[str, int] | None = None
+        self.parts: dict[Kind, Blocks] = {_STATES: {}, _FAULTS: {}, _VOLTAGES: {}}
 
 
 class Reports:
@@ -30,10 +45,12 @@ class Reports:
         self.acknowledged = False
         self.bad_frames = self._told_bad = 0
         self._reports: dict[int, _Report] = {}
-        self._details: dict[int, list[int]] = {}
+        self._details: Blocks = {}
         self._temperatures_c = self._below_v = self._above_v = None
-        self._blocks = {k: node.blocks(k) for k in (Kind.STATES, Kind.FAULTS, Kind.VOLTAGES, Kind.DETAILS)}
+        self._blocks = {kind: node.blocks(kind) for kind in (_STATES, _FAULTS, _VOLTAGES, _DETAILS)}
         self._room = {kind: node.room(kind) for kind in self._blocks}
+        self._identity, self._modules, self._has_sub_cell = identity(node), node.modules, node.has_sub_cell
+        self._cells = np.array(node.cells[: node.modules])
 
     def take(self, form: Form, data: bytes) -> int | None:
         """Take in a frame from the pack. Returns its counter, if it has one."""
@@ -42,41 +59,46 @@ class Reports:
             self.bad_frames += 1
             return None
         values, items = decoded
-        if kind is Kind.IDENTITY:
+        if kind is _IDENTITY:
             self._identify(values)
             return None
         first = values.get("First", form.modules.start)
         if "First" in values and (first % self._room[kind] or first >= len(self.node.cells)):
             self.bad_frames += 1
             return None
-        if kind is Kind.DETAILS:
+        if kind is _DETAILS:
             self._take_details(first, items)
             return None
 
-        counter = values["Counter"]
-        if kind is Kind.STATUS and counter in self._reports and self._reports[counter].status:
-            del self._reports[counter]  # another sender's count has come to the same number
-        if counter not in self._reports:
-            if len(self._reports) >= _KEPT:
-                del self._reports[next(iter(self._reports))]
-            self._reports[counter] = _Report()
-        if kind is Kind.STATUS:
-            self._reports[counter].status = values
+        counter, reports = values["Counter"], self._reports
+        report = reports.get(counter)
+        if report and kind is _STATUS and report.status:
+            del reports[counter]  # another sender's count has come to the same number
+            report = None
+        if report is None:
+            if len(reports) >= _KEPT:
+                del reports[next(iter(reports))]
+            report = reports[counter] = _Report()
+        if kind is _STATUS:
+            report.status = values
         else:
-            self._reports[counter].parts.setdefault(kind, {})[first] = items
+            report.parts[kind][first] = items
         return counter
 
     def forget(self) -> None:
         """Drop every report so far: none of them answers the next Sample."""
         self._reports.clear()
 
-    def is_whole(self, counter: int, *, with_voltages: bool = False) -> bool:
+    def is_whole(self, counter: int, with_voltages: bool = False) -> bool:
         report = self._reports.get(counter)
-        if report is None or report.status is None or not self._has(report, Kind.STATES):
+        if report is None or report.status is None:
             return False
-        if report.status["HasFaults"] and not self._has(report, Kind.FAULTS):
-            return False
-        return not (with_voltages and report.status["HasVoltages"]) or self._has(report, Kind.VOLTAGES)
+        status, parts, blocks = report.status, report.parts, self._blocks
+        return (
+            len(parts[_STATES]) == blocks[_STATES]
+            and (not status["HasFaults"] or len(parts[_FAULTS]) == blocks[_FAULTS])
+            and (not (with_voltages and status["HasVoltages"]) or len(parts[_VOLTAGES]) == blocks[_VOLTAGES])
+        )
 
     def whole_counters(self) -> list[int]:
         """Oldest first."""
@@ -87,56 +109,53 @@ class Reports:
         self.acknowledged = False
         if not (self.identified and self.is_whole(counter)):
             return None
-        report, cells = self._reports[counter], self.node.cells[: self.node.modules]
+        report, modules = self._reports[counter], self._modules
         while counter in self._reports:
             del self._reports[next(iter(self._reports))]
-        status = report.status or {}
-        self.trip, self.acknowledged = Trip(status["Trip"]), bool(status["Acknowledged"])
+        status, parts = report.status or {}, report.parts
+        self.trip, self.acknowledged = _TRIPS[status["Trip"]], bool(status["Acknowledged"])
         module_v = lowest_v = highest_v = sub_cell_v = None
-        if self._has(report, Kind.VOLTAGES):
-            mean_v = all_from_raw(VOLTAGE, self._joined(report.parts[Kind.VOLTAGES]), float("nan"))
+        if len(parts[_VOLTAGES]) == self._blocks[_VOLTAGES]:
+            mean_v = all_from_raw(VOLTAGE, self._joined(parts[_VOLTAGES]), math.nan)
             if mean_v:
-                sub_cell_v = mean_v.pop() if self.node.has_sub_cell else None
-                module_v = [round(v * n, 6) for v, n in zip(mean_v, cells, strict=True)]
-                if self._below_v:
-                    lowest_v = [round(v - gap, 6) for v, gap in zip(mean_v, self._below_v, strict=True)]
-                if self._above_v:
-                    highest_v = [round(v + gap, 6) for v, gap in zip(mean_v, self._above_v, strict=True)]
-        failed = self._joined(report.parts[Kind.FAULTS]) if status["HasFaults"] else [0] * len(cells)
-        states = self._joined(report.parts[Kind.STATES])
+                sub_cell_v = mean_v.pop() if self._has_sub_cell else None
+                module_v = np.multiply(mean_v, self._cells).round(6).tolist()
+                lowest_v = self._below_v and np.subtract(mean_v, self._below_v).round(6).tolist()
+                highest_v = self._above_v and np.add(mean_v, self._above_v).round(6).tolist()
+        states = self._joined(parts[_STATES])
         reading = PackReading(
             current_a=from_raw(CURRENT, status["Current"]),
-            config=states[: len(cells)],
+            config=states[:modules],
             module_voltage_v=module_v,
             module_temperature_c=self._temperatures_c,
-            module_fault=failed[: len(cells)],
+            module_fault=self._joined(parts[_FAULTS])[:modules] if status["HasFaults"] else [0] * modules,
             min_cell_voltage_v=lowest_v,
             max_cell_voltage_v=highest_v,
             enabled=bool(status["Enabled"]),
             bad_frames=self.bad_frames - self._told_bad,
-            sub_cell=states[-1] if self.node.has_sub_cell else None,
+            sub_cell=states[-1] if self._has_sub_cell else None,
             sub_cell_voltage_v=sub_cell_v,
         )
         self._temperatures_c, self._told_bad = None, self.bad_frames
         return reading, from_raw(LINK_VOLTAGE, status["LinkVoltage"])
 
-    def _has(self, report: _Report, kind: Kind) -> bool:
-        return len(report.parts.get(kind, ())) == self._blocks[kind]
-
-    def _joined(self, parts: dict[int, list[int]], each: int = 1) -> list[int]:
-        return [item for first in sorted(parts) for item in parts[first]][: each * len(self.node.cells)]
+    def _joined(self, blocks: Blocks, each: int = 1) -> list[int]:
+        items: list[int] = []
+        for first in sorted(blocks):
+            items += blocks[first]
+        return items[: each * len(self.node.cells)]
 
     def _take_details(self, first: int, items: list[int]) -> None:
         self._details[first] = items
-        if len(self._details) == self._blocks[Kind.DETAILS]:
-            raws = self._joined(self._details, each=3)[: 3 * self.node.modules]
+        if len(self._details) == self._blocks[_DETAILS]:
+            raws = self._joined(self._details, each=3)[: 3 * self._modules]
             self._temperatures_c = all_from_raw(TEMPERATURE, raws[0::3])
             self._below_v = all_from_raw(BELOW, raws[1::3], 0.0)
             self._above_v = all_from_raw(ABOVE, raws[2::3], 0.0)
             self._details.clear()
 
     def _identify(self, told: dict[str, int]) -> None:
-        expected = identity(self.node)
+        expected = self._identity
         self.identified, self.stranger = told == expected, None
         if told["Protocol"] != expected["Protocol"]:
             self.stranger = f"speaks protocol {told['Protocol']}, not {expected['Protocol']}"

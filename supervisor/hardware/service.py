@@ -70,7 +70,7 @@ class Service:
             self.notes += [
                 f"{state}: pack {name!r} is new or has changed, and starts afresh" for name in afresh
             ]
-        warm_up(site)
+        self.step_s = warm_up(site, recorded=record is not None)
         if state and not self._restored:
             save(state, learned_by(self._supervisor._loop.estimator))  # a wrong path is better found now
 

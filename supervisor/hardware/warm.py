@@ -1,18 +1,23 @@
-"""Compile, or load, every kernel before the first real period needs it."""
+"""A rehearsal before the first real period: it compiles or loads every kernel, and times the step."""
+
+import math
+import time
 
 import numpy as np
 
 from ...models.layout import Layout
 from ...models.site import Site
-from ..messages import Measurement, PackReading, Setpoint
+from ..messages import Measurement, PackReading
 from ..saved import learned_by
 from ..supervisor import Supervisor
+from .recording import step_line
 
-_SPAN_S, _FEWEST_STEPS, _MOST_STEPS = 3.0, 12, 3000  # enough for each kernel to have been called
+_STEPS, _STEPS_OF_AN_EXACT_SOLVER = 40, 3
+_USABLE = 0.9  # of a period: the rest is for the steps that search, and for the operating system
 
 
-def warm_up(site: Site) -> None:
-    """Run a throw-away supervisor on packs that do just as it predicts."""
+def warm_up(site: Site, recorded: bool = False) -> float:
+    """Run a throw-away supervisor on packs that do just as it predicts. Returns the usual time of a step."""
     supervisor, layout, period_s = Supervisor(site), Layout(site), site.control.period_s
     full_v = [
         site.cell_of(p, g).ocv.voltage_v[-1] for p in site.packs for g in p.groups for _ in range(g.modules)
@@ -20,20 +25,39 @@ def warm_up(site: Site) -> None:
     module_v = layout.split(layout.modules["cells"] * (layout.nominal_v + np.array(full_v)) / 2)
     link_v = min(site.link.voltage_v, *(volts.sum() for volts in module_v))
     configs = [(np.cumsum(volts) <= 1.02 * link_v).astype(np.int8) for volts in module_v]
-    currents_a = 0.1 * layout.packs["capacity_ah"]
+    currents_a, turns = 0.1 * layout.packs["capacity_ah"], max(round(site.can.module_period_s / period_s), 1)
 
-    steps = min(max(round(_SPAN_S / period_s), _FEWEST_STEPS), _MOST_STEPS)
-    steps = steps if site.control.solver == "search" else 3
-    shares = Setpoint(shares=layout.energy_shares())
-    for step in range(steps):
-        packs = [
-            PackReading(current_a, config, volts, np.full(len(volts), 25.0), enabled=True)
-            for current_a, config, volts in zip(currents_a.tolist(), configs, module_v, strict=True)
-        ]
-        setpoint = Setpoint(enabled=False) if step == steps - 1 else shares if step == 1 else None
-        decision = supervisor.step(Measurement(step * period_s, link_v, packs), setpoint)
+    times_s = []
+    for step in range(_STEPS if site.control.solver == "search" else _STEPS_OF_AN_EXACT_SOLVER):
+        packs = []
+        for index, volts in enumerate(module_v):
+            slow = (
+                (volts, np.full(len(volts), 25.0))
+                if step == 0 or (step + index) % turns == 0
+                else (None, None)
+            )
+            packs.append(PackReading(float(currents_a[index]), configs[index], *slow, enabled=True))
+        measurement, began_s = Measurement(step * period_s, link_v, packs), time.perf_counter()
+        decision = supervisor.step(measurement)
+        if recorded:
+            step_line(measurement, decision, None)
+        times_s.append(time.perf_counter() - began_s)
         configs, currents_a = decision.configs, decision.predicted_currents_a
         link_v = decision.predicted_voltage_v
     supervisor.faults()
     supervisor.state()
     learned_by(supervisor._loop.estimator)
+    return float(np.median(times_s[1:]))
+
+
+def period_warning(period_s: float, step_s: float, frames_s: float) -> str | None:
+    """What to tell the operator, if a step and its frames take too long for the period."""
+    needed_s = (step_s + frames_s) / _USABLE
+    if needed_s <= period_s:
+        return None
+    digit_s = 10.0 ** math.floor(math.log10(needed_s))  # the advice leaves half as much again, in one digit
+    return (
+        f"this computer cannot keep the period of {1e3 * period_s:g} ms: a step takes {1e3 * step_s:.2g} ms "
+        f"and its CAN frames about {1e3 * frames_s:.2g} ms, so commands will be late; "
+        f"raise control.period_s to {math.ceil(1.5 * needed_s / digit_s) * digit_s:.3g}"
+    )

@@ -95,30 +95,35 @@ def carried_a(
     the command has no pack on line."""
     sign, site = 1.0 if way == DISCHARGE else -1.0, limits.site[0]
     load_a = max(sign * health.site[0].load_a, 0.0)
+    # Voltages are multiplied by `sign`, so that more load always lowers them.
+    at_switch = at_end = (0.0, 0.0, -math.inf, -math.inf)
+    for index in range(len(hardware.packs)):
+        pack, total, own = hardware.packs[index], model.packs[index], command.packs[index]
+        if _counts(own, health.packs[index]):
+            tiers_a = _config_limits_a(hardware, health, limits, command, index, way)
+            source = pack_source(pack, total, model.outlook, command.states, own.sub_cell, True)
+            at_switch = _add_pack(at_switch, sign * source[0], source[1], tiers_a)
+            source = pack_source(pack, total, model.outlook, command.states, own.sub_cell, False)
+            at_end = _add_pack(at_end, sign * source[0], source[1], tiers_a)
+    if at_end[0] == 0.0:
+        return math.nan, math.nan
     sustained_a = peak_a = math.inf
-    for instant in (True, False):
-        # Voltages are multiplied by `sign`, so that more load always lowers them.
-        conductance = source_a = 0.0
-        sustained_v = peak_v = -math.inf
-        for index in range(len(hardware.packs)):
-            pack, own = hardware.packs[index], command.packs[index]
-            if _counts(own, health.packs[index]):
-                emf_v, ohm = pack_source(
-                    pack, model.packs[index], model.outlook, command.states, own.sub_cell, instant
-                )
-                conductance += 1.0 / ohm
-                source_a += sign * emf_v / ohm
-                lower_a, higher_a = _config_limits_a(hardware, health, limits, command, index, way)
-                sustained_v = max(sustained_v, sign * emf_v - ohm * lower_a)
-                peak_v = max(peak_v, sign * emf_v - ohm * higher_a)
-        if conductance == 0.0:
-            return math.nan, math.nan
+    for conductance, source_a, sustained_v, peak_v in (at_switch, at_end):
         edge_v = site.low_v if way == DISCHARGE else -site.high_v
         edge_a = (source_a - conductance * edge_v) / (1.0 + conductance * hardware.link[0].resistance_ohm)
         edge_a = min(edge_a, load_a + _TRUSTED_SAG * (edge_a - load_a))
         sustained_a = min(sustained_a, source_a - conductance * sustained_v, edge_a)
         peak_a = min(peak_a, source_a - conductance * peak_v, edge_a)
     return sustained_a, peak_a
+
+
+@kernel
+def _add_pack(
+    sums: tuple[float, float, float, float], emf_v: float, ohm: float, tiers_a: tuple[float, float]
+) -> tuple[float, float, float, float]:
+    """The sums are the conductance, the current source, and the lowest voltage that each tier allows."""
+    lowest_v = max(sums[2], emf_v - ohm * tiers_a[SUSTAINED]), max(sums[3], emf_v - ohm * tiers_a[PEAK])
+    return sums[0] + 1.0 / ohm, sums[1] + emf_v / ohm, lowest_v[0], lowest_v[1]
 
 
 @kernel

@@ -16,6 +16,7 @@ _FAULT = Fault.PACK_DERATED.value
 _OTHER_REASONS = DISABLE & ~(1 << _FAULT)
 # The load goes clearly the other way above the first rate. A pack that is out returns above the second.
 _STAYS_C, _RETURNS_C = 0.1, 0.15
+_SAME_C = 0.01  # ratings are worked out again after this change of temperature; their margin is far wider
 
 
 @kernel
@@ -25,11 +26,9 @@ def judge_derated(hardware: Hardware, model: Model, health: Health, request: Rec
         pack, status = hardware.packs[index], health.packs[index]
         out_least = in_least = 1.0
         for j in range(pack.start, pack.stop):
-            cell, own = hardware.cells[hardware.modules[j].cell], health.modules[j]
-            discharge_a, charge_a = derated_a(cell, model.circuits[j])
-            own.rated_a[DISCHARGE], own.rated_a[CHARGE] = discharge_a, charge_a
-            own.rated_share[DISCHARGE] = discharge_a / cell.max_discharge_a
-            own.rated_share[CHARGE] = charge_a / cell.max_charge_a
+            own, circuit = health.modules[j], model.circuits[j]
+            if not abs(circuit.temperature_c - own.rated_c) < _SAME_C:
+                _rate(hardware.cells[hardware.modules[j].cell], circuit, own)
             if not own.barred:
                 out_least = min(out_least, own.rated_share[DISCHARGE])
                 in_least = min(in_least, own.rated_share[CHARGE])
@@ -45,6 +44,14 @@ def judge_derated(hardware: Hardware, model: Model, health: Health, request: Rec
         derated = rate_c < clear_c and _falls_short(pack, model, health, request, CHARGE, in_share)
         derated |= rate_c > -clear_c and _falls_short(pack, model, health, request, DISCHARGE, out_share)
         judge(status, _FAULT, derated and status.known, health.site[0].step_s)
+
+
+@kernel
+def _rate(cell: Record, circuit: Record, own: Record) -> None:
+    discharge_a, charge_a = derated_a(cell, circuit)
+    own.rated_c, own.rated_a[DISCHARGE], own.rated_a[CHARGE] = circuit.temperature_c, discharge_a, charge_a
+    own.rated_share[DISCHARGE] = discharge_a / cell.max_discharge_a
+    own.rated_share[CHARGE] = charge_a / cell.max_charge_a
 
 
 @kernel

@@ -51,8 +51,8 @@ class Raw(Bundle):
         return cls(modules, np.zeros(packs, RAW_PACK), np.zeros(packs, RAW_SUB_CELL), np.zeros(1, RAW_SITE))
 
     def measurement(self, layout: Layout) -> Measurement:
-        """The inverse of `Intake.take`, where every pack has reported. It shares no array with this."""
-        readings, present = [], int(np.bitwise_or.reduce(self.packs["given"]))
+        """The inverse of `Intake.take`, where all packs have reported alike. It shares no array with this."""
+        readings, present = [], self.packs["given"][0]
         columns = {
             name: self.modules[name].astype(np.int8 if name == "config" else float)
             for n, name in enumerate(_ARRAYS)
@@ -61,10 +61,8 @@ class Raw(Bundle):
         for pack, part, report, sub_cell in zip(
             layout.site.packs, layout.slices, self.packs.tolist(), self.sub_cells.tolist(), strict=True
         ):
-            given, current_a, _, enabled, bad_frames, age_s = report
-            keys: dict[str, Any] = {
-                name: columns[name][part] for n, name in enumerate(_ARRAYS) if given >> n & 1
-            }
+            _, current_a, _, enabled, bad_frames, age_s = report
+            keys: dict[str, Any] = {name: values[part] for name, values in columns.items()}
             if pack.sub_cell:
                 keys |= {"sub_cell": int(sub_cell[0]), "sub_cell_voltage_v": _known(sub_cell[1])}
             keys |= {"enabled": None if enabled == UNSAID else bool(enabled), "module_age_s": _known(age_s)}

@@ -36,13 +36,15 @@ _RULED_OUT, _LEAST_MISFIT = 10.0, 0.01
 _KNOWN_RESISTANCE = 0.01  # the misfit of a candidate that needs twice the resistance, or none
 _LATE = 0.002  # the misfit of being late at all, which settles a tie
 _SAME_INSTANT = 0.01  # of a period
+_CURRENT, _PREDICTED, _PRODUCT = range(3)  # in `Past.rows`
 
 RING = record_type(
-    newest=np.int64,  # the row of this period's report
+    newest=np.int64,  # the place of this period's report
     parts=np.int64,  # the candidates in each period
 )
 AGE = record_type(
     compared_s=float,  # since the last comparison
+    lead_s=float,  # by which the second is early, so that the packs do not all fall due together
     comparisons=float,
     squares=float,  # of the steps that were read
     # The best candidate, and the range of those that are not ruled out.
@@ -53,42 +55,54 @@ AGE = record_type(
 
 
 class Past(Bundle):
-    """The recent reports, as rings with a row for each, and the evidence on each pack's age."""
+    """The recent reports as rings, and the evidence on each pack's age.
+
+    A report's place falls by one from each to the next. The first three rings hold everything twice, one lap
+    apart, so that a slice from the newest report's place runs backward in time without turning a corner.
+    """
 
     times_s: Floats
-    currents_a: Floats  # a column for each pack
-    states: States  # and for each module
+    currents_a: Floats  # a row for each pack
+    switched: NDArray[np.bool_]  # likewise: the config differs from that of the report before
+    states: States  # a row for each report
     ring: Records  # one record
     ages: Records  # one for each pack
-    sums: Floats  # for each pack and candidate: of predicted steps squared, and times read steps; two spare
+    sums: Floats  # for each pack, two rows over the candidates: predicted steps squared, and times read steps
     compared_v: Floats  # each module's cell voltage at the last comparison,
     compared_a: NDArray[np.float32]  # and its current then, by each candidate
+    # Work space, over the candidates: the pack's current and one comparison's two sums; and the misfits.
+    rows: NDArray[np.float32]
+    misfits: Floats
 
     @classmethod
     def of(cls, layout: Layout) -> "Past":
         period_s, packs, modules = layout.site.control.period_s, len(layout.packs), len(layout.modules)
-        rows, parts = math.ceil(_KEPT_S / period_s) + 2, min(math.ceil(period_s / _FINEST_S), _MOST_PARTS)
+        kept, parts = math.ceil(_KEPT_S / period_s) + 2, min(math.ceil(period_s / _FINEST_S), _MOST_PARTS)
         candidates = math.ceil(OLDEST_FOUND_S / period_s * parts) + 1
         ages = np.zeros(packs, AGE)
         ages["oldest"], ages["compared_s"] = (candidates - 1) / parts, math.inf
+        ages["lead_s"] = _COMPARE_S * np.arange(packs) / packs
         return cls(
-            -period_s * (-np.arange(rows) % rows).astype(float),
-            np.zeros((rows, packs)),
-            np.zeros((rows, modules), np.int8),
-            np.array([(0, parts)], RING),
-            ages,
-            np.zeros((packs, candidates, 4)),
-            np.full(modules, math.nan),
-            np.zeros((candidates, modules), np.float32),
+            times_s=np.tile(-period_s * np.arange(kept, dtype=float), 2),
+            currents_a=np.zeros((packs, 2 * kept)),
+            switched=np.zeros((packs, 2 * kept), np.bool_),
+            states=np.zeros((kept, modules), np.int8),
+            ring=np.array([(0, parts)], RING),
+            ages=ages,
+            sums=np.zeros((packs, 2, candidates)),
+            compared_v=np.full(modules, math.nan),
+            compared_a=np.zeros((modules, candidates), np.float32),
+            rows=np.zeros((3, candidates), np.float32),
+            misfits=np.zeros(candidates),
         )
 
 
 @kernel
 def next_report(past: Past, step_s: float) -> None:
-    ring = past.ring[0]
+    ring, kept = past.ring[0], len(past.states)
     time_s = past.times_s[ring.newest] + step_s
-    ring.newest = (ring.newest + 1) % len(past.times_s)
-    past.times_s[ring.newest] = time_s
+    ring.newest = (ring.newest - 1) % kept
+    past.times_s[ring.newest] = past.times_s[ring.newest + kept] = time_s
 
 
 @kernel
@@ -107,12 +121,9 @@ def pair_readings(
     Returns whether those were taken within the last period, as far as is known.
     """
     pack, report, found = hardware.packs[index], raw.packs[index], past.ages[index]
-    rows = 1 if health.packs[index].known else len(past.times_s)  # it was as it is, before its first report
-    for back in range(rows):
-        row = _row(past, back)
-        past.currents_a[row, index] = current_a
-        for j in range(pack.start, pack.stop):
-            past.states[row, j] = readings.modules[j].state
+    kept, currents_a = len(past.states), past.currents_a[index, past.ring[0].newest :]
+    for back in range(1 if health.packs[index].known else kept):  # it was as it is, before its first report
+        _keep_report(pack, past, readings.modules, index, back, current_a, health.packs[index].known)
     readings.packs[index].undated = False
     found.compared_s += health.site[0].step_s
     if not report.given & (VOLTAGE | LOWEST | HIGHEST):
@@ -122,15 +133,15 @@ def pair_readings(
 
     told = _reports_ago(past, report.module_age_s)
     exact = abs(told - np.rint(told)) < _SAME_INSTANT
-    stepped = abs(current_a - past.currents_a[_row(past, 1), index]) > _STEP_C * pack.capacity_ah
+    stepped = abs(current_a - currents_a[1]) > _STEP_C * pack.capacity_ah
     due = found.compared_s > 0.99 * _COMPARE_S or (stepped and found.comparisons < _FIRST_COMPARISONS)
     if not exact and report.given & VOLTAGE and due:
         _compare(hardware, raw.modules, model.circuits, health.modules, past, index)
     best, youngest, oldest = found.best, found.youngest, found.oldest
     if exact:
         best = youngest = oldest = np.rint(told)
-    elif told >= len(past.times_s) - 1:
-        best, youngest, oldest = len(past.times_s) - 2.0, 0.0, len(past.times_s) - 2.0
+    elif told >= kept - 1:
+        best, youngest, oldest = kept - 2.0, 0.0, kept - 2.0
     elif told > 0.0:  # the period is known, but not how the current moved within it
         first, last = np.floor(told), np.floor(told) + 1.0 - _SAME_INSTANT
         youngest, oldest = (
@@ -145,8 +156,20 @@ def pair_readings(
 
 @kernel
 def _row(past: Past, back: int) -> int:
-    row = past.ring[0].newest - back
-    return row if row >= 0 else row + len(past.times_s)
+    row = past.ring[0].newest + back
+    return row if row < len(past.states) else row - len(past.states)
+
+
+@kernel
+def _keep_report(
+    pack: Record, past: Past, readings: Records, index: int, back: int, current_a: float, known: bool
+) -> None:
+    row, before, switched = _row(past, back), _row(past, 1), False
+    for j in range(pack.start, pack.stop):
+        past.states[row, j] = readings[j].state
+        switched |= readings[j].state != past.states[before, j]
+    for place in (row, row + len(past.states)):
+        past.currents_a[index, place], past.switched[index, place] = current_a, switched and known
 
 
 @kernel
@@ -154,19 +177,19 @@ def _reports_ago(past: Past, age_s: float) -> float:
     """NaN for an age that is not given, or is negative."""
     if not age_s >= 0.0:
         return math.nan
-    then_s = past.times_s[_row(past, 0)] - age_s
-    for back in range(len(past.times_s) - 1):
-        later_s, earlier_s = past.times_s[_row(past, back)], past.times_s[_row(past, back + 1)]
-        if then_s > earlier_s:
-            return back + (later_s - then_s) / (later_s - earlier_s)
-    return len(past.times_s) - 0.5
+    times_s = past.times_s[past.ring[0].newest :]
+    then_s = times_s[0] - age_s
+    for back in range(len(past.states) - 1):
+        if then_s > times_s[back + 1]:
+            return back + (times_s[back] - then_s) / (times_s[back] - times_s[back + 1])
+    return len(past.states) - 0.5
 
 
 @kernel
-def _current_a(past: Past, index: int, ago: float) -> float:
+def _between(recent: Floats, ago: float) -> float:
+    """The value so many reports ago, along a straight line between two of them."""
     back = int(ago)
-    later_a = past.currents_a[_row(past, back), index]
-    return later_a + (ago - back) * (past.currents_a[_row(past, back + 1), index] - later_a)
+    return recent[back] + (ago - back) * (recent[back + 1] - recent[back])
 
 
 @kernel
@@ -174,30 +197,32 @@ def _fill_in(
     pack: Record, past: Past, readings: Readings, index: int, best: float, youngest: float, oldest: float
 ) -> float:
     """Returns how far the pack's current may be off."""
-    back, then_a = int(best), _current_a(past, index, best)
-    doubt_a = max(
-        abs(_current_a(past, index, youngest) - then_a), abs(_current_a(past, index, oldest) - then_a)
-    )
-    for other in range(math.ceil(youngest), int(oldest) + 1):
-        doubt_a = max(doubt_a, abs(past.currents_a[_row(past, other), index] - then_a))
-    later_s = past.times_s[_row(past, back)]
-    then_s = later_s + (best - back) * (past.times_s[_row(past, back + 1)] - later_s)
-    readings.packs[index].age_s = past.times_s[_row(past, 0)] - then_s
+    newest = past.ring[0].newest
+    times_s, currents_a = past.times_s[newest:], past.currents_a[index, newest:]
+    switched = past.switched[index, newest:]
+    back, then_a = int(best), _between(currents_a, best)
+    doubt_a = max(abs(_between(currents_a, youngest) - then_a), abs(_between(currents_a, oldest) - then_a))
+    for other_a in currents_a[math.ceil(youngest) : int(oldest) + 1]:
+        doubt_a = max(doubt_a, abs(other_a - then_a))
+    readings.packs[index].age_s = times_s[0] - _between(times_s, best)
 
     modules, row = readings.modules, _row(past, back)
     for j in range(pack.start, pack.stop):
         state = past.states[row, j]
         modules[j].then_a, modules[j].doubt_a = state * then_a, abs(state) * doubt_a
         modules[j].since_a = modules[j].then_a * ((best - back) / best if back else 1.0)
-    for other in range(int(youngest), int(oldest) + 1):
-        for j in range(pack.start, pack.stop):
-            if past.states[_row(past, other), j] != past.states[row, j]:
-                modules[j].doubt_a = abs(then_a) + doubt_a
+    for other in range(int(youngest), int(oldest)):
+        if switched[other]:
+            for j in range(pack.start, pack.stop):
+                if past.states[_row(past, other), j] != past.states[_row(past, other + 1), j]:
+                    modules[j].doubt_a = abs(then_a) + doubt_a
+    sum_a = 0.0  # over the reports that have one config
     for later in range(back):
-        row = _row(past, later)
-        share_a = past.currents_a[row, index] / best
-        for j in range(pack.start, pack.stop):
-            modules[j].since_a += past.states[row, j] * share_a
+        sum_a += currents_a[later]
+        if switched[later] or later == back - 1:
+            for j in range(pack.start, pack.stop):
+                modules[j].since_a += past.states[_row(past, later), j] * (sum_a / best)
+            sum_a = 0.0
     return doubt_a
 
 
@@ -206,41 +231,52 @@ def _compare(
     hardware: Hardware, raw_modules: Records, circuits: Records, statuses: Records, past: Past, index: int
 ) -> None:
     """Weigh each candidate by the steps in the voltages that are new in this report."""
-    pack, found, sums = hardware.packs[index], past.ages[index], past.sums[index]
-    squares = new = 0.0
+    pack, found, parts = hardware.packs[index], past.ages[index], past.ring[0].parts
+    newest = past.ring[0].newest
+    currents_a, switched = past.currents_a[index, newest:], past.switched[index, newest:]
+    count, first = len(past.misfits), 0
+    for back in range((count - 1) // parts + 1):
+        stop = min((back + 1) * parts, count)
+        for candidate in range(back * parts, stop):
+            past.rows[_CURRENT, candidate] = _between(currents_a, candidate / parts)
+            past.rows[_PREDICTED, candidate] = past.rows[_PRODUCT, candidate] = 0.0
+        if switched[back] or stop == count:  # the candidates from `first` to `stop` have one config
+            for j in range(pack.start, pack.stop):
+                cell_v = raw_modules[j].module_voltage_v / hardware.modules[j].cells
+                if _is_new(cell_v, statuses[j]):
+                    known = past.compared_v[j] > 0.0
+                    ohm, read_v = (circuits[j].r0_ohm, cell_v - past.compared_v[j]) if known else (0.0, 0.0)
+                    _predict_steps(past, j, first, stop, past.states[_row(past, back), j], ohm, read_v)
+            first = stop
+
+    squares = new = largest = 0.0
     for j in range(pack.start, pack.stop):
         cell_v = raw_modules[j].module_voltage_v / hardware.modules[j].cells
         if _is_new(cell_v, statuses[j]):
             new += 1.0
             squares += (cell_v - past.compared_v[j]) ** 2 if past.compared_v[j] > 0.0 else 0.0
-    if new == 0.0:
-        return
-
-    largest = 0.0
-    for candidate in range(len(sums)):
-        ago = candidate / past.ring[0].parts
-        current_a, row = _current_a(past, index, ago), _row(past, int(ago))
-        predicted = product = 0.0
-        for j in range(pack.start, pack.stop):
-            cell_v = raw_modules[j].module_voltage_v / hardware.modules[j].cells
-            if _is_new(cell_v, statuses[j]):
-                through_a = past.states[row, j] * current_a
-                if past.compared_v[j] > 0.0:
-                    step_v = circuits[j].r0_ohm * (past.compared_a[candidate, j] - through_a)
-                    predicted, product = (
-                        predicted + step_v**2,
-                        product + step_v * (cell_v - past.compared_v[j]),
-                    )
-                past.compared_a[candidate, j] = through_a
-        sums[candidate, 2], sums[candidate, 3], largest = predicted, product, max(largest, predicted)
-    for j in range(pack.start, pack.stop):
-        cell_v = raw_modules[j].module_voltage_v / hardware.modules[j].cells
-        past.compared_v[j] = cell_v if _is_new(cell_v, statuses[j]) else past.compared_v[j]
-    found.compared_s = 0.0
+            past.compared_v[j] = cell_v
+    if new:
+        found.compared_s, found.lead_s = found.lead_s, 0.0
+    for predicted in past.rows[_PREDICTED]:
+        largest = max(largest, predicted)
     if largest > new * _NOISE_V**2:
         weight = 1.0 / (squares + largest + new * _CLEAR_V**2)
         found.comparisons = _FORGETTING * found.comparisons + weight * (squares + largest)
-        _weigh(found, sums, squares, weight, past.ring[0].parts)
+        _weigh(past, index, squares, weight)
+
+
+@kernel
+def _predict_steps(past: Past, j: int, first: int, stop: int, state: int, ohm: float, read_v: float) -> None:
+    """Add one module to the sums of some candidates. Single precision vectorises better."""
+    pack_a, before_a = past.rows[_CURRENT, first:stop], past.compared_a[j, first:stop]
+    predicted, product = past.rows[_PREDICTED, first:stop], past.rows[_PRODUCT, first:stop]
+    for n in range(len(pack_a)):
+        through_a = np.float32(state) * pack_a[n]
+        step_v = np.float32(ohm) * (before_a[n] - through_a)
+        predicted[n] += step_v * step_v
+        product[n] += step_v * np.float32(read_v)
+        before_a[n] = through_a
 
 
 @kernel
@@ -249,21 +285,23 @@ def _is_new(cell_v: float, status: Record) -> bool:
 
 
 @kernel
-def _weigh(found: Record, sums: Floats, squares: float, weight: float, parts: int) -> None:
+def _weigh(past: Past, index: int, squares: float, weight: float) -> None:
     """Add a comparison. A candidate's misfit is what is left of the steps, with its best resistance."""
-    found.squares = _FORGETTING * found.squares + weight * squares
-    least = math.inf
-    for candidate in range(len(sums)):
-        own = sums[candidate]
-        own[0], own[1] = _FORGETTING * own[0] + weight * own[2], _FORGETTING * own[1] + weight * own[3]
-        explained = (own[1] + _KNOWN_RESISTANCE) ** 2 / (own[0] + _KNOWN_RESISTANCE)
-        own[2] = found.squares + _KNOWN_RESISTANCE - explained + _LATE * (candidate > 0)
-        if own[2] < least:
-            least, found.best = own[2], candidate / parts
-    found.youngest = found.oldest = found.best
-    for candidate in range(len(sums)):
-        if sums[candidate, 2] < least + _RULED_OUT * (least + _LEAST_MISFIT) / found.comparisons:
-            found.youngest, found.oldest = (
-                min(found.youngest, candidate / parts),
-                max(found.oldest, candidate / parts),
-            )
+    found, misfits, parts = past.ages[index], past.misfits, past.ring[0].parts
+    predicted, product = past.sums[index, 0], past.sums[index, 1]
+    found.squares = squares = _FORGETTING * found.squares + weight * squares
+    for n in range(len(misfits)):
+        predicted[n] = _FORGETTING * predicted[n] + weight * past.rows[_PREDICTED, n]
+        product[n] = _FORGETTING * product[n] + weight * past.rows[_PRODUCT, n]
+        explained = (product[n] + _KNOWN_RESISTANCE) ** 2 / (predicted[n] + _KNOWN_RESISTANCE)
+        misfits[n] = squares + _KNOWN_RESISTANCE - explained + _LATE * (n > 0)
+    best = 0
+    for n in range(len(misfits)):
+        best = n if misfits[n] < misfits[best] else best
+    most = misfits[best] + _RULED_OUT * (misfits[best] + _LEAST_MISFIT) / found.comparisons
+    youngest, oldest = 0, len(misfits) - 1
+    while youngest < best and not misfits[youngest] < most:
+        youngest += 1
+    while oldest > best and not misfits[oldest] < most:
+        oldest -= 1
+    found.best, found.youngest, found.oldest = best / parts, youngest / parts, oldest / parts

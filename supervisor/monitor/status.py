@@ -48,6 +48,7 @@ MODULE_STATUS = record_type(
     warming=np.bool_,  # and of its temperature
     rated_a=(float, 2),  # what its temperature leaves of its ratings; discharge first
     rated_share=(float, 2),  # the same, as shares of the ratings
+    rated_c=float,  # the temperature that these two hold for
     # For `ends`; discharge first, and with signs such that more is further out.
     end_soc=(float, 2),  # the end of the window, or the SoC nearest to it if it has been beyond ever since
     end_ocv_v=(float, 2),  # its open-circuit voltage, when it was last there
@@ -188,7 +189,7 @@ class Health(Bundle):
         modules = np.zeros(len(layout.modules), MODULE_STATUS)
         packs = np.zeros(len(layout.packs), PACK_STATUS)
         site = np.zeros(1, SITE_STATUS)
-        for name in ("last_v", "lowest_v", "highest_v", "temperature_c", "believed_c"):
+        for name in ("last_v", "lowest_v", "highest_v", "temperature_c", "believed_c", "rated_c"):
             modules[name] = math.nan
         modules["dwelt_s"] = packs["enabled_s"] = packs["history_s"] = packs["oldest_s"] = math.inf
         modules["end_soc"] = modules["least_v"] = packs["anchor_s"] = packs["unheeded_s"] = math.inf

@@ -159,13 +159,13 @@ def _weigh_against_others(
 ) -> None:
     """The other packs measure a pack's current a second time. They share an overload or take it up, and
     they give up what a pack takes as it returns."""
-    given_a = carried_a = 0.0
-    for other in range(len(totals)):
-        if other != index and totals[other].conducting:
-            current_a = reports[other].current_a if reports[other].given else math.inf
-            given_a, carried_a = given_a + totals[other].current_a - current_a, carried_a + abs(current_a)
     current_a, was_alone = reports[index].current_a, status.overloaded_alone
     overloaded = current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
+    given_a = carried_a = 0.0
+    for other in range(len(totals) if overloaded or not totals[index].conducting else 0):
+        if other != index and totals[other].conducting:
+            other_a = reports[other].current_a if reports[other].given else math.inf
+            given_a, carried_a = given_a + totals[other].current_a - other_a, carried_a + abs(other_a)
     status.overloaded_alone = overloaded and abs(current_a) > SCALES[1] * carried_a > 0.0
     status.misscaled_steps += _TRIP_STEPS * (status.overloaded_alone and not was_alone and not status.leapt)
     returns = not totals[index].conducting and status.misscaled_steps > 0.0 and carried_a > 0.0

@@ -62,7 +62,7 @@ def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
     the plan that holds from the start, and the first stage's switches are linear."""
     head, modules = problem.head[0], problem.modules
     packs = problem.packs[problem.packs["share"] > 0]
-    stages, share = len(problem.plan), packs["share"]
+    stages, share = problem.stages, packs["share"]
     low, high, price = (modules[name].T[:stages].astype(float) for name in ("low", "high", "price"))
     voltages = np.zeros((len(packs), len(modules)))
     for row, pack in zip(voltages, packs, strict=True):
@@ -135,7 +135,7 @@ class ExactSolver:
             return Outcome.HELD
         answer = solve_exactly(problem, self._name, self._limit_s)
         if answer.plan is not None and problem.cost(answer.plan) <= problem.cost():
-            problem.plan[:] = answer.plan
+            problem.plan[: problem.stages] = answer.plan
         problem.cost()  # leaves the plan's terms in `head`
         if answer.plan is None:
             self.failure = (

@@ -29,6 +29,9 @@ _LEAST_RIPPLE_C = 0.02  # the room that is always left about a pack's target
 
 class Setup(Bundle):
     stage_cells: Records  # a copy of the cells for each stage
+    lengths_s: Floats  # of the stages, where all are used
+    weights_s: Floats  # and how long each counts as in the cost
+    horizon_s: float
     price_unit: float
     dwell_s: float
     strayed: Floats  # the sub-cell stages' memory
@@ -48,11 +51,14 @@ def formulate(
 ) -> None:
     stage_cells, strayed, asked = setup.stage_cells, setup.strayed, request.site[0]
     head, status, site = problem.head[0], health.site[0], targets.site[0]
-    start_s = 0.0
+    head.stages, start_s = asked.stages, 0.0
     for k in range(head.stages):
+        # A single stage counts for the whole horizon, but its limits must be those of the coming period.
+        length_s = setup.lengths_s[k] if head.stages > 1 else status.period_s
+        head.length_s[k] = setup.weights_s[k] if head.stages > 1 else setup.horizon_s
         for cell in stage_cells[k]:
-            set_step(cell, status.delay_s + max(start_s + head.length_s[k] / 2.0, status.period_s))
-        start_s += head.length_s[k]
+            set_step(cell, status.delay_s + max(start_s + length_s / 2.0, status.period_s))
+        start_s += length_s
 
     conductance = 0.0
     for index in range(len(hardware.packs)):
@@ -113,7 +119,7 @@ def _write_modules(
             if health.modules[j].faults & HOLD or (dwelling and low <= state <= high):
                 low = high = state
             term.low[k], term.high[k], term.price[k] = low, high, setup.price_unit * target.price
-            dwelt_s += head.length_s[k]
+            dwelt_s += setup.lengths_s[k]
 
 
 @kernel

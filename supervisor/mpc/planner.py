@@ -15,7 +15,7 @@ from ..request import Request
 from .formulate import Setup, formulate
 from .problem import Outcome, Problem, hold, score
 from .sub_cell import ITEMS, planned_state
-from .weights import price_unit, site_problem
+from .weights import price_unit, site_problem, stage_lengths_s, stage_weights_s
 
 
 class Planner:
@@ -24,8 +24,16 @@ class Planner:
     def __init__(self, layout: Layout, for_mpc: bool) -> None:
         control = layout.site.control
         self._hardware, self._command = Hardware.of(layout), Command.of(layout)
-        stage_cells = np.stack([layout.cells] * control.stages)
-        self._setup = Setup(stage_cells, price_unit(layout), control.min_dwell_s, np.zeros(len(layout.packs)))
+        lengths_s = stage_lengths_s(control)
+        self._setup = Setup(
+            stage_cells=np.stack([layout.cells] * control.stages),
+            lengths_s=lengths_s,
+            weights_s=stage_weights_s(lengths_s) if for_mpc else lengths_s,
+            horizon_s=float(lengths_s.sum()),
+            price_unit=price_unit(layout),
+            dwell_s=control.min_dwell_s,
+            strayed=np.zeros(len(layout.packs)),
+        )
         self.problem = site_problem(layout, sub_cells=for_mpc)
 
     def formulate(

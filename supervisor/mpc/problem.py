@@ -87,6 +87,11 @@ class Problem(Bundle):
     plan: States
 
     @property
+    def stages(self) -> int:
+        """Those in use. The plan may have more rows."""
+        return self.head["stages"].item()
+
+    @property
     def outcome(self) -> Outcome:
         return Outcome(self.head["outcome"].item())
 
@@ -95,7 +100,7 @@ class Problem(Bundle):
 
     def cost(self, plan: States | None = None) -> float:
         """G above the prices' floor, which is never negative; infinite if a constraint is broken."""
-        plan = self.plan if plan is None else np.ascontiguousarray(plan, np.int8)
+        plan = np.ascontiguousarray(self.plan if plan is None else plan, np.int8)[: self.stages]
         low, high = self.modules["low"].T[: len(plan)], self.modules["high"].T[: len(plan)]
         cost = score(self.head[0], self.packs, self.modules, plan)
         within = np.all((low <= plan) & (plan <= high)) and self.head["violation_v"][0] == 0
@@ -173,7 +178,8 @@ def hold(head: Record, modules: Records, plan: States) -> None:
 
 
 @kernel
-def copy_plan(source: States, target: States) -> None:
-    for k in range(source.shape[0]):
-        for j in range(source.shape[1]):
+def copy_plan(problem: Problem, source: States, target: States) -> None:
+    """Either may have room for a larger problem."""
+    for k in range(problem.head[0].stages):
+        for j in range(len(problem.modules)):
             target[k, j] = source[k, j]

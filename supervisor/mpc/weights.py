@@ -16,6 +16,7 @@ from .sub_cell import ITEMS
 _LINK_ERROR, _LINK_ERROR_STEPS = 7e-4, 0.055
 _PACK_ERROR, _PACK_ERROR_STEPS = 3.4e-4, 0.04
 _SWITCH = 0.15
+_FIRST_STAGE = 0.5  # of the horizon's weight goes to the only stage that is carried out
 
 
 def stage_lengths_s(control: Control) -> Floats:
@@ -28,6 +29,14 @@ def stage_lengths_s(control: Control) -> Floats:
         ratio = math.sqrt(low * high)
         low, high = (ratio, high) if control.period_s * np.sum(ratio**powers) < horizon_s else (low, ratio)
     return np.asarray(control.period_s * low**powers, np.float64)
+
+
+def stage_weights_s(lengths_s: Floats) -> Floats:
+    """How long each stage counts as. By its length alone, the first would be too short for any error in it to
+    be worth a switch, and a plan would bear that error to be ready for a load that comes later."""
+    weights_s = (1.0 - _FIRST_STAGE) * lengths_s
+    weights_s[0] += _FIRST_STAGE * lengths_s.sum()
+    return weights_s
 
 
 def site_problem(layout: Layout, sub_cells: bool) -> Problem:

@@ -18,7 +18,9 @@ from ....models.kernel import Ints, Record, Records, kernel
 
 BINS = 16384  # the base's voltage is in the middle of bin BINS / 2
 GRID = 128  # cells for e and U, from -reach_v to reach_v
+SPARE_ROWS = 5  # of GRID cells, that `couple` needs beside those of the packs
 _WINDOW = 6.5  # a part-built set may be this many of the largest items away from the base
+_BINS_PER_SET = 4  # with few items, a finer table would cost more than listing all their sets
 _NEVER = np.float32(1e30)
 
 
@@ -27,7 +29,8 @@ def set_spans(run: Record, items: Records, finest_v: float, reach_v: float, span
     """Choose the bins' width. spans[n] has the bins that the items before n can reach, and from which
     those after can return to within `reach_v` of the target. Returns the number of bins in all."""
     largest_v = abs(items[run.order[0]].voltage_v) if run.items else 0.0
-    run.width_v = max(2.0 * _WINDOW * largest_v / (BINS - 8), finest_v)
+    bins = min(BINS - 8, _BINS_PER_SET << min(run.items, 16))
+    run.width_v = max(2.0 * _WINDOW * largest_v / bins, finest_v)
     most = min(int(_WINDOW * largest_v / run.width_v) + 2, BINS // 2 - 2)
     low, high = BINS // 2, BINS // 2 + 1
     for n in range(run.items + 1):
@@ -142,9 +145,9 @@ def couple(
     rests: np.ndarray,
 ) -> float:
     """Returns a lower bound on the cost, and leaves in rests[l] a lower bound on all but pack l's linear
-    cost, for each cell of its e. Choices that pay more than `slack` for tracking are ruled out."""
+    cost, for each cell of its e. `slack` is the most that a choice worth finding may add to its base."""
     cell_v = 2.0 * reach_v / GRID
-    total, work = rests[len(packs)], rests[len(packs) + 1]
+    total, work, spare = rests[-1], rests[-2], rests[-SPARE_ROWS:]
     for cell in range(GRID):
         nearest_v = (abs(cell + 0.5 - GRID / 2) - 0.5) * cell_v
         total[cell] = link_curvature * nearest_v * nearest_v
@@ -157,7 +160,7 @@ def couple(
                 for b in range(start, stop):
                     least = min(least, finals[index, b])
                 work[cell] = run.base_cost + min(least, 1e3 * slack)
-            _envelope(work, run.curvature * cell_v * cell_v, slack, own)
+            _envelope(work, run.curvature * cell_v * cell_v, spare, own)
             for cell in range(GRID):
                 total[cell] += own[cell]
     for index in range(len(packs)):
@@ -165,7 +168,7 @@ def couple(
             own = rests[index]
             for cell in range(GRID):
                 work[cell] = total[cell] - own[cell]
-            _envelope(work, runs[index].curvature * cell_v * cell_v, slack, own)
+            _envelope(work, runs[index].curvature * cell_v * cell_v, spare, own)
     least = math.inf
     for cell in range(GRID):
         least = min(least, total[cell])
@@ -173,19 +176,27 @@ def couple(
 
 
 @kernel
-def _envelope(source: np.ndarray, curvature: float, slack: float, target: np.ndarray) -> None:
-    """target[i] = min over j of source[j] + curvature (cells between i and j)²."""
+def _envelope(source: np.ndarray, curvature: float, spare: np.ndarray, target: np.ndarray) -> None:
+    """target[i] = min over j of source[j] + curvature (cells between i and j)².
+
+    That is the lower envelope of a parabola for each cell, which takes one pass to build and one to read.
+    `spare` has three rows, for the parabolas on the envelope: their cell, their height, and where they begin.
+    """
+    cells, heights, begins = spare[0], spare[1], spare[2]
+    top = -1
     for cell in range(GRID):
-        target[cell] = source[cell]
-    for apart in range(1, int(min(math.sqrt(slack / curvature) + 2.0, GRID))):
-        added = curvature * (apart - 1) ** 2
-        low, high, below, above = (
-            target[: GRID - apart],
-            target[apart:],
-            source[: GRID - apart],
-            source[apart:],
+        height, begin = (
+            min(source[max(cell - 1, 0)], source[cell], source[min(cell + 1, GRID - 1)]),
+            -math.inf,
         )
-        for cell in range(GRID - apart):
-            low[cell] = min(low[cell], above[cell] + added)
-        for cell in range(GRID - apart):
-            high[cell] = min(high[cell], below[cell] + added)
+        while top >= 0:
+            begin = 0.5 * (cell + cells[top] + (height - heights[top]) / (curvature * (cell - cells[top])))
+            if begin > begins[top]:
+                break
+            top, begin = top - 1, -math.inf
+        top += 1
+        cells[top], heights[top], begins[top] = cell, height, begin
+    for cell in range(GRID - 1, -1, -1):
+        while begins[top] > cell:
+            top -= 1
+        target[cell] = heights[top] + curvature * (cell - cells[top]) ** 2

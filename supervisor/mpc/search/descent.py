@@ -1,17 +1,16 @@
 """A good choice for a run of stages, by flipping one module or trading two for as long as that gains.
 
-It proves nothing, and serves in two places. Where the plan breaks a limit, the exact move has no cost to
-bound its lists by, so this finds it one. And where a pack has many modules of one size, very many sets
-differ by millivolts, which no bound tells apart; but there the count is plain, and trades find the rest.
+It proves nothing, but it is quick. So it gives the exact move a cost to bound its lists by, and an answer in
+case that runs out of work. It also stands in for the exact move on a site with too many packs, and where a
+pack has many modules of one size. There very many sets differ by millivolts, which no bound tells apart, but
+the count is plain, and trades find the rest.
 """
 
 import math
 
 from ....models.kernel import Record, Records, States, kernel
 from ..problem import penalty
-from .sweep import Window
-
-_EVALUATIONS_A_UNIT = 2  # of work
+from .sweep import Sums, Window
 
 
 @kernel
@@ -31,14 +30,39 @@ def descend(
     for index in range(len(packs)):
         if packs[index].share > 0.0:
             work += _approach(packs[index], runs[index], items, side)
-    cost, unchanged, index = math.inf, 0, 0
-    while unchanged < len(packs) and (work < budget or math.isinf(cost)):
-        unchanged += 1
-        if packs[index].share > 0.0:
-            cost, gained, done = _improve(head, packs, runs, items, index, length_s, window_v)
-            unchanged, work = 0 if gained else unchanged, work + done
-        index = (index + 1) % len(packs)
+    cost, gained = math.inf, True
+    while gained and (work < budget or math.isinf(cost)):
+        # Each pack sees the sums of those before it as they now are, and of those after it as they were.
+        after = (0.0, 0.0, window_v[0], window_v[1])
+        for index in range(len(packs) - 1, -1, -1):
+            runs[index].after[0], runs[index].after[1], runs[index].after[2], runs[index].after[3] = after
+            after = _add(after, packs[index], runs[index])
+        before, gained = (0.0, 0.0, -math.inf, math.inf), False
+        for index in range(len(packs)):
+            pack, run = packs[index], runs[index]
+            if pack.share > 0.0:
+                rest = (
+                    before[0] + run.after[0] + run.cost,
+                    before[1] + run.after[1],
+                    max(before[2], run.after[2]),
+                    min(before[3], run.after[3]),
+                )
+                cost, improved, done = _improve(head, pack, run, items, rest, length_s)
+                before, gained, work = _add(before, pack, run), gained or improved, work + done
     return cost, work
+
+
+@kernel
+def _add(sums: Sums, pack: Record, run: Record) -> Sums:
+    """Add a pack to the sums, which are as in `sweep`."""
+    if not pack.share > 0.0:
+        return sums
+    return (
+        sums[0] + run.cost + run.curvature * run.error_v**2,
+        sums[1] + pack.share * run.error_v,
+        max(sums[2], run.error_v - run.high_v),
+        min(sums[3], run.error_v - run.low_v),
+    )
 
 
 @kernel
@@ -67,7 +91,7 @@ def _approach(pack: Record, run: Record, items: Records, side: float) -> int:
         if best < 0:
             break
         _flip(run, items[best])
-    return work // _EVALUATIONS_A_UNIT
+    return work // 2
 
 
 @kernel
@@ -79,26 +103,13 @@ def _flip(run: Record, item: Record) -> None:
 
 @kernel
 def _improve(
-    head: Record, packs: Records, runs: Records, items: Records, index: int, length_s: float, window_v: Window
+    head: Record, pack: Record, run: Record, items: Records, rest: Sums, length_s: float
 ) -> tuple[float, bool, int]:
     """Make one pack's best flip or trade. Returns the cost then, whether there was one, and the work."""
-    total = link_v = 0.0
-    lowest_v, highest_v = window_v
-    for other in range(len(packs)):
-        run = runs[other]
-        if packs[other].share > 0.0 and other != index:
-            total += run.cost + run.curvature * run.error_v**2
-            link_v += packs[other].share * run.error_v
-            lowest_v, highest_v = (
-                max(lowest_v, run.error_v - run.high_v),
-                min(highest_v, run.error_v - run.low_v),
-            )
-    pack, run = packs[index], runs[index]
-    rest = (total + run.cost, link_v, lowest_v, highest_v)
     concave = length_s * (head.voltage_weight - head.current_weight)
 
     present = _cost(head, pack, run, rest, concave, run.error_v)
-    best, best_one, best_other, work = present - 1e-9 * abs(present), -1, -1, len(packs)
+    best, best_one, best_other, work = present - 1e-9 * abs(present), -1, -1, pack.stop - pack.start
     for one in range(pack.start, pack.stop):
         if items[one].step == 0:
             continue
@@ -118,7 +129,7 @@ def _improve(
     for j in (best_one, best_other):
         if j >= 0:
             _flip(run, items[j])
-    return best if best_one >= 0 else present, best_one >= 0, work // _EVALUATIONS_A_UNIT + 1
+    return best if best_one >= 0 else present, best_one >= 0, work
 
 
 @kernel
@@ -126,7 +137,7 @@ def _cost(
     head: Record,
     pack: Record,
     run: Record,
-    rest: tuple[float, float, float, float],
+    rest: Sums,
     concave: float,
     error_v: float,
 ) -> float:

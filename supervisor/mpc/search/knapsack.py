@@ -24,6 +24,7 @@ RUN = record_type(
     base_cost=float,
     error_v=float,  # e and the cost, with the flips that `descent` has made
     cost=float,
+    after=(float, 4),  # the descent's sums over the packs after it
     width_v=float,  # of the bins in its tables
     items=np.int64,
     order=(np.int64, MAX_ITEMS),

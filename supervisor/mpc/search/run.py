@@ -22,7 +22,7 @@ _FEW = 4  # with more packs than this, each gets only its part of the margin
 # Shares of the error between packs that costs as much as one switch.
 _BIN, _GRAIN = 0.9, 0.01
 _AT_AN_EDGE = 1e4  # times the usual cost of an error squared
-_BINS_A_UNIT = 50  # of work
+_BINS_A_UNIT, _WORK_PER_CELL = 20, 10  # what the tables and their coupling count as
 
 
 @kernel
@@ -48,27 +48,31 @@ def improve_run(
     if bound <= linear or on_line == 0:
         return False, work
 
+    # The descent is cheap. Its choice bounds the exact move, and stands if that runs out of work.
     rewritten = False
-    if not exact or bound >= penalty(head, 1e-6):
-        for side in (-1.0, 1.0):
-            cost, done = descend(head, packs, runs, items, length_s, window_v, side, budget // 4)
-            work += done
-            if cost < bound:
-                bound, rewritten = cost, True
-                for pack in packs:
-                    if pack.share > 0.0:
-                        apply_flips(pack, items, first, last, plan)
-        if bound <= linear or (not exact and bound < penalty(head, 1e-6)):
-            return rewritten, work
+    for side in (-1.0, 1.0):
+        cost, done = descend(head, packs, runs, items, length_s, window_v, side, budget // 2)
+        work += done
+        if cost < bound:
+            bound, rewritten = cost - 1e-9 * abs(cost), True
+            for pack in packs:
+                if pack.share > 0.0:
+                    apply_flips(pack, items, first, last, plan)
+    if bound <= linear or len(packs) > len(finals) or (not exact and bound < penalty(head, 1e-6)):
+        return rewritten, work
 
     # A lower alpha only loosens the bounds.
     alpha, gamma = (
         length_s * min(head.voltage_weight, 0.9 * head.current_weight),
         length_s * head.current_weight,
     )
-    switch_cost = max(head.switch_cost, 1e-3 * alpha / on_line)
-    finest_v = math.sqrt(switch_cost * on_line / gamma)
-    per_cost = 1.0 / alpha + (min(on_line, _FEW) - 1.0) / gamma  # e² is at most this times the tracking cost
+    share = 1.0  # the least
+    for pack in packs:
+        share = min(share, pack.share) if pack.share > 0.0 else share
+    switch_cost = max(head.switch_cost, 1e-3 * alpha * share)
+    finest_v = math.sqrt(switch_cost / (gamma * share))
+    # A pack's e² is at most this times the tracking cost, or its part of that cost.
+    per_cost = 1.0 / alpha + (min(_FEW / on_line, 1.0) / share - 1.0) / gamma
     farthest_v = 0.0
     for index in range(len(packs)):
         if packs[index].share > 0.0:
@@ -89,9 +93,9 @@ def improve_run(
             least = couple(
                 packs, runs, spans, finals, alpha * gamma / (gamma - alpha), reach_v, ceiling - linear, rests
             )
-            work += 4 * GRID * on_line
+            work += _WORK_PER_CELL * GRID * on_line
             floor = max(floor, min(least, ceiling))
-            if floor >= bound:
+            if floor >= bound or work >= budget:
                 return rewritten, work
             if least >= ceiling:  # nothing lies under it
                 margin *= 4.0
@@ -106,15 +110,16 @@ def improve_run(
                 for n in range(run.items):
                     work += (own[n, 1] - own[n, 0]) // _BINS_A_UNIT
                 allowed = floor + (ceiling - floor) * min(_FEW / on_line, 1.0) + 1e-6 * abs(ceiling)
-                longest, grain_v = hulls.shape[1], _GRAIN * finest_v
+                grain_v = _GRAIN * finest_v
                 curvature = run.curvature * max(head.voltage_weight / head.current_weight, 1.0)
                 if not window_v[0] < 0.0 < window_v[1]:  # the best lies at an edge, where a millivolt decides
                     curvature *= _AT_AN_EDGE
                 while True:
+                    limits = (hulls.shape[1], (budget - work) // (len(packs) - index))
                     work += list_sets(
-                        run, items, table, own, allowed, curvature, grain_v, longest, sets[-1], sets[index]
+                        run, items, table, own, allowed, curvature, grain_v, limits, sets[-1], sets[index]
                     )
-                    if run.candidates or allowed >= bound:
+                    if run.candidates or allowed >= bound or work >= budget:
                         break
                     allowed = min(floor + 4.0 * (allowed - floor) + 1e-3 * switch_cost, bound)
                 listed = run.candidates > 0

@@ -12,6 +12,8 @@ import numpy as np
 from ....models.kernel import Ints, Record, Records, kernel, record_type
 
 MAX_LIST = 2048
+_SHORTEST = 32  # no list is thinned out below this for want of work
+_WORK_PER_SET = 2  # for each item that is still to come
 CANDIDATE = record_type(error_v=float, cost=float, flips=np.int64)
 
 
@@ -24,13 +26,14 @@ def list_sets(
     bound: float,
     curvature: float,
     grain_v: float,
-    longest: int,
+    limits: tuple[int, int],
     scratch: Records,
     result: Records,
 ) -> int:
     """List into `result` the sets that the table cannot rule out below `bound`. Returns the work done.
 
-    `curvature` is the most that the pack can pay for the square of its error."""
+    `curvature` is the most that the pack can pay for the square of its error. `limits` are the longest
+    list that there is room for, and the work allowed. A list that would exceed either is thinned out."""
     old, new = (result, scratch) if run.items % 2 == 0 else (scratch, result)
     old[0].error_v, old[0].cost, old[0].flips = run.base_v, run.base_cost, 0
     length, work = 1, 0
@@ -59,7 +62,8 @@ def list_sets(
             left += from_left
             right += not from_left
             length = _append(new, length, source.error_v, source.cost, source.flips, steepest, grain_v)
-        while length > longest:
+        affordable = (limits[1] - work) // (_WORK_PER_SET * (run.items - n))
+        while length > min(max(affordable, _SHORTEST), limits[0]):
             steepest, grain_v, count, length = 0.5 * steepest, 2.0 * grain_v, length, 0
             for source in new[:count]:
                 length = _append(new, length, source.error_v, source.cost, source.flips, steepest, grain_v)

@@ -1,20 +1,27 @@
-"""Which runs of stages to search, in what order, and when not to search at all."""
+"""The search as a solver: its budget, and when not to search at all."""
 
 import math
 
 import numpy as np
 
-from ....models.kernel import Record, Records, States, kernel
+from ....models.kernel import States, kernel
 from ....models.stage import stage
-from ..problem import Outcome, Problem, copy_plan, hold, penalty, score
-from .bounds import BINS, GRID
+from ..problem import Outcome, Problem, copy_plan, hold, score
+from .bounds import BINS, GRID, SPARE_ROWS
 from .knapsack import ITEM, MAX_ITEMS, RUN
-from .run import improve_run
+from .parts import MOST_WHOLE, new_part, search_parts
 from .sets import CANDIDATE, MAX_LIST
 from .space import MEMORY, Space
+from .stages import KINDS_OF_START, search_stages
 from .sweep import EDGE
 
-_WORK, _WORK_PER_MODULE = 200_000, 70  # a unit is about one entry of a list: some nanoseconds
+# The budget. A unit of work is about one entry of a list, which takes some nanoseconds.
+_WORK, _WORK_PER_PACK, _WORK_IN_PARTS = 60_000, 20_000, 200_000
+_MOST_WORK, _MOST_WORK_PER_S = 3e6, 6e7  # in one call, and for each second of the period: about a third of it
+# A search has one budget for each run of stages. It has more in proportion where the plan costs more than so
+# many switches for each pack, as after a step of the load or where it breaks a limit.
+_USUAL_COST = 12.0
+_MOST_SEEN = 256  # plans that a search remembers
 _NEGLIGIBLE = 0.003  # of the cost: a move that cannot gain more is not made
 # A search is due once the errors have moved by what costs this many switches, or the prices have.
 _MOVED, _REPRICED = 0.4, 1.0
@@ -31,26 +38,34 @@ class Search:
     def __init__(self, problem: Problem, effort: float = 1.0, period_s: float | None = None) -> None:
         """`period_s` is the time between calls, where that is not the first stage's length."""
         packs, modules = len(problem.packs), len(problem.modules)
-        budget = int(effort * (_WORK + _WORK_PER_MODULE * modules))
-        longest = int(np.clip(budget // modules, 64, MAX_LIST * max(effort, 1.0) ** 0.25))
+        period_s = period_s or float(problem.head["length_s"][0, 0])
+        budget = _WORK + _WORK_PER_PACK * packs if packs <= MOST_WHOLE else _WORK_IN_PARTS
+        longest, exactly = int(MAX_LIST * max(effort, 1.0) ** 0.25), min(packs, MOST_WHOLE)
+        starts = KINDS_OF_START * len(problem.plan)
         sizes = [problem.modules["size"][start:stop] for start, stop in problem.packs[["start", "stop"]]]
         self.space = Space(
-            period_s=period_s or float(problem.head["length_s"][0, 0]),
-            budget=budget,
+            period_s=period_s,
+            budget=int(effort * budget),
+            most_budgets=max(min(_MOST_WORK, _MOST_WORK_PER_S * period_s) / budget, 1.0),
             negligible=_NEGLIGIBLE / effort,
             exact=not all(len(own) > _MANY_ALIKE and len(set(own)) == 1 for own in sizes),
             memory=np.zeros(1, MEMORY),
             errors_v=np.zeros((packs, len(problem.plan))),
             trial=problem.plan.copy(),
+            starts=np.zeros((starts, *problem.plan.shape), np.int8),
+            start_costs=np.zeros(starts),
+            seen_costs=np.zeros(_MOST_SEEN),
+            part=new_part(problem),
+            before=problem.plan.copy(),
             runs=np.zeros(packs, RUN),
             items=np.zeros(modules, ITEM),
-            spans=np.zeros((packs, MAX_ITEMS + 1, 2), np.int64),
+            spans=np.zeros((exactly, MAX_ITEMS + 1, 2), np.int64),
             table=np.zeros((MAX_ITEMS + 1, BINS), np.float32),
-            finals=np.zeros((packs, BINS), np.float32),
-            rests=np.zeros((packs + 2, GRID)),
-            sets=np.zeros((packs + 1, 2 * longest + 2), CANDIDATE),
-            hulls=np.zeros((packs, longest), np.int64),
-            heap=np.zeros(packs, EDGE),
+            finals=np.zeros((exactly, BINS), np.float32),
+            rests=np.zeros((exactly + SPARE_ROWS, GRID)),
+            sets=np.zeros((exactly + 1, 2 * longest + 2), CANDIDATE),
+            hulls=np.zeros((exactly, longest), np.int64),
+            heap=np.zeros(exactly, EDGE),
         )
         self.forget()
 
@@ -64,13 +79,24 @@ class Search:
 
 @stage
 def _solve(problem: Problem, space: Space) -> None:
-    head = problem.head[0]
-    if not _is_due(problem, space):
+    head, memory = problem.head[0], space.memory[0]
+    if not (_is_due(problem, space) or memory.next_pack):
         head.outcome = Outcome.HELD.value
-    elif not math.isfinite(space.memory[0].cost):  # the search would index its bins by it
+        return
+    if not math.isfinite(memory.cost):  # the search would index its bins by it
         head.outcome = Outcome.FAILED.value
+        return
+    memory.is_cut = False
+    if len(problem.packs) > MOST_WHOLE:
+        memory.work_left = space.budget * head.stages
+        search_parts(problem, space)
     else:
-        head.outcome = Outcome.SOLVED.value if _search(problem, space) else Outcome.OUT_OF_BUDGET.value
+        runs = head.stages * (head.stages + 1) // 2
+        at_stake = memory.cost / (_USUAL_COST * head.switch_cost * len(problem.packs) + 1e-300)
+        memory.work_left = int(space.budget * min(max(runs, at_stake), space.most_budgets))
+        search_stages(problem, space)
+    head.outcome = Outcome.OUT_OF_BUDGET.value if memory.is_cut else Outcome.SOLVED.value
+    _remember(problem, space)
 
 
 @kernel
@@ -91,7 +117,7 @@ def _is_due(problem: Problem, space: Space) -> bool:
         if planned < cost:
             cost = planned
         else:
-            copy_plan(trial, plan)
+            copy_plan(problem, trial, plan)
             score(head, packs, modules, plan)
 
     memory.age_s, memory.cost = memory.age_s + space.period_s, cost
@@ -121,119 +147,18 @@ def _is_due(problem: Problem, space: Space) -> bool:
 
 
 @kernel
-def _search(problem: Problem, space: Space) -> bool:
-    """First find the best plan that holds until some stage and then switches once. Then improve
-    each run of that plan in turn, for as long as one gains. Returns whether the budget sufficed."""
-    head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
-    trial, memory, errors_v = space.trial, space.memory[0], space.errors_v
-    budget, negligible = space.budget, space.negligible
-    stages = head.stages
-    count = stages * (stages + 1) // 2
-    best = score(head, packs, modules, plan)
-    work = move = 0
-    cut = False
-    unchanged = 0  # moves on the best plan since it last gained
-    while work < budget and unchanged < count:
-        if move < stages:
-            first, last = move, stages - 1
-            hold(head, modules, trial)
-        else:
-            first, last = _nth_run((move - stages) % count)
-            copy_plan(plan, trial)
-            unchanged += 1
-        move += 1
-        if move > stages and last == stages - 1 and _holds_until(modules, plan, first):
-            continue  # one of the first moves was this very one
-        if move > 1 and not _is_worth_splitting(head, packs, modules, plan, first, last, best, negligible):
-            continue
-        needed = score(head, packs, modules, trial) - best + 1e-9 * best
-        # A run that cannot meet the limits would use up any budget, and a shorter one may meet them.
-        allowed = min(budget - work, budget // 3 if best >= penalty(head, 1e-6) else budget)
-        rewritten, done = improve_run(problem, space, first, last, needed, allowed)
-        work += done + stages * len(modules)
-        cut |= done >= allowed
-        if rewritten:
-            cost = score(head, packs, modules, trial)
-            if cost < best:
-                best = cost
-                copy_plan(trial, plan)
-                unchanged = min(unchanged, 1)
-
-    score(head, packs, modules, plan)
-    memory.price_cost, memory.age_s, memory.due_s, memory.work = head.price_cost, 0.0, 0.0, work
-    for k in range(1, stages):
+def _remember(problem: Problem, space: Space) -> None:
+    """Note the plan that was found, for `_is_due` to compare the next periods with."""
+    head, packs, memory = problem.head[0], problem.packs, space.memory[0]
+    score(head, packs, problem.modules, problem.plan)
+    memory.price_cost, memory.age_s, memory.due_s = head.price_cost, 0.0, 0.0
+    for k in range(1, head.stages):
         memory.due_s += 0.5 * head.length_s[k - 1]
-        if _switches(plan, k):
+        if _switches(problem.plan, k):
             break
     for index in range(len(packs)):
-        for k in range(stages):
-            errors_v[index, k] = packs[index].error_v[k]
-    return unchanged >= count and not cut
-
-
-@kernel
-def _is_worth_splitting(
-    head: Record,
-    packs: Records,
-    modules: Records,
-    plan: States,
-    first: int,
-    last: int,
-    cost: float,
-    negligible: float,
-) -> bool:
-    """Whether a run could gain from a config of its own, when the plan has one for all stages.
-
-    If all stages were alike, no split could beat the best single config, and each would pay for its
-    switches over less time. So a gain must come from the way the run differs from the rest.
-    """
-    horizon_s = inside_s = 0.0
-    for k in range(head.stages):
-        horizon_s += head.length_s[k]
-        inside_s += head.length_s[k] * (first <= k <= last)
-        for j in range(len(modules)):
-            module = modules[j]
-            if plan[k, j] != plan[0, j] or module.low[k] != module.low[0] or module.high[k] != module.high[0]:
-                return True
-    if cost >= penalty(head, 1e-6):
-        return True
-    part = min(inside_s, horizon_s - inside_s) / horizon_s
-
-    # Differences from the mean over the horizon, integrated over the run.
-    link_vs = squares = repriced = 0.0
-    for pack in packs:
-        drift_vs = 0.0
         for k in range(head.stages):
-            drift_vs += head.length_s[k] * ((first <= k <= last) - inside_s / horizon_s) * pack.offset_v[k]
-        link_vs += pack.share * drift_vs
-        squares += pack.share * drift_vs**2
-    for module in modules:
-        change = 0.0
-        for k in range(head.stages):
-            change += head.length_s[k] * ((first <= k <= last) - inside_s / horizon_s) * module.price[k]
-        repriced = max(repriced, abs(change))
-    drift = head.voltage_weight * link_vs**2 + head.current_weight * max(squares - link_vs**2, 0.0)
-    gain = 3.0 * math.sqrt(drift * cost / horizon_s) + drift / max(part * horizon_s, 1e-300) + 4.0 * repriced
-    return gain - part * head.switch_cost > negligible * cost
-
-
-@kernel
-def _nth_run(n: int) -> tuple[int, int]:
-    """Runs in the order of their last stage, and of those that share it, the longest first."""
-    last = 0
-    while n > last:
-        n -= last + 1
-        last += 1
-    return n, last
-
-
-@kernel
-def _holds_until(modules: Records, plan: States, stage: int) -> bool:
-    for k in range(stage):
-        for j in range(len(modules)):
-            if plan[k, j] != modules[j].previous:
-                return False
-    return True
+            space.errors_v[index, k] = packs[index].error_v[k]
 
 
 @kernel

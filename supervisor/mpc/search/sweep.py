@@ -20,6 +20,9 @@ from ..problem import penalty
 EDGE = record_type(slope=float, pack=np.int64)  # an entry of the heap
 
 Window = tuple[float, float]  # the bounds on V
+Sums = tuple[
+    float, float, float, float
+]  # the first sum, V, and the lowest and highest V that the limits allow
 
 _PAIRS = 40_000  # the most combinations that one polish of two packs may try
 _ROUNDS = 3
@@ -206,10 +209,7 @@ def _polish(
 
 
 @kernel
-def _add(
-    sums: tuple[float, float, float, float], pack: Record, run: Record, candidate: Record, curvature: float
-) -> tuple[float, float, float, float]:
-    """Add a pack to (the first sum, V, and the lowest and highest V that the limits allow)."""
+def _add(sums: Sums, pack: Record, run: Record, candidate: Record, curvature: float) -> Sums:
     error_v = candidate.error_v
     return (
         sums[0] + candidate.cost + curvature * pack.share * error_v * error_v,

@@ -1,0 +1,111 @@
+"""The search of a site with many packs, a few packs at a time.
+
+An exact move on all packs at once would take longer than a period. So the first part is searched as if it
+were the whole site, and the level that it chooses for the link holds for the rest. Each later part is a small
+problem in which one pack without modules stands for all the others, at the level of those searched so far.
+
+A round over all parts takes a few periods. What cannot wait for that is done at once by the descent, on all
+packs together.
+"""
+
+import math
+
+import numpy as np
+
+from ....models.kernel import Records, kernel
+from ..problem import Problem, copy_plan, hold, new_problem, score
+from .space import Space
+from .stages import move, search_stages
+
+MOST_WHOLE = 24  # packs: a larger site is searched in parts
+_PART = 8  # packs
+_URGENT = 30.0  # switches for each pack: a smaller gain waits for the parts, which find better choices
+
+
+def new_part(problem: Problem) -> Problem:
+    """Room for one part, and for the pack that stands for the others."""
+    longest = np.max(problem.packs["stop"] - problem.packs["start"]) * (len(problem.packs) > MOST_WHOLE)
+    stops = np.full(_PART + 1, _PART * longest)
+    return new_problem(stops, stops, problem.head["length_s"][0, : len(problem.plan)])
+
+
+@kernel
+def search_parts(problem: Problem, space: Space) -> None:
+    """Go on with a round, or begin one, for as long as `work_left` allows."""
+    head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
+    memory, cost = space.memory[0], score(head, packs, modules, plan)
+    needed = _URGENT * head.switch_cost * len(packs)
+    if head.violation_v > 0.0 or (memory.next_pack == 0 and head.voltage_cost > needed):
+        hold(head, modules, space.trial)
+        move(problem, space, 0, head.stages - 1)
+        if score(head, packs, modules, space.trial) < cost - needed:
+            copy_plan(problem, space.trial, plan)
+            memory.next_pack = 0
+        score(head, packs, modules, plan)
+
+    violation_v, work_left = head.violation_v, memory.work_left
+    copy_plan(problem, plan, space.before)
+    while work_left > 0:
+        memory.work_left, memory.is_cut = space.budget * head.stages, False
+        _search_part(problem, space, memory.next_pack, min(memory.next_pack + _PART, len(packs)))
+        work_left -= space.budget * head.stages - memory.work_left
+        memory.next_pack = min(memory.next_pack + _PART, len(packs)) % len(packs)
+        if memory.next_pack == 0:
+            break
+    memory.is_cut |= memory.next_pack != 0
+    score(head, packs, modules, plan)
+    if head.violation_v > violation_v:
+        copy_plan(problem, space.before, plan)
+
+
+@kernel
+def _search_part(problem: Problem, space: Space, first: int, stop: int) -> None:
+    """The packs' errors must be those of the plan, and they are kept so."""
+    part, searched_share = space.part, 0.0
+    head, others, share = part.head[0], part.packs[_PART], _copy_in(problem, part, first, stop)
+    for pack in problem.packs[:first]:
+        searched_share += pack.share
+    if searched_share > 0.0:
+        others.share = max(1.0 - share, 0.0)
+        for k in range(head.stages):  # it is not these packs that keep the link within its window
+            others.offset_v[k] = _link_v(problem.packs[:first], k) / searched_share
+            head.low_v[k], head.high_v[k] = -math.inf, math.inf
+    else:
+        others.share = 0.0
+        head.voltage_weight, head.current_weight = share * head.voltage_weight, share * head.current_weight
+        for own in part.packs:
+            own.share /= max(share, 1e-300)
+
+    search_stages(part, space)
+    score(head, part.packs, part.modules, part.plan)
+    start = problem.packs[first].start
+    for k in range(head.stages):
+        for index in range(first, stop):
+            problem.packs[index].error_v[k] = part.packs[index - first].error_v[k]
+        for j in range(start, problem.packs[stop - 1].stop):
+            problem.plan[k, j] = part.plan[k, j - start]
+
+
+@kernel
+def _copy_in(problem: Problem, part: Problem, first: int, stop: int) -> float:
+    """Returns the part's share. Room that is left over is filled with copies that take no part."""
+    part.head[0], start, share = problem.head[0], problem.packs[first].start, 0.0
+    count = problem.packs[stop - 1].stop - start
+    for j in range(len(part.modules)):
+        part.modules[j] = problem.modules[start + min(j, count - 1)]
+        for k in range(problem.head[0].stages):
+            part.plan[k, j] = problem.plan[k, start + min(j, count - 1)]
+    for n in range(_PART):
+        part.packs[n] = problem.packs[min(first + n, stop - 1)]
+        own = part.packs[n]
+        own.start, own.stop, own.share = own.start - start, own.stop - start, own.share * (first + n < stop)
+        share += own.share
+    return share
+
+
+@kernel
+def _link_v(packs: Records, k: int) -> float:
+    link_v = 0.0
+    for pack in packs:
+        link_v += pack.share * pack.error_v[k]
+    return link_v
