@@ -1,6 +1,7 @@
 """What the horizon buys: 1 to 8 stages over the same second, with and without a preview of the load.
 
-The load is the first 100 s of the drive at five times its size, and then seeded steps of up to 300 A.
+The load is the first 100 s of the drive at five times its size, and then seeded steps of up to 300 A. Each
+figure is a mean over the seeds, which draw the plant and the steps.
 """
 
 from collections.abc import Iterator
@@ -12,22 +13,28 @@ from multipack.scenarios import run
 
 from .common import print_table, scenario
 
+_SEEDS = range(8)
+_KEYS = ("voltage_rms_error_v", "current_rms_error_a", "switches_per_module_s")
 
-def rows() -> Iterator[tuple[Any, ...]]:
-    random = np.random.default_rng(0)
+
+def _figures(stages: int, preview: bool, seed: int) -> list[float]:
+    random = np.random.default_rng(seed)
     steps = [
         {"duration_s": random.uniform(0.1, 1.0), "current_a": random.uniform(-100, 200)} for _ in range(40)
     ]
-    for stages in (1, 2, 3, 4, 6, 8):
-        for preview in (False, True):
-            figures = []
-            for load in ({"duration_s": 100.0, "scale": 5.0}, {"steps": steps}):
-                summary = run(scenario(load={**load, "preview": preview}, control={"stages": stages})).summary
-                figures += [
-                    summary[key]
-                    for key in ("voltage_rms_error_v", "current_rms_error_a", "switches_per_module_s")
-                ]
-            yield stages, "yes" if preview else "no", *figures
+    figures = []
+    for load in ({"duration_s": 100.0, "scale": 5.0}, {"steps": steps}):
+        site = scenario(load={**load, "preview": preview}, control={"stages": stages}, plant={"seed": seed})
+        summary = run(site).summary
+        figures += [summary[key] for key in _KEYS]
+    return figures
+
+
+def rows() -> Iterator[tuple[Any, ...]]:
+    """Without a preview, the number of stages makes no difference."""
+    for stages in (None, 1, 2, 3, 4, 6, 8):
+        figures = np.mean([_figures(stages or 4, bool(stages), seed) for seed in _SEEDS], axis=0)
+        yield stages or "any", "yes" if stages else "no", *figures
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import plotly.graph_objects as go
 
+_ROWS_AT_ONCE = 500  # in writing, so that a long series is never copied whole
 SUMMARY_FORMAT = 1
 
 
@@ -81,13 +82,16 @@ class Result:
         summary = self.summary
         return f"<Result of {summary['scenario']}: {summary['end_reason']} at {summary['duration_s']:g} s>"
 
-    def _repeatable(self) -> tuple[list[str], Floats]:
+    def _repeatable(self, rows: slice = slice(None)) -> tuple[list[str], Floats]:
         """The series without its step times, which differ from one run to the next."""
         kept = [n for n, name in enumerate(self._series.columns) if name != "step_time_s"]
-        return [self._series.columns[n] for n in kept], self._series.arrays()[0][:, kept]
+        return [self._series.columns[n] for n in kept], self._series.arrays()[0][rows, kept]
 
     def _write_series(self, path: Path) -> None:
-        names, rows = self._repeatable()
         with path.open("w", encoding="utf-8", newline="") as file:
+            names = self._repeatable(slice(0))[0]
             csv.writer(file, lineterminator="\n").writerow(map(as_text, names))
-            np.savetxt(file, rows.round(6) + 0.0, fmt="%.12g", delimiter=",")
+            line = ",".join(["%.12g"] * len(names)) + "\n"
+            for start in range(0, len(self._series.arrays()[0]), _ROWS_AT_ONCE):
+                rows = self._repeatable(slice(start, start + _ROWS_AT_ONCE))[1].round(6) + 0.0
+                file.write(line * len(rows) % tuple(rows.ravel().tolist()))

@@ -47,14 +47,7 @@ class Series:
         )
 
     def add(self) -> None:
-        _add.then(self._thin_out)(self._kept)
-
-    def _thin_out(self) -> None:
-        counts, rows, half = self._kept.counts, self._kept.rows, len(self._kept.rows) // 2
-        rows[:half] = rows[1::2]
-        for extremes, pick in zip(self._kept.extremes, (np.fmin, np.fmax), strict=True):
-            extremes[:half] = pick(extremes[::2], extremes[1::2])
-        counts[_ROWS], counts[_STRIDE] = half, 2 * counts[_STRIDE]
+        _add(self._kept)
 
     def arrays(self) -> tuple[Floats, np.ndarray, np.ndarray]:
         """The rows, and each column's lowest and highest value since the row before."""
@@ -64,8 +57,7 @@ class Series:
 
 
 @stage
-def _add(kept: _Kept) -> bool:
-    """Returns whether the series is full."""
+def _add(kept: _Kept) -> None:
     row, counts, rows, extremes = kept.row, kept.counts, kept.rows, kept.extremes
     place, fresh = counts[_ROWS], counts[_PERIODS] % counts[_STRIDE] == 0
     for column in range(len(row)):
@@ -76,7 +68,14 @@ def _add(kept: _Kept) -> bool:
             extremes[1, place, column] = value
     counts[_PERIODS] += 1
     counts[_ROWS] += counts[_PERIODS] % counts[_STRIDE] == 0
-    return counts[_ROWS] == len(rows)
+    if counts[_ROWS] == len(rows):
+        counts[_ROWS], counts[_STRIDE] = len(rows) // 2, 2 * counts[_STRIDE]
+        for place in range(len(rows) // 2):
+            for column in range(len(row)):
+                lowest, highest = extremes[0, 2 * place :, column], extremes[1, 2 * place :, column]
+                rows[place, column] = rows[2 * place + 1, column]
+                extremes[0, place, column] = np.fmin(lowest[0], lowest[1])
+                extremes[1, place, column] = np.fmax(highest[0], highest[1])
 
 
 class Snapshots:

@@ -6,6 +6,10 @@ import numpy as np
 
 from multipack.supervisor.mpc.problem import new_problem
 
+ONE = [[15, 15, 15, 15, 6, 6, 5, 5, 4, 4, 4]]
+TWO = [[15, 15, 6, 5, 4, 4], [12, 12, 7, 4, 2, 1]]
+THREE = [[8, 4, 2, 1]] * 3
+
 
 def random_problem(rng, sizes, stages=1, limits=False, drift_v=0.5, floor_v=-np.inf):
     """`sizes` has a list of module sizes, in cells, for each pack."""

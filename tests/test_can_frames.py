@@ -165,3 +165,20 @@ def test_the_hub_takes_only_whole_frames(words):
     frame = parse_frame(words)
     assert frame is None or (0 <= frame[0] < 0x800 and len(frame[1]) == int(words[1], 16))
     assert parse_frame([b"1A0", b"2", b"f", b"ff"]) == (0x1A0, b"\x0f\xff")
+
+
+@pytest.mark.parametrize("buses", [{}, {"data_bitrate_hz": 2_000_000}])
+def test_the_codec_packs_every_frame_as_cantools_does(buses):
+    wiring, random = Wiring(scenario(packs=UNLIKE, can=buses)), np.random.default_rng(0)
+    database = cantools.database.load_string(dbc.dbc_text(wiring, 0))
+    for frame_id, form in Codec(wiring, 0).by_id.items():
+        message, fixed = database.get_message_by_frame_id(frame_id), dbc.FRAMES[form.kind][1]
+        for _ in range(5):
+            data = random.bytes(message.length)
+            data = bytes([crc(frame_id, data)]) + data[1:] if fixed[0].name == "Crc" else data
+            told = message.decode(data, decode_choices=False, scaling=False)
+            values, items = form.decode(data)
+            assert values | dict(zip(list(told)[len(values) :], items, strict=True)) == told
+            assert (
+                form.encode(items, **values)[1][1:] == message.encode(told, scaling=False, strict=False)[1:]
+            )

@@ -85,6 +85,21 @@ def test_a_preview_meets_a_step_on_time_whatever_the_delay(delay):
     assert worst_v(True) < 3 < 9 < worst_v(False)
 
 
+@pytest.mark.parametrize("stages", [1, 2, 3, 4, 8])
+def test_a_preview_halves_the_links_error_at_any_number_of_stages(stages):
+    def error_v(preview):
+        load = steps(*zip(np.linspace(0.1, 0.7, 12), [0, 200, 60, -80] * 3, strict=True), preview=preview)
+        return run(scenario(load, control={"stages": stages})).summary["voltage_rms_error_v"]
+
+    assert error_v(True) < error_v(False) / 2
+
+
+def test_without_a_preview_the_number_of_stages_changes_nothing():
+    load = steps((1, 0), (1, 150), (1, -40))
+    one, eight = (run(scenario(load, control={"stages": stages})).timeseries for stages in (1, 8))
+    np.testing.assert_allclose(one, eight, rtol=1e-9)
+
+
 def test_no_module_switches_again_within_its_dwell_time():
     loop = ClosedLoop(
         scenario(steps(*[(0.13, 40 * (n % 4)) for n in range(40)]), control={"min_dwell_s": 0.3})

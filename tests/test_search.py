@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytest
-from problems import brute_force, random_problem
+from problems import ONE, THREE, TWO, brute_force, random_problem
 
 from multipack.supervisor.mpc.exact import solve_exactly
 from multipack.supervisor.mpc.problem import Outcome, new_problem
 from multipack.supervisor.mpc.search import Search
-
-ONE = [[15, 15, 15, 15, 6, 6, 5, 5, 4, 4, 4]]
-TWO = [[15, 15, 6, 5, 4, 4], [12, 12, 7, 4, 2, 1]]
-THREE = [[8, 4, 2, 1]] * 3
+from multipack.supervisor.mpc.search.bounds import GRID, _envelope
 
 
 def outcome(search, problem):
@@ -44,13 +41,43 @@ def test_the_bottom_of_the_window_is_a_constraint_of_the_search(sizes):
     assert gaps(sizes, 1, False, 60, floor_v=0.3).max() < 1e-3  # above the target, so it always binds
 
 
+@pytest.mark.parametrize("limits", [False, True])
 @pytest.mark.parametrize("stages", [2, 4])
 @pytest.mark.parametrize("sizes", [ONE, TWO, THREE])
-def test_several_stages_come_close_to_their_optimum(sizes, stages):
+def test_several_stages_come_close_to_their_optimum(sizes, stages, limits):
     """These drift far more between stages than a real load does, which is hard on a local search."""
-    found = gaps(sizes, stages, True, 40)
-    assert np.mean(found < 1e-9) >= 0.8
-    assert found.mean() < 0.01
+    found = gaps(sizes, stages, limits, 40)
+    assert np.mean(found < 1e-9) >= 0.95
+    assert found.max() < 0.05
+
+
+def test_the_envelope_is_the_least_of_its_parabolas():
+    rng, apart = np.random.default_rng(0), np.abs(np.subtract.outer(np.arange(GRID), np.arange(GRID)))
+    for curvature in np.geomspace(1e-6, 1e3, 30):
+        source, target = rng.exponential(1.0, GRID) ** 3, np.zeros(GRID)
+        _envelope(source, curvature, np.zeros((3, GRID)), target)
+        assert target == pytest.approx((source + curvature * np.maximum(apart - 1, 0) ** 2).min(axis=1))
+
+
+@pytest.mark.parametrize("stages", [1, 3])
+@pytest.mark.parametrize("error_v", [0.0, 1.0, -50.0])
+def test_a_large_site_reaches_its_target_in_parts(stages, error_v):
+    """One pack is off line, and the last part is not full. Each plan is carried out."""
+    problem = random_problem(np.random.default_rng(2), [[15] * 13 + [6, 5, 4] * 3] * 29, stages, drift_v=0.0)
+    problem.head["current_weight"], problem.head["switch_cost"] = 8.0, 0.005
+    problem.modules["low"], problem.modules["high"], problem.modules["price"] = 0, 1, 0.0
+    problem.packs["share"] = (np.arange(29) != 3) / 28
+    problem.cost()
+    problem.packs["offset_v"] += error_v - problem.packs["share"] @ problem.packs["error_v"][:, 0]
+    before, search, outcomes = problem.plan[0].copy(), Search(problem, period_s=0.01), []
+    for _ in range(30):
+        outcomes.append(outcome(search, problem))
+        problem.modules["previous"] = problem.plan[-1]
+    problem.cost()
+    switches = (problem.plan[-1] != before).reshape(29, -1).sum(axis=1)
+    assert outcomes[-1] is Outcome.HELD
+    assert np.abs(problem.packs["error_v"][:, stages - 1]).max() < 0.5  # an eighth of a cell
+    assert switches[3] == 0 and switches.mean() < 8
 
 
 @pytest.mark.parametrize("limits", [False, True])

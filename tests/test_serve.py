@@ -16,6 +16,7 @@ from multipack.scenarios.commands._live import view
 from multipack.supervisor import InputError, saved
 from multipack.supervisor.hardware import Service
 from multipack.supervisor.hardware.recording import replay
+from multipack.supervisor.hardware.warm import period_warning
 
 SITE = """
 cells.nmc = { capacity_ah = 100.0, r0_ohm = 0.0005 }
@@ -179,3 +180,18 @@ def test_a_port_that_is_taken_or_closed_is_explained():
         own.listen()
         with pytest.raises(InputError, match="choose another"):
             CliRunner().invoke(app, ["emulate", "two-packs", "--port", str(port)], catch_exceptions=False)
+
+
+def test_a_period_that_cannot_be_kept_is_named_with_one_that_can():
+    assert period_warning(0.01, 0.002, 0.006) is None
+    warning = period_warning(0.01, 0.004, 0.008)
+    assert "cannot keep the period of 10 ms" in warning and warning.endswith("control.period_s to 0.02")
+
+
+def test_serve_says_that_it_is_too_slow_before_it_opens_the_bus(monkeypatch, capsys):
+    monkeypatch.setattr("multipack.supervisor.hardware.rehearsal._WITH_THE_DRIVER", 1e6)
+    with socket.socket() as own, pytest.raises(InputError, match="cannot be opened"):
+        own.bind(("127.0.0.1", 0))
+        address = f"socketcand:127.0.0.1:{own.getsockname()[1]}/can0"
+        app(["serve", "two-packs", "--can", address], standalone_mode=False)
+    assert "warning: this computer cannot keep the period of 10 ms" in capsys.readouterr().err

@@ -12,6 +12,7 @@ from ._common import (
     print_summaries,
     progress_bar,
 )
+from ._forecast import with_forecast
 
 
 def compare(
@@ -34,7 +35,9 @@ def compare(
             folder = out and prepare_folder(out / controller)
             if isinstance(loop, ClosedLoop):
                 compile_on_all_cores(loop.program)
-            result = loop.run(progress)
+            result = loop.run(
+                progress if opened.lifetime else with_forecast(progress, opened.control.period_s)
+            )
         summaries[controller] = result.summary
         interrupted = result.summary["end_reason"] == "interrupted"
         if folder and (result.summary["duration_s"] or not interrupted):

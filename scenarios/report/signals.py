@@ -42,7 +42,7 @@ class Signals:
             return []
         place = self._places["step_time_s"]
         line = Line("step", self._time_s, 1e3 * self._low[:, place], 1e3 * self._high[:, place], colour(0))
-        note = "Wall-clock time of each call of the controller, but for the first, which loads its code."
+        note = "Wall-clock time of the controller's compiled stages in each period."
         return [Panel("Step times", "Time (ms)", [line], note=note, y_axis=LOG)]
 
     def _pack_panels(self) -> list[Panel]:

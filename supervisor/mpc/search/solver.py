@@ -80,13 +80,14 @@ class Search:
 @stage
 def _solve(problem: Problem, space: Space) -> None:
     head, memory = problem.head[0], space.memory[0]
-    if not (_is_due(problem, space) or memory.next_pack):
+    if not (_is_due(problem, space) or memory.next_pack or memory.goes_on):
         head.outcome = Outcome.HELD.value
         return
     if not math.isfinite(memory.cost):  # the search would index its bins by it
         head.outcome = Outcome.FAILED.value
         return
     memory.is_cut = False
+    memory.goes_on &= memory.next_pack != 0
     if len(problem.packs) > MOST_WHOLE:
         memory.work_left = space.budget * head.stages
         search_parts(problem, space)

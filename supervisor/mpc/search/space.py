@@ -12,6 +12,7 @@ MEMORY = record_type(
     age_s=float,
     due_s=float,  # until the plan's first switch
     next_pack=np.int64,  # of a search in parts that is under way; else 0
+    goes_on=np.bool_,  # the last search was still gaining when its work ran out
     # In this call.
     work_left=np.int64,
     is_cut=np.bool_,  # a move was left undone, or unfinished, for want of work

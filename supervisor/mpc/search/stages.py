@@ -26,7 +26,7 @@ def search_stages(problem: Problem, space: Space) -> None:
     head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
     costs, best = space.start_costs, score(head, packs, modules, plan)
     copy_plan(problem, plan, space.starts[0])
-    costs[0], count = best, 1
+    costs[0], count, at_first = best, 1, best
     for number in range(KINDS_OF_START - 1, KINDS_OF_START * head.stages):
         split, kind = divmod(number, KINDS_OF_START)
         if split and not _is_worth_splitting(
@@ -51,6 +51,7 @@ def search_stages(problem: Problem, space: Space) -> None:
         if cost < best:
             best = cost
             copy_plan(problem, space.starts[cheapest], plan)
+    space.memory[0].goes_on |= space.memory[0].is_cut and best < (1.0 - space.negligible) * at_first
 
 
 @kernel
