@@ -49,7 +49,11 @@ class Windows:
     def settle_at_once(self, resistance_ohm: Floats) -> bool:
         """Whether the first period has the whole step, and the next two only the load's drift."""
         first, second, third = self.followed(resistance_ohm)
-        return bool(abs(first - 1) < 0.3 and abs(second) < 0.15 and abs(second - third) < 0.1)
+        # The last two differ by a second difference of the noise, as a median over half of the windows.
+        scatter = 1.25 * 6**0.5 * self.noise[-1] / (self.step_v * (len(self.samples) / 2) ** 0.5)
+        return bool(
+            abs(first - 1) < 0.3 and abs(second) < 0.15 and abs(second - third) < max(0.1, 3 * scatter)
+        )
 
 
 def cut(
