@@ -21,10 +21,10 @@ from multipack.supervisor.mpc.search import Search
 from .common import print_table, scenario
 
 _THOROUGH = 300.0  # the effort of the search that says whether a switch is due
-_LOOPS = (
+_LOOPS: tuple[dict[str, Any], ...] = (
     {"load": {"duration_s": 200.0}, "plant": {"seed": 1}},
     {"load": {"duration_s": 160.0, "scale": 5.0}, "plant": {"seed": 2, "soc": 0.55}, "shares": False},
-    {"load": {"duration_s": 160.0, "scale": 5.0, "preview": True}, "plant": {"seed": 3, "soc": 0.85}},
+    {"load": {"duration_s": 160.0, "scale": 5.0}, "plant": {"seed": 3, "soc": 0.85}},
     {
         "load": {"duration_s": 160.0, "scale": 3.0},
         "plant": {"seed": 4, "soc_spread": 0.02},
@@ -52,6 +52,7 @@ def record(count: int, stages: int) -> list[Problem]:
     """An equal number from each loop, at random among those in which the best known plan switches."""
     problems: list[Problem] = []
     for number, keys in enumerate(_LOOPS, 1):
+        keys = {**keys, "load": {**keys["load"], "preview": stages > 1}}  # or there would be one stage
         loop: Any = ClosedLoop(scenario(control={"stages": stages}, **keys))
         loop.system.loop.solver = tap = _Tap(loop.system.loop.solver)
         loop.run()

@@ -67,7 +67,7 @@ def command_s(*arguments: str) -> float:
 
 
 def run_s(opened: Callable[[], Scenario], repeats: int) -> float:
-    """The median time of `run`, once the compiled code has been loaded."""
+    """The least time of `run`, once the compiled code has been loaded."""
     site, times_s = opened(), []
     briefly = site.load.model_copy(update={"duration_s": 300 * site.control.period_s})
     run(site.model_copy(update={"load": briefly}))
@@ -75,7 +75,7 @@ def run_s(opened: Callable[[], Scenario], repeats: int) -> float:
         began_s = time.perf_counter()
         run(site)
         times_s.append(time.perf_counter() - began_s)
-    return float(np.median(times_s))
+    return min(times_s)
 
 
 def step_p99_ms(packs: int, modules: int) -> float:

@@ -104,10 +104,6 @@ class Program:
             _recording.reset(token)
         self._place: Ints = np.zeros(2, np.int64)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The table holds addresses, so a copy makes its own."""
-        return {name: value for name, value in vars(self).items() if name != "_table"}
-
     def run(self, rounds: int = 1) -> None:
         """Make all the calls in order, so many times. An exception in a call of Python ends the run."""
         table, place = self._table, self._place

@@ -1,5 +1,7 @@
 """The `multipack` command. Exit status 2 is bad input, told in one line."""
 
+import atexit
+import gc
 import pkgutil
 import sys
 from importlib import import_module, metadata
@@ -44,6 +46,7 @@ _register()
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python would spend a second on collecting numba's objects as it exits
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name="multipack", standalone_mode=False)
     except MultipackError as error:

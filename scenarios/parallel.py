@@ -21,7 +21,7 @@ from .plant import Plant
 from .rewire import rewired
 from .scenario import ControllerName, Scenario, as_built
 from .schedule import Schedule
-from .scores import SITE_COLUMNS, Scores, hear_decision, score_period
+from .scores import SITE_COLUMNS, SNAPSHOT, Scores, hear_decision, score_period, take_snapshot
 from .series import Series, Snapshots
 from .simulated import SimulatedLink
 from .stopwatch import Stopwatch
@@ -104,7 +104,8 @@ class ParallelSystem:
         if self._charger:
             self._charge(self._charger)
         self.plant.supply(on_collapse=halt)
-        score_period.then(self._snap)(self.loop.output, self.plant.parts, self._stopwatch, self._scores)
+        score_period(self.loop.output, self.plant.parts, self._stopwatch, self._scores)
+        self._snap_if_due()
         if self._extras:
             self._sample_extras()
         self.series.add()
@@ -124,8 +125,8 @@ class ParallelSystem:
         return "overload"
 
     def finish(self) -> tuple[dict[str, Any], list[Chart]]:
-        if self._totals["unsnapped"]:
-            self._snap()
+        self._totals["snap_every"] = 1  # so that the last periods have one too
+        self._snap_if_due()
         plant = self.plant
         link = self.controller.identify_link() if isinstance(self.controller, Supervisor) else None
         return {
@@ -198,13 +199,9 @@ class ParallelSystem:
                 "lower the voltage, or raise plant.soc"
             )
 
-    def _snap(self) -> None:
-        totals, sums = self._totals, self._scores.state_sums
-        values = {"state": sums / totals["unsnapped"]}
-        true, estimator = self.plant.circuits, self.loop.estimator
-        values |= {name: true[name] for name in ("soc", "soh", "temperature_c")}
-        values["r0_ohm"] = true["r0_ohm"] * self._layout.modules["cells"]
-        values |= {f"estimated_{name}": estimator.model.circuits[name] for name in ("soc", "soh")}
-        values["estimated_r0_ohm"] = estimator.r0_ohm()
-        self.snapshots.add(self._time_s, values)
-        sums[:], totals["unsnapped"], totals["snap_every"] = 0.0, 0, self.snapshots.every
+    def _snap_if_due(self) -> None:
+        take_snapshot.then(self._keep_snapshot)(self.plant.parts, self.loop.estimator.model, self._scores)
+
+    def _keep_snapshot(self) -> None:
+        self.snapshots.add_rows(self._time_s, SNAPSHOT, self._scores.snapshot.copy())
+        self._totals["snap_every"] = self.snapshots.every

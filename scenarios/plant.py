@@ -255,7 +255,7 @@ def _advance(parts: Parts) -> bool:
     step_s = period_s / steps
     sampled = min(max(math.ceil(state.sample_s / step_s - 1e-9), 1), steps) - 1
     unsampled = sampled + 1.0 - state.sample_s / step_s  # the share of that step that follows the sample
-    connected = False
+    connected, unseen_steps = False, 0
     for index in range(len(packs)):
         connected |= enabled[index]
     for step in range(steps):
@@ -299,11 +299,11 @@ def _advance(parts: Parts) -> bool:
             )
             loss_w += pack.resistance_ohm * branch.mean_a**2
             for j in range(pack.start, pack.stop):
-                cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
-                if not (own.carrying or is_seen):  # it only rests, and its voltage can wait
-                    advance(cell, circuit, 0.0)
-                    warm(cell, circuit, 0.0, own.ambient_c, own.cooling)
+                if not (true[j].carrying or is_seen):  # it only rests, and can catch up later
                     continue
+                cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
+                if unseen_steps and not own.carrying:
+                    _rest(cell, circuit, own, unseen_steps * step_s)
                 before_v, before_c = own.voltage_v, circuit.temperature_c
                 loss_w += modules[j].cells * _carry(cell, circuit, own, own.carrying * branch.mean_a)
                 through_a = own.carrying * branch.current_a
@@ -311,6 +311,7 @@ def _advance(parts: Parts) -> bool:
                 if step == sampled:
                     own.sampled_v = own.voltage_v + unsampled * (before_v - own.voltage_v)
                     own.sampled_c = circuit.temperature_c + unsampled * (before_c - circuit.temperature_c)
+        unseen_steps = 0 if is_seen else unseen_steps + 1
         judge_instant(
             cells, modules, link, circuits, true, branches, strings, verdict, state.voltage_v, step_s
         )
@@ -319,6 +320,15 @@ def _advance(parts: Parts) -> bool:
     state.broken = close_period(verdict, state.time_s)
     state.time_s += period_s
     return False
+
+
+@kernel
+def _rest(cell: Record, circuit: Record, own: Record, span_s: float) -> None:
+    """What `advance` and `warm` do at no current, over any time at once."""
+    for k in range(cell.pairs):
+        circuit.rc_a[k] *= math.exp(-span_s / cell.tau_s[k])
+    cooled = -math.expm1(-own.cooling * cell.cooling_w_k * span_s / cell.heat_capacity_j_k)
+    circuit.temperature_c += cooled * (own.ambient_c - circuit.temperature_c)
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimators.site import Model
 from ..models.bundle import Bundle
 from ..models.kernel import Floats, Records, States, record_type
 from ..models.stage import stage
@@ -15,6 +16,16 @@ from .plant import Parts, Plant
 from .stopwatch import Stopwatch
 
 SITE_COLUMNS = ("time_s", "link_voltage_v", "target_voltage_v", "load_current_a", "capacitor_current_a")
+SNAPSHOT = (
+    "state",
+    "soc",
+    "soh",
+    "temperature_c",
+    "r0_ohm",
+    "estimated_soc",
+    "estimated_soh",
+    "estimated_r0_ohm",
+)
 
 _TOTALS = record_type(
     # What is asked: the link's error counts from these edges, and the packs' from the setpoint's shares, or
@@ -42,12 +53,14 @@ class Scores(Bundle):
     shares: Floats  # of the load beyond the targets
     last_states: States
     state_sums: Floats  # since the last snapshot
+    snapshot: Floats  # a row for each of SNAPSHOT
     row: Floats
 
     @classmethod
     def of(cls, plant: Plant, row: Floats) -> "Scores":
         packs, modules = np.zeros(len(plant.enabled)), np.zeros(len(plant.states))
-        return cls(np.zeros(1, _TOTALS), packs, plant.states.copy(), modules, row)
+        snapshot = np.zeros((len(SNAPSHOT), len(modules)))
+        return cls(np.zeros(1, _TOTALS), packs, plant.states.copy(), modules, snapshot, row)
 
     def ask(self, plant: Plant, setpoint: Setpoint) -> None:
         """Score the coming periods against this setpoint."""
@@ -87,8 +100,8 @@ def hear_decision(output: Output, parts: Parts, scores: Scores) -> None:
 
 
 @stage
-def score_period(output: Output, parts: Parts, watch: Stopwatch, scores: Scores) -> bool:
-    """Score the period that has just ended. Returns whether a snapshot is due."""
+def score_period(output: Output, parts: Parts, watch: Stopwatch, scores: Scores) -> None:
+    """Score the period that has just ended."""
     link, branches, totals, row = parts.state[0], parts.branches, scores.totals[0], scores.row
     totals.periods += 1
     asked_v = min(max(link.voltage_v, totals.low_v), totals.high_v)
@@ -111,4 +124,19 @@ def score_period(output: Output, parts: Parts, watch: Stopwatch, scores: Scores)
         scores.last_states[j] = state
         scores.state_sums[j] += state
     totals.unsnapped += 1
-    return totals.unsnapped >= totals.snap_every
+
+
+@stage
+def take_snapshot(parts: Parts, model: Model, scores: Scores) -> bool:
+    """Returns whether one was due."""
+    totals = scores.totals[0]
+    if totals.unsnapped < totals.snap_every:
+        return False
+    for j in range(len(parts.modules)):
+        true, known, cells = parts.circuits[j], model.circuits[j], parts.modules[j].cells
+        state, scores.state_sums[j] = scores.state_sums[j] / totals.unsnapped, 0.0
+        truths = (state, true.soc, true.soh, true.temperature_c, cells * true.r0_ohm)
+        for row, value in enumerate((*truths, known.soc, known.soh, cells * known.r0_ohm)):
+            scores.snapshot[row, j] = value
+    totals.unsnapped = 0
+    return True

@@ -90,19 +90,27 @@ class Snapshots:
         wanted_s = min(max(periods * period_s / _MOST_SNAPSHOTS, quickest_s), slowest_s)
         self.every = max(min(math.ceil(wanted_s / period_s - 1e-9), periods // 200), 1)  # in periods
         self._most = 2 * max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_VALUES // len(places)) // 2, 8)
-        self._taken: list[tuple[float, dict[str, Floats]]] = []
+        self._names: tuple[str, ...] = ()
+        self._taken: list[tuple[float, Floats]] = []
 
     def add(self, time_s: float, values: Mapping[str, Floats]) -> None:
-        self._taken.append((time_s, {name: np.array(array, float) for name, array in values.items()}))
+        self.add_rows(time_s, tuple(values), np.array(list(values.values()), float))
+
+    def add_rows(self, time_s: float, names: tuple[str, ...], rows: Floats) -> None:
+        """`rows` has one for each name, and is kept as it is. The names are the same in each call."""
+        self._names = names
+        self._taken.append((time_s, rows))
         if len(self._taken) == self._most:
-            for (_, dropped), (_, kept) in zip(self._taken[::2], self._taken[1::2], strict=True):
-                if "state" in kept:
-                    kept["state"] = (kept["state"] + dropped["state"]) / 2
+            if "state" in names:
+                row = names.index("state")
+                for (_, dropped), (_, kept) in zip(self._taken[::2], self._taken[1::2], strict=True):
+                    kept[row] = (kept[row] + dropped[row]) / 2
             self._taken = self._taken[1::2]
             self.every *= 2
 
     def arrays(self) -> tuple[Floats, dict[str, Floats]]:
         """The times, and for each quantity an array of times by modules."""
-        names = self._taken[0][1] if self._taken else ()
         times_s = np.array([time_s for time_s, _ in self._taken])
-        return times_s, {name: np.array([values[name] for _, values in self._taken]) for name in names}
+        return times_s, {
+            name: np.array([rows[n] for _, rows in self._taken]) for n, name in enumerate(self._names)
+        }

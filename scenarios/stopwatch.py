@@ -31,10 +31,6 @@ class Stopwatch(Bundle):
             np.zeros(1, _TIMES), np.zeros(_BINS, np.int64), ctypes.cast(_CLOCK, ctypes.c_void_p).value or 0
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The clock's address holds in this process only."""
-        return Stopwatch.new, ()
-
     def start(self) -> None:
         _start(self)
 

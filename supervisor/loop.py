@@ -6,6 +6,7 @@ user's own loop does.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NoReturn
 
 from ..estimators.link import LinkEstimator
 from ..estimators.site import SiteEstimator
@@ -41,6 +42,10 @@ class Loop(ABC):
         self.limits = OperatingLimits(layout)
         self._decisions = DecisionReader(layout, sub_cells)
         self.output = self._decisions.output
+
+    def __reduce__(self) -> NoReturn:
+        """Its parts share arrays and their addresses, which a copy would pull apart."""
+        raise TypeError("a supervisor cannot be copied or pickled; use save_state and restore_state")
 
     @abstractmethod
     def decide(self) -> None:

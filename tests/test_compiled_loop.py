@@ -73,6 +73,11 @@ def test_the_copy_of_a_bundle_points_at_its_own_arrays():
     assert (pair.counter.counts[0], copied.counter.counts[0]) == (1, 2)
 
 
+def test_a_supervisor_refuses_to_be_copied():
+    with pytest.raises(TypeError, match="save_state"):
+        copy.deepcopy(Supervisor(Scenario.open("two-packs")))
+
+
 def own_loop(site, controller):
     """Only `step` is called, on measurements and decisions that pass through Python."""
     loop, period_s, rows = ClosedLoop(site), site.control.period_s, []

@@ -64,7 +64,7 @@ def test_a_link_sensor_that_was_frozen_from_the_start_is_found():
 @pytest.mark.parametrize("time_s", [0.0, 0.7], ids=["from the start", "later"])
 def test_a_pack_whose_current_is_frozen_is_disabled(time_s):
     run = Run(
-        [misread("current_a", "frozen", time_s)], (*RAMP[:-1], (0.5, 350)), setpoint={"shares": [0.7, 0.3]}
+        [misread("current_a", "frozen", time_s)], (*RAMP[:-1], (2.0, 350)), setpoint={"shares": [0.7, 0.3]}
     )
     assert not run.connected[run.when("pack_current_frozen") + 1 :, 0][:50].any()
     assert run.error_v[-10:].max() < 3 and np.abs(run.currents_a).max() < 400

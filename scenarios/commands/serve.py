@@ -51,7 +51,9 @@ def serve(
     from ...supervisor.hardware.warm import period_warning
     from ...supervisor.hardware.wiring import Wiring
     from ...supervisor.limits.obstacles import obstacles
+    from ...supervisor.loop import ControlLoop
     from ..schedule import Schedule
+    from ._compile import compile_on_all_cores
     from ._live import live_view
 
     limit_s = seconds(duration_s)
@@ -76,7 +78,8 @@ def serve(
             host, port = parse_address(sunspec)
             device = Device(described, Path(site).stem, writable=writable, timeout_s=heartbeat_s)
             errors.print(f"sunspec: {host}:{stack.enter_context(serving(device, host, port))}")
-        with errors.status("starting (the first run compiles for a minute or two)"):
+        with errors.status("starting (the first run compiles for a minute or so)"):
+            compile_on_all_cores(ControlLoop(described, "mpc", shadow).program)
             service = Service(described, shadow=shadow, record=record, state=state)
         if too_slow := period_warning(wiring.period_s, service.step_s, frames_s(wiring)):
             errors.print(f"warning: {too_slow}", soft_wrap=True)

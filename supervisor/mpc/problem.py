@@ -1,6 +1,6 @@
 """The inner loop's mixed-integer problem. Every solver works on this one object.
 
-Over stages k of length h_k, choose the state d_kj of each module j to minimise
+Over stages k that count as h_k seconds, choose the state d_kj of each module j to minimise
 
     G = sum_k h_k [ alpha V_k² + gamma sum_l s_l (e_kl - V_k)² + sum_j price_kj d_kj ]
         + lambda sum_k sum_j |d_kj - d_(k-1)j|

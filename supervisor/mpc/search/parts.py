@@ -40,7 +40,7 @@ def search_parts(problem: Problem, space: Space) -> None:
         move(problem, space, 0, head.stages - 1)
         if score(head, packs, modules, space.trial) < cost - needed:
             copy_plan(problem, space.trial, plan)
-            memory.next_pack = 0
+            memory.next_pack, memory.goes_on = 0, True
         score(head, packs, modules, plan)
 
     violation_v, work_left = head.violation_v, memory.work_left

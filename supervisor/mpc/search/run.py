@@ -17,8 +17,8 @@ from .sets import list_sets
 from .space import Space
 from .sweep import choose
 
-_FIRST_MARGIN = 3.0  # in switches
 _FEW = 4  # with more packs than this, each gets only its part of the margin
+_FIRST_MARGIN, _FIRST_MARGIN_OF_MANY = 1.0, 3.0  # in switches
 # Shares of the error between packs that costs as much as one switch.
 _BIN, _GRAIN = 0.9, 0.01
 _AT_AN_EDGE = 1e4  # times the usual cost of an error squared
@@ -84,7 +84,11 @@ def improve_run(
             farthest_v = max(farthest_v, abs(run.base_v) + table.shape[1] * run.width_v)
 
     coupled_v = math.inf
-    floor, margin, ceiling = linear, _FIRST_MARGIN * switch_cost, bound
+    floor, margin, ceiling = (
+        linear,
+        switch_cost * (_FIRST_MARGIN if on_line <= _FEW else _FIRST_MARGIN_OF_MANY),
+        bound,
+    )
     while True:
         # A lower ceiling allows a finer grid, which raises the floor.
         reach_v = min(math.sqrt(per_cost * (ceiling - linear)), farthest_v)
