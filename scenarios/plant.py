@@ -303,7 +303,7 @@ def _advance(parts: Parts) -> bool:
                     continue
                 cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
                 if unseen_steps and not own.carrying:
-                    _rest(cell, circuit, own, unseen_steps * step_s)
+                    _rest(cell, circuit, own, unseen_steps)
                 before_v, before_c = own.voltage_v, circuit.temperature_c
                 loss_w += modules[j].cells * _carry(cell, circuit, own, own.carrying * branch.mean_a)
                 through_a = own.carrying * branch.current_a
@@ -323,11 +323,11 @@ def _advance(parts: Parts) -> bool:
 
 
 @kernel
-def _rest(cell: Record, circuit: Record, own: Record, span_s: float) -> None:
-    """What `advance` and `warm` do at no current, over any time at once."""
+def _rest(cell: Record, circuit: Record, own: Record, steps: int) -> None:
+    """What `advance` and `warm` do at no current, over many steps at once."""
     for k in range(cell.pairs):
-        circuit.rc_a[k] *= math.exp(-span_s / cell.tau_s[k])
-    cooled = -math.expm1(-own.cooling * cell.cooling_w_k * span_s / cell.heat_capacity_j_k)
+        circuit.rc_a[k] *= cell.decay[k] ** steps
+    cooled = -math.expm1(-own.cooling * cell.cooling_w_k * steps * cell.step_s / cell.heat_capacity_j_k)
     circuit.temperature_c += cooled * (own.ambient_c - circuit.temperature_c)
 
 
