@@ -97,16 +97,10 @@ class ModuleCells:
 
 @stage
 def _step(parts: _Cells) -> None:
-    sheets, modules, circuits, true, cells = (
-        parts.sheets,
-        parts.modules,
-        parts.circuits,
-        parts.true,
-        parts.cells,
-    )
+    modules, cells = parts.modules, parts.cells
     rule, step_s, start = parts.bleeding[0], parts.step_s, 0
     for j in range(len(modules)):
-        sheet, circuit, own = sheets[modules[j].cell], circuits[j], true[j]
+        sheet, circuit, own = parts.sheets[modules[j].cell], parts.circuits[j], parts.true[j]
         mine = cells[start : start + int(modules[j].cells)]
         start += len(mine)
         capacity_as = 3600.0 * sheet.capacity_ah * circuit.soh

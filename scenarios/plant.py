@@ -210,19 +210,12 @@ def _refresh_voltages(modules: Records, circuits: Records, true: Records, branch
 def _connect(parts: Parts, step_s: float) -> None:
     """Reduce each pack to a source and a resistance. In Disable its switches are off, and their diodes
     conduct only when the link is above the sum of all its modules ([0044])."""
-    cells, modules, packs, circuits, true = (
-        parts.cells,
-        parts.modules,
-        parts.packs,
-        parts.circuits,
-        parts.true,
-    )
-    branches, stages, enabled, link_v = parts.branches, parts.stages, parts.enabled, parts.state[0].voltage_v
-    for cell in cells:
+    modules, true, enabled, link_v = parts.modules, parts.true, parts.enabled, parts.state[0].voltage_v
+    for cell in parts.cells:
         set_step(cell, step_s)
-    for index in range(len(packs)):
-        pack, branch = packs[index], branches[index]
-        sub_cell, last = stages[index], true[pack.stop - 1].state
+    for index in range(len(parts.packs)):
+        pack, branch = parts.packs[index], parts.branches[index]
+        sub_cell, last = parts.stages[index], true[pack.stop - 1].state
         sub_cell.state = sub_cell.asked if enabled[index] and sub_cell.parts else 0
         if sub_cell.parts == HALF:
             sub_cell.state = min(max(last + sub_cell.state, 0), 1) - last
@@ -230,7 +223,7 @@ def _connect(parts: Parts, step_s: float) -> None:
         for j in range(pack.start, pack.stop):
             true[j].carrying = state = true[j].state if enabled[index] else 1
             if state:
-                emf_v, resistance_ohm = look_ahead(cells[modules[j].cell], circuits[j])
+                emf_v, resistance_ohm = look_ahead(parts.cells[modules[j].cell], parts.circuits[j])
                 branch.emf_v += state * modules[j].cells * (emf_v + true[j].bias_v)
                 branch.resistance_ohm += modules[j].cells * resistance_ohm
         branch.conducting = enabled[index] or (link_v > branch.emf_v and branch.current_a <= 0.0)

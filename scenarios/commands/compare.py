@@ -12,7 +12,6 @@ from ._common import (
     print_summaries,
     progress_bar,
 )
-from ._forecast import with_forecast
 
 
 def compare(
@@ -22,9 +21,9 @@ def compare(
 
     With --out, each run's results go to a folder of the controller's name within it.
     """
-    from ..runner import ClosedLoop, prepare
+    from ..runner import prepare
     from ..scenario import Scenario
-    from ._compile import compile_on_all_cores
+    from ._running import run_to_the_end
 
     opened = Scenario.open(scenario, parse_settings(settings or ()))
     summaries = {}
@@ -33,11 +32,7 @@ def compare(
         with progress_bar(controller) as progress:
             loop = prepare(opened, controller)
             folder = out and prepare_folder(out / controller)
-            if isinstance(loop, ClosedLoop):
-                compile_on_all_cores(loop.program)
-            result = loop.run(
-                progress if opened.lifetime else with_forecast(progress, opened.control.period_s)
-            )
+            result = run_to_the_end(loop, progress)
         summaries[controller] = result.summary
         interrupted = result.summary["end_reason"] == "interrupted"
         if folder and (result.summary["duration_s"] or not interrupted):

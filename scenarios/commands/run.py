@@ -17,7 +17,6 @@ from ._common import (
     print_summaries,
     progress_bar,
 )
-from ._forecast import with_forecast
 
 
 class Controller(StrEnum):
@@ -40,17 +39,15 @@ def run(
 
     They go to a new folder under results, unless --out names one. Ctrl-C keeps the results so far.
     """
-    from ..runner import ClosedLoop, prepare
+    from ..runner import prepare
     from ..scenario import Scenario
-    from ._compile import compile_on_all_cores
+    from ._running import run_to_the_end
 
     opened = Scenario.open(scenario, parse_settings(settings or ()))
     with progress_bar(scenario) as progress:
         loop = prepare(opened, controller.value)
         folder = prepare_folder(out or new_folder(scenario))
-        if isinstance(loop, ClosedLoop):
-            compile_on_all_cores(loop.program)
-        result = loop.run(progress if opened.lifetime else with_forecast(progress, opened.control.period_s))
+        result = run_to_the_end(loop, progress)
     if result.summary["duration_s"] == 0 and result.summary["end_reason"] == "interrupted":
         raise KeyboardInterrupt  # nothing to keep, so nothing is replaced
     result.save(folder)

@@ -10,7 +10,9 @@ import math
 
 from ....models.kernel import Record, Records, States, kernel
 from ..problem import penalty
-from .sweep import Sums, Window
+from .sweep import Sums, Window, add_pack
+
+_LOOKS_A_UNIT = 2  # of work: a look at one item costs less than an entry of a list
 
 
 @kernel
@@ -54,15 +56,10 @@ def descend(
 
 @kernel
 def _add(sums: Sums, pack: Record, run: Record) -> Sums:
-    """Add a pack to the sums, which are as in `sweep`."""
+    """Add a pack with the flips that it has now, unless it is off line."""
     if not pack.share > 0.0:
         return sums
-    return (
-        sums[0] + run.cost + run.curvature * run.error_v**2,
-        sums[1] + pack.share * run.error_v,
-        max(sums[2], run.error_v - run.high_v),
-        min(sums[3], run.error_v - run.low_v),
-    )
+    return add_pack(sums, pack, run, run.error_v, run.cost, run.curvature * run.error_v**2)
 
 
 @kernel
@@ -91,7 +88,7 @@ def _approach(pack: Record, run: Record, items: Records, side: float) -> int:
         if best < 0:
             break
         _flip(run, items[best])
-    return work // 2
+    return work // _LOOKS_A_UNIT
 
 
 @kernel

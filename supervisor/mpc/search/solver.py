@@ -17,7 +17,7 @@ from .sweep import EDGE
 
 # The budget. A unit of work is about one entry of a list, which takes some nanoseconds.
 _WORK, _WORK_PER_PACK, _WORK_IN_PARTS = 60_000, 20_000, 200_000
-_MOST_WORK, _MOST_WORK_PER_S = 3e6, 6e7  # in one call, and for each second of the period: about a third of it
+_MOST_WORK, _MOST_WORK_PER_S = 3e6, 6e7  # in one call, and for each second of the period: about half of it
 # A search has one budget for each run of stages. It has more in proportion where the plan costs more than so
 # many switches for each pack, as after a step of the load or where it breaks a limit.
 _USUAL_COST = 12.0

@@ -211,8 +211,14 @@ def _polish(
 @kernel
 def _add(sums: Sums, pack: Record, run: Record, candidate: Record, curvature: float) -> Sums:
     error_v = candidate.error_v
+    return add_pack(sums, pack, run, error_v, candidate.cost, curvature * pack.share * error_v * error_v)
+
+
+@kernel
+def add_pack(sums: Sums, pack: Record, run: Record, error_v: float, linear: float, tracking: float) -> Sums:
+    """Add a pack that is at `error_v`, and pays these two costs there."""
     return (
-        sums[0] + candidate.cost + curvature * pack.share * error_v * error_v,
+        sums[0] + linear + tracking,
         sums[1] + pack.share * error_v,
         max(sums[2], error_v - run.high_v),
         min(sums[3], error_v - run.low_v),
