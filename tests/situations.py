@@ -132,7 +132,8 @@ class Situation:
         return guard.first_safe(plan, fallback or plan, self.model, self.health, self.request)
 
     def stated_a(self, operating, last, command):
-        """What the load is told that it may draw and feed."""
+        """What the load is told that it may draw and feed, written over that of an earlier period."""
+        operating.limits.site["stated_a"] = 77
         limits = operating.state_to_load(self.model, self.health, last, command)
         return tuple(limits.site["stated_a"][0].tolist())
 

@@ -105,10 +105,10 @@ def carried_a(
             at_switch = _add_pack(at_switch, sign * source[0], source[1], tiers_a)
             source = pack_source(pack, total, model.outlook, command.states, own.sub_cell, False)
             at_end = _add_pack(at_end, sign * source[0], source[1], tiers_a)
-    if at_end[0] == 0.0:
-        return math.nan, math.nan
     sustained_a = peak_a = math.inf
     for conductance, source_a, sustained_v, peak_v in (at_switch, at_end):
+        if conductance == 0.0:
+            return math.nan, math.nan
         edge_v = site.low_v if way == DISCHARGE else -site.high_v
         edge_a = (source_a - conductance * edge_v) / (1.0 + conductance * hardware.link[0].resistance_ohm)
         edge_a = min(edge_a, load_a + _TRUSTED_SAG * (edge_a - load_a))
