@@ -18,7 +18,7 @@ import time
 from pathlib import Path
 
 from multipack.scenarios.runner import run
-from multipack.supervisor.hardware.recording import replay
+from multipack.supervisor.hardware.recording.replay import replay
 
 MULTIPACK = [sys.executable, "-m", "multipack.scenarios.cli"]
 REPEATS = 1000  # of the load, so that it outlasts the run

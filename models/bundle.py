@@ -26,13 +26,22 @@ class Bundle:
     """Subclasses declare fields as a dataclass does. Each is an array, another bundle or a number.
 
     The fields cannot be replaced, but the arrays' contents can be written, from Python and from kernels.
+    A checkpoint leaves out the fields that a class names as `transient`: no later result may depend on them.
     """
+
+    transient: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._names())
+
+    def lasting_arrays(self) -> Iterator[np.ndarray]:
+        """Its arrays and those of the bundles within it, less the transient ones."""
+        for name, value in zip(self._names(), self, strict=True):
+            if isinstance(value, Bundle | np.ndarray) and name not in self.transient:
+                yield from value.lasting_arrays() if isinstance(value, Bundle) else (value,)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """A copy needs a table of its own."""

@@ -142,6 +142,27 @@ class Control(Section):
         return self
 
 
+class InverterBus(Section):
+    """The bus on which an inverter is told its limits. The last three keys are for high voltage only."""
+
+    protocol: Literal["pylontech-lv", "pylontech-hv"]
+    bitrate_hz: Annotated[Count, Field(ge=10_000, le=1_000_000)] = 500_000
+    name: Annotated[str, Field(pattern=r"^[ -~]{1,8}$")] = "PYLON"  # some inverters accept no other
+    byte_order: Literal["little", "big"] = "little"
+    current_offset: Annotated[bool, Strict()] = True  # of 3000 A; without it, currents are signed
+    address: Annotated[int, Strict(), Field(ge=0, le=15)] = 0  # is added to each answer's identifier
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("byte_order", "current_offset", "address"):
+            if (
+                self.protocol == "pylontech-lv"
+                and getattr(self, key) != InverterBus.model_fields[key].default
+            ):
+                raise ValueError(f"{key} applies to pylontech-hv only; remove it")
+        return self
+
+
 class Can(Section):
     """The buses to real pack controllers. Packs are dealt out to them in turn, in the file's order."""
 
@@ -151,6 +172,7 @@ class Can(Section):
     max_load: Annotated[Positive, Field(le=1)] = 0.8
     module_period_s: Annotated[Positive, Field(le=60)] = 0.1  # between a pack's sets of module voltages
     timeout_s: Positive | None = None  # a pack with no valid command for this long goes to Disable
+    inverter: InverterBus | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,12 +1,17 @@
 """Small sites, and a CAN link to emulated packs that moves in lock step, so that timing does not matter."""
 
+import itertools
 from collections import deque
 
 import can
 
 from multipack.scenarios.emulator.rack import Rack
 from multipack.scenarios.scenario import Scenario
+from multipack.supervisor import Setpoint
+from multipack.supervisor.hardware.adapters import Adapter
+from multipack.supervisor.hardware.ledger import Ledger
 from multipack.supervisor.hardware.link import CanLink
+from multipack.supervisor.hardware.snapshot import PackView, Snapshot
 
 GROUPS = [
     {"modules": 13, "cells": 15},
@@ -43,6 +48,12 @@ class RackBus(can.BusABC):
         self.rack, self.bus, self.inbox, self.sent = rack, bus, deque(), []
         self.tamper = lambda frame: [frame]
 
+    def opened(self):
+        return self
+
+    def settle(self):
+        """The period ends."""
+
     def deliver(self, frames):
         self.inbox += [passed for frame in frames for passed in self.tamper(frame)]
 
@@ -64,15 +75,15 @@ class RackBus(can.BusABC):
 class Bench:
     """A `PackLink` over CAN. Call `read`, `send` and `advance` once each period."""
 
-    def __init__(self, scenario, *, shadow=False, wiring=None):
+    def __init__(self, scenario, *, shadow=False, wiring=None, kind=RackBus, patience_s=60.0):
         self.rack = rack = Rack(scenario)
         self.plant, self.ticks = rack.plant, 0
-        self.buses = [RackBus(rack, bus) for bus in range(rack.wiring.buses)]
+        self.buses = [kind(rack, bus) for bus in range(rack.wiring.buses)]
         self.link = CanLink(
             wiring or rack.wiring,
-            [lambda bus=bus: bus for bus in self.buses],
+            [Adapter(bus.opened) for bus in self.buses],
             shadow=shadow,
-            patience_s=60.0,
+            patience_s=patience_s,
             clock=lambda: self.ticks * rack.wiring.period_s,
         )
         self.read, self.send = self.link.read, self.link.send
@@ -82,7 +93,11 @@ class Bench:
 
     def advance(self):
         self.ticks += 1
-        for bus, frames in zip(self.buses, self.rack.tick(), strict=True):
+        for bus in self.buses:
+            bus.settle()
+        unasked = self.rack.tick()
+        self.from_inverter = unasked.pop() if self.rack.inverter else []
+        for bus, frames in zip(self.buses, unasked, strict=True):
             bus.deliver(frames)
 
     def run(self, supervisor, periods, setpoint=None):
@@ -93,6 +108,22 @@ class Bench:
             self.send(turns[-1][1])
             self.advance()
         return turns
+
+
+def snapshots(bench, supervisor, asked):
+    """One for each period that is run. `asked` gives the setpoint."""
+    ledger = Ledger(bench.plant.layout)
+    for steps in itertools.count(1):
+        ((measurement, decision),) = bench.run(supervisor, 1, setpoint := asked())
+        ledger.add(measurement, None)
+        columns = (ledger.pack_statuses(), ledger.readings, ledger.voltages, supervisor.state())
+        faults, packs = supervisor.faults(), tuple(map(PackView, *columns))
+        status, link_v = ledger.status(decision, faults), ledger.link_voltage_v
+        yield Snapshot(ledger.time_s, status, link_v, packs, setpoint, decision, faults, (), steps, 0)
+
+
+def snapshot_after(bench, supervisor, periods):
+    return next(itertools.islice(snapshots(bench, supervisor, Setpoint), periods - 1, None))
 
 
 class Stepped:

@@ -1,9 +1,11 @@
 """What every `PackLink` must do. To hold a new link to it, add a way to make one to `LINKS`."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
+from fake_adapters import DamagedLines, ErrorFrames, QueuesThenRaises, RaisesAfterWriting, SocketCan
 from racks import UNLIKE, Bench, scenario
 
 from multipack.models.layout import Layout
@@ -36,6 +38,10 @@ LINKS = {
     "CAN": (Bench, {}),
     "CAN FD": (Bench, {"data_bitrate_hz": 2_000_000}),
     "two buses": (Bench, {"buses": 2}),
+    **{
+        kind.__name__: (partial(Bench, kind=kind), {})
+        for kind in (SocketCan, QueuesThenRaises, RaisesAfterWriting, DamagedLines, ErrorFrames)
+    },
 }
 
 

@@ -1,6 +1,9 @@
 """The DBC, the CRC, the bus load, and decoders that are thrown arbitrary frames."""
 
+import contextlib
 import math
+import re
+import socket
 from pathlib import Path
 
 import cantools
@@ -11,11 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from racks import GROUPS, UNLIKE, Bench, scenario
 
-from multipack.scenarios.emulator.hub import parse_frame
+from multipack.scenarios.emulator.hub import Hub, parse_frame
 from multipack.scenarios.scenario import Scenario
 from multipack.supervisor import InputError, Supervisor
 from multipack.supervisor.hardware import dbc
-from multipack.supervisor.hardware.codec import Codec, all_from_raw, crc, from_raw, to_raw
+from multipack.supervisor.hardware.codec import EXTENDED, Codec, all_from_raw, crc, from_raw, to_raw
 from multipack.supervisor.hardware.wiring import Kind, Wiring
 
 SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -165,6 +168,46 @@ def test_the_hub_takes_only_whole_frames(words):
     frame = parse_frame(words)
     assert frame is None or (0 <= frame[0] < 0x800 and len(frame[1]) == int(words[1], 16))
     assert parse_frame([b"1A0", b"2", b"f", b"ff"]) == (0x1A0, b"\x0f\xff")
+    assert parse_frame([b"00004200", b"1", b"2"]) == (0x4200 | EXTENDED, b"\x02")
+    assert parse_frame([b"20000000", b"0"]) is None
+
+
+def test_the_hub_survives_any_text_and_then_takes_a_frame():
+    words = [
+        b"<",
+        b">",
+        b" ",
+        b"< send",
+        b"< open",
+        b"< rawmode >",
+        b"can0",
+        b"inverter",
+        b"080",
+        b"-1",
+        b"8",
+    ]
+    text = st.lists(st.sampled_from(words) | st.binary(max_size=9) | st.just(b"<" + b"f" * 600), max_size=25)
+    with contextlib.closing(Hub(0, 1)) as hub:
+        port = int(hub.address.rpartition(":")[2].partition("/")[0])
+
+        @settings(SEEDED, max_examples=100)
+        @given(text)
+        def throw(pieces):
+            with socket.create_connection(("127.0.0.1", port)) as client:
+                client.sendall(b" ".join(pieces) + b">< open can0 >< send 123 1 7 >")
+                for _ in range(100):
+                    if (0, (0x123, b"\x07")) in hub.receive(0.1):
+                        return
+                pytest.fail("the frame did not arrive")
+
+        throw()
+
+
+def test_each_packs_generated_code_has_the_broadcasts():
+    database = cantools.database.load_string(dbc.dbc_text(Wiring(scenario()), 0))
+    header = cantools.database.can.c_source.generate(database, "site", "h", "c", "f", node_name="Pack1")[0]
+    unpacked = set(re.findall(r"int site_(\w+)_unpack", header))
+    assert unpacked == {"sample", "sync", "pack1_command0"}
 
 
 @pytest.mark.parametrize("buses", [{}, {"data_bitrate_hz": 2_000_000}])

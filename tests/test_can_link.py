@@ -1,9 +1,7 @@
 """The CAN link and the pack controllers, when frames are lost, damaged or refused."""
 
 import dataclasses
-import errno
 import random
-import time
 
 import can
 import numpy as np
@@ -12,7 +10,7 @@ from racks import GROUPS, UNLIKE, Bench, scenario
 
 from multipack.scenarios.runner import run
 from multipack.supervisor import InputError, MultipackError, Setpoint, Supervisor
-from multipack.supervisor.hardware import port
+from multipack.supervisor.hardware.adapters import Adapter
 from multipack.supervisor.hardware.link import CanLink
 from multipack.supervisor.hardware.wiring import Kind, Trip, Wiring
 
@@ -183,7 +181,7 @@ def test_an_empty_bus_and_a_second_supervisor_are_refused():
     wiring = Wiring(scenario())
     first, second = (can.Bus("rivals", interface="virtual") for _ in range(2))
     with first, second:
-        link = CanLink(wiring, [lambda: first])
+        link = CanLink(wiring, [Adapter(lambda: first)])
         with pytest.raises(MultipackError, match="no pack was heard"):
             link.meet(0.01)
         second.send(running(1)[0].buses[0].sent[-1])
@@ -206,69 +204,3 @@ def test_a_shadow_sees_what_the_supervisor_sees_and_sends_nothing():
                 other.module_voltage_v,
             )
     assert not shadow.buses[0].sent
-
-
-class Adapter(can.BusABC):
-    """It raises each of `errors` in turn, with None for a frame that it takes."""
-
-    def __init__(self, errors=()):
-        super().__init__("adapter")
-        self.errors, self.taken = list(errors), []
-
-    def send(self, msg, timeout=None):
-        if self.errors and (error := self.errors.pop(0)):
-            raise error
-        self.taken.append(msg.arbitration_id)
-
-
-def test_a_full_transmit_buffer_delays_frames_but_keeps_their_order(monkeypatch):
-    monkeypatch.setattr(port, "_REOPEN_S", 60.0)
-    full = can.CanOperationError("Transmit buffer full")
-    with Adapter([None, full, OSError(errno.ENOBUFS, "full"), None, full, None, full]) as adapter:
-        own = port.Port(lambda: adapter, Wiring(scenario()))
-        own.send([(n, b"") for n in range(3)], time.monotonic() + 60)
-        assert (adapter.taken, own.retries, own.errors) == ([0, 1, 2], 3, 0)
-        own.send([(3, b""), (4, b"")], deadline_s=0.0)
-        assert (adapter.taken, own.errors) == ([0, 1, 2], 1)
-
-
-def test_a_broken_adapter_is_opened_again(monkeypatch):
-    monkeypatch.setattr(port, "_REOPEN_S", 0.001)
-    mended = Adapter()
-    turns = [Adapter([BrokenPipeError(errno.EPIPE, "gone")]), None, mended]
-
-    def opener():
-        if (adapter := turns.pop(0)) is None:
-            raise InputError("still unplugged")
-        return adapter
-
-    own, end_s = port.Port(opener, Wiring(scenario())), time.monotonic() + 60
-    while not mended.taken and time.monotonic() < end_s:
-        own.send([(7, b"")], end_s)
-        time.sleep(0.002)
-    own.close()
-    assert mended.taken == [7] and own.errors > 0
-
-
-@pytest.mark.parametrize(
-    ("address", "told"),
-    [
-        ("can0", "INTERFACE:CHANNEL"),
-        ("socketcn:can0", "did you mean 'socketcan'"),
-        ("socketcand:127.0.0.1/can0", "HOST:PORT/CHANNEL"),
-        ("virtual:a,virtual:b", "can.buses = 1"),
-    ],
-)
-def test_a_bad_address_is_explained(address, told):
-    with pytest.raises(InputError, match=told):
-        port.openers(address, Wiring(scenario()))
-
-
-def test_an_address_passes_its_options_and_the_sites_bit_rates_to_python_can(monkeypatch):
-    monkeypatch.setattr(can, "Bus", dict)
-    wiring = Wiring(scenario(can={"bitrate_hz": 500_000, "data_bitrate_hz": 2_000_000}))
-    (opener,) = port.openers("kvaser:1?single_handle=true&sjw=2", wiring)
-    assert opener() == {
-        "interface": "kvaser", "channel": 1, "bitrate": 500_000, "fd": True, "data_bitrate": 2_000_000,
-        "single_handle": True, "sjw": 2, "ignore_config": True,
-    }  # fmt: skip

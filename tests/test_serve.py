@@ -15,7 +15,7 @@ from multipack.scenarios.cli import app
 from multipack.scenarios.commands._live import view
 from multipack.supervisor import InputError, saved
 from multipack.supervisor.hardware import Service
-from multipack.supervisor.hardware.recording import replay
+from multipack.supervisor.hardware.recording.replay import replay
 from multipack.supervisor.hardware.warm import period_warning
 
 SITE = """

@@ -13,7 +13,7 @@ from multipack.scenarios.plant import Plant
 from multipack.scenarios.simulated import SimulatedLink
 from multipack.supervisor import InputError, Supervisor
 from multipack.supervisor.hardware import Service, service
-from multipack.supervisor.hardware.recording import replay
+from multipack.supervisor.hardware.recording.replay import replay
 
 EXACT = {"soc_spread": 0.0, "capacity_spread": 0.0, "resistance_spread": 0.0}
 GROUPS = [*DESIGN_3, (1, 1)]

@@ -1,6 +1,7 @@
 """The SunSpec server, read and written by pysunspec2 as it comes."""
 
 import contextlib
+import dataclasses
 import json
 import socket
 from pathlib import Path
@@ -10,15 +11,15 @@ import pytest
 import sunspec2.device
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from racks import UNLIKE, Bench, scenario
+from racks import UNLIKE, Bench, scenario, snapshot_after
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from sunspec2.modbus.modbus import ModbusClientException
 
+from multipack.scenarios.commands._outlets import host_and_port
 from multipack.supervisor import InputError, Setpoint, Supervisor
-from multipack.supervisor.hardware.ledger import Ledger, PackView, Snapshot
 from multipack.supervisor.hardware.sunspec import points
 from multipack.supervisor.hardware.sunspec.device import Device, Refusal
-from multipack.supervisor.hardware.sunspec.server import parse_address, serving
+from multipack.supervisor.hardware.sunspec.server import serving
 from multipack.supervisor.request import check_setpoint
 
 SITE = scenario(packs=UNLIKE)
@@ -34,7 +35,7 @@ def control_model(device):
 
 @contextlib.contextmanager
 def client_of(device):
-    with serving(device, *parse_address("0")) as port:
+    with serving(device, *host_and_port("--sunspec", "0", 1502)) as port:
         client = SunSpecModbusClientDeviceTCP(slave_id=1, ipaddr="127.0.0.1", ipport=port, timeout=60)
         client.scan()
         yield client
@@ -42,16 +43,8 @@ def client_of(device):
 
 
 def snapshot_of(site, periods):
-    bench, supervisor = Bench(site), Supervisor(site)
-    ledger, turns = Ledger(bench.plant.layout), bench.run(supervisor, periods)
-    for measurement, _ in turns:
-        ledger.add(measurement, None)
-    decision, faults = turns[-1][1], supervisor.faults()
-    packs = tuple(map(PackView, ledger.pack_statuses(), ledger.readings, ledger.voltages, supervisor.state()))
-    status = ledger.status(decision, faults)
-    return bench.plant, Snapshot(
-        7.5, status, ledger.link_voltage_v, packs, Setpoint(), decision, faults, (), periods, 0
-    )
+    bench = Bench(site)
+    return bench.plant, dataclasses.replace(snapshot_after(bench, Supervisor(site), periods), time_s=7.5)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +127,7 @@ def test_a_silent_pack_is_an_alarm_and_has_no_readings():
 
 
 def test_it_is_on_loopback_and_read_only_unless_told_otherwise():
-    assert parse_address("1502") == ("127.0.0.1", 1502)
+    assert host_and_port("--sunspec", "1502", 1502) == ("127.0.0.1", 1502)
     device = Device(SITE, "yard")
     with client_of(device) as client:
         client.models[802][0].SetOp.value = 2

@@ -64,6 +64,8 @@ class _Ring(Bundle):
     packs: Records
     counts: Ints
 
+    transient = ("site", "packs", "counts")  # no decision depends on the link's identification
+
 
 class LinkEstimator:
     """Call `observe` each period. That only copies the readings; the work is done by `state`."""

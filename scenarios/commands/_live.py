@@ -7,17 +7,21 @@ import numpy as np
 from rich.live import Live
 from rich.text import Text
 
-from ...supervisor.hardware.ledger import PackView, Snapshot
+from ...supervisor.hardware.snapshot import PackView, Snapshot
 from ._common import console
 
 _MARKS = {0: "·", 1: "█", -1: "▼"}
+_FAILED = "X"
 
 
 @contextlib.contextmanager
 def live_view(
-    notes: list[str], remarks: Callable[[], dict[str, str]], shadow: bool
+    notes: list[str], printed: list[str], remarks: Callable[[], dict[str, str]], shadow: bool
 ) -> Iterator[Callable[[Snapshot], None]]:
-    """Gives a listener. The view is plain text, since a table takes a good part of a period to draw."""
+    """Gives a listener. It prints each of the `notes` once, unless that is `printed` already.
+
+    The view is plain text, since a table takes a good part of a period to draw.
+    """
     errors = console(stderr=True)
     told: dict[str, str] = {}
     noted = 0
@@ -26,6 +30,7 @@ def live_view(
         nonlocal noted
         amiss, fresh = remarks(), notes[noted:]
         noted += len(fresh)
+        fresh = [note for note in fresh if note not in printed]
         now = {
             f"pack {p.estimates.name}": f"{p.status} {amiss.get(p.estimates.name, '')}"
             for p in snapshot.packs
@@ -45,7 +50,7 @@ def live_view(
 
 
 def view(snapshot: Snapshot, shadow: bool) -> str:
-    decision = snapshot.decision
+    decision, (out_a, in_a) = snapshot.decision, snapshot.limits_a
     width = max(len(pack.estimates.name) for pack in snapshot.packs)
     mode = " (shadow: nothing is sent)" if shadow else ""
     targets = zip(snapshot.packs, decision.target_currents_a, strict=True)
@@ -54,18 +59,19 @@ def view(snapshot: Snapshot, shadow: bool) -> str:
             f"{snapshot.status.upper()}{mode}   {snapshot.time_s:,.0f} s"
             f"   {snapshot.overruns:,} overruns in {snapshot.steps:,} steps   {len(snapshot.faults)} faults",
             f"link {snapshot.link_voltage_v:.1f} V, target {decision.target_voltage_v:.1f} V   "
-            f"limits {decision.discharge_limit_a:.0f} A out, {decision.charge_limit_a:.0f} A in",
-            *(_line(pack, target_a, width) for pack, target_a in targets),
+            f"limits {out_a:.0f} A out, {in_a:.0f} A in",
+            *(_line(pack, target_a, width, snapshot.failed_modules(pack)) for pack, target_a in targets),
         ]
     )
 
 
-def _line(pack: PackView, target_a: float, width: int) -> str:
+def _line(pack: PackView, target_a: float, width: int, failed: set[int]) -> str:
     known, head = pack.estimates, f"{pack.estimates.name:<{width}} {pack.status:<6}"
     if pack.reading is None or pack.status == "silent":
         return head
-    marks = "".join(_MARKS.get(state, "?") for state in np.asarray(pack.reading.config).tolist())
+    states = enumerate(np.asarray(pack.reading.config).tolist())
+    marks = "".join(_FAILED if module in failed else _MARKS.get(state, "?") for module, state in states)
     return (
-        f"{head} {pack.reading.current_a:7.1f} A of {target_a:7.1f}  SoC {known.soc.mean():4.0%}  "
+        f"{head} {pack.reading.current_a:7.1f} A of {target_a:7.1f}  SoC {known.usable_soc.mean():4.0%}  "
         f"SoH {known.soh.mean():4.0%} {known.temperature_c.max():3.0f} °C  {marks}"
     )

@@ -7,28 +7,36 @@ from ._common import AsJson, console, print_json, progress_bar
 
 
 def replay(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="From `serve --record`.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="From `serve --record`: a file, a folder, or one part.")
+    ],
     as_json: AsJson = False,
 ) -> None:
     """Run a recording again, and compare each decision bit for bit. The exit status is 1 if one differs."""
-    from ...supervisor.hardware import recording
+    from ...supervisor.hardware.recording import replay as player
 
     with progress_bar(file.name) as progress:
-        outcome = recording.replay(file, progress)
+        outcome = player.replay(file, progress)
     first = outcome["first_mismatch"]
     if as_json:
         print_json(outcome)
     else:
         lines = [f"{outcome['steps']:,} steps, {outcome['mismatches']:,} mismatches"]
+        lines[0] += f", in {outcome['parts']:,} parts" * (outcome["parts"] > 1)
         if first:
-            lines.append(
-                f"The first is in step {first['step']}, at {first['time_s']} s: {', '.join(first['fields'])}."
+            place = f"step {first['step']}, at {first['time_s']} s" + f" in {first.get('part')}" * (
+                "part" in first
             )
+            lines.append(f"The first is in {place}: {', '.join(first['fields'])}.")
             lines.append(
                 f"It was recorded by multipack {outcome['recorded_by']}; replay needs the same release."
             )
+        if outcome["inexact_parts"]:
+            lines.append("A checkpoint is of another release, so its part starts from the saved state alone.")
         if outcome["torn"]:
-            lines.append("The last line was cut short, and is left out.")
+            lines.append(
+                "A file was cut short, or is still being written. It is read up to its last whole line."
+            )
         console().print("\n".join(lines), soft_wrap=True)
     if first:
         raise typer.Exit(1)

@@ -19,9 +19,22 @@ def serve(
         str,
         typer.Option("--can", metavar="ADDRESS", help="Such as socketcan:can0, or what `emulate` printed."),
     ],
+    inverter: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="The inverter's bus, if the site has a can.inverter."),
+    ] = None,
+    http: Annotated[
+        str | None,
+        typer.Option(metavar="[HOST:]PORT", help="Serve a status page and metrics; on 127.0.0.1 by default."),
+    ] = None,
     duration_s: Duration = None,
     record: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Record every input and decision, for `replay`.")
+        Path | None,
+        typer.Option(metavar="PATH", help="Record every input and decision, for `replay` and `report`."),
+    ] = None,
+    record_max_mb: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Make the recording a folder of parts, within this size."),
     ] = None,
     state: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep what is learned here, and start from it.")
@@ -40,14 +53,18 @@ def serve(
 ) -> None:
     """Control real packs over CAN, in real time.
 
-    SIGTERM or Ctrl-C disables the packs and stops. The exit status is 1 if a pack did not acknowledge that.
+    SIGTERM or Ctrl-C stops the inverter and disables the packs.
+
+    The exit status is 1 if a pack did not acknowledge that.
     """
-    require("hardware", "can", "cantools", *(["pymodbus"] if sunspec else []))
+    require("hardware", "can", "cantools", *["pymodbus"] * bool(sunspec), *["prometheus_client"] * bool(http))
     from ...models.assumed import assumed_limits
     from ...supervisor.hardware import Service
+    from ...supervisor.hardware.adapters import pack_adapters
     from ...supervisor.hardware.link import CanLink
-    from ...supervisor.hardware.port import openers
+    from ...supervisor.hardware.recording.recorder import check_size
     from ...supervisor.hardware.rehearsal import frames_s
+    from ...supervisor.hardware.systemd import watchdog_warning
     from ...supervisor.hardware.warm import period_warning
     from ...supervisor.hardware.wiring import Wiring
     from ...supervisor.limits.obstacles import obstacles
@@ -55,6 +72,7 @@ def serve(
     from ..schedule import Schedule
     from ._compile import compile_on_all_cores
     from ._live import live_view
+    from ._outlets import Asked, Outlets
 
     limit_s = seconds(duration_s)
     _check_files(Path(site), record, state)
@@ -62,7 +80,8 @@ def serve(
         raise InputError("--sunspec-writable: there is no server; add --sunspec PORT")
     described, tables = open_site(site, settings)
     schedule, wiring = Schedule.from_dict(described, tables, site), Wiring(described, site)
-    buses, errors = openers(addresses, wiring), console(stderr=True)
+    buses, errors = pack_adapters(addresses, wiring, shadow=shadow), console(stderr=True)
+    check_size(described, record, record_max_mb)
     quiet_libraries()
     for obstacle in obstacles(described, schedule.at(0.0)):
         errors.print(f"warning: {obstacle}", soft_wrap=True)
@@ -70,30 +89,32 @@ def serve(
         errors.print(f"WARNING, LIMITS ARE ASSUMED: {sentence}", style="bold yellow", soft_wrap=True)
 
     with contextlib.ExitStack() as stack:
-        device = None
-        if sunspec:
-            from ...supervisor.hardware.sunspec.device import Device
-            from ...supervisor.hardware.sunspec.server import parse_address, serving
-
-            host, port = parse_address(sunspec)
-            device = Device(described, Path(site).stem, writable=writable, timeout_s=heartbeat_s)
-            errors.print(f"sunspec: {host}:{stack.enter_context(serving(device, host, port))}")
+        asked = Asked(
+            Path(site).stem, site, shadow, addresses, inverter, http, sunspec, writable, heartbeat_s
+        )
+        outlets = Outlets(stack, described, asked)
         with errors.status("starting (the first run compiles for a minute or so)"):
             compile_on_all_cores(ControlLoop(described, "mpc", shadow).program)
-            service = Service(described, shadow=shadow, record=record, state=state)
-        if too_slow := period_warning(wiring.period_s, service.step_s, frames_s(wiring)):
-            errors.print(f"warning: {too_slow}", soft_wrap=True)
-            service.notes.append(too_slow)
-        service.setpoints = (lambda time_s: device.setpoint(schedule.at(time_s))) if device else schedule.at
+            service = Service(
+                described, shadow=shadow, record=record, state=state, record_max_mb=record_max_mb
+            )
+        warnings = [
+            period_warning(wiring.period_s, service.step_s, frames_s(wiring)),
+            wiring.timeout_warning(),
+            watchdog_warning(wiring.period_s),
+        ]
+        for warning in filter(None, warnings):
+            errors.print(f"warning: {warning}", soft_wrap=True)
 
         stack.enter_context(stopped_by_signals(service.stop))
         stack.enter_context(awake(keep_awake, wiring.period_s))
         link = stack.enter_context(contextlib.closing(CanLink(wiring, buses, shadow=shadow)))
         missing = link.meet(_MEET_S + wiring.timeout_s + 2 * wiring.period_s, site, lambda: service.stopping)
-        service.notes += assumed
+        told = [*filter(None, warnings), *assumed]
+        service.notes += told
         service.notes += [f"pack {name!r} was not heard at the start" for name in missing]
-        service.listeners += [device.show] if device else []
-        service.listeners.append(stack.enter_context(live_view(service.notes, link.remarks, shadow)))
+        outlets.connect(service, link, schedule.at)
+        service.listeners.append(stack.enter_context(live_view(service.notes, told, link.remarks, shadow)))
         summary = service.run(link, limit_s) | link.figures()
 
     if as_json:

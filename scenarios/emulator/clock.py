@@ -21,7 +21,7 @@ class Emulator:
         self._rack, self._hub, self._tell = rack, hub, tell
         self._period_s = rack.wiring.period_s
         self._edge_s = self._sampled_s = -math.inf  # of the present period, and of the last Sample
-        self._states = rack.states()
+        self._lines = self._states_in_words()
 
     def stop(self) -> None:
         self.stopping = True
@@ -32,7 +32,7 @@ class Emulator:
             for bus, frame in self._hub.receive(
                 min(self._edge_s + self._period_s - time.monotonic(), _NAP_S)
             ):
-                if frame[0] == Kind.SAMPLE:
+                if frame[0] == Kind.SAMPLE and bus < self._rack.wiring.buses:
                     self._catch_up()
                     self._keep_phase()
                 self._hub.send(bus, self._rack.receive(bus, frame))
@@ -45,11 +45,15 @@ class Emulator:
         for _ in range(min(due, math.ceil(_MOST_BEHIND_S / period_s))):
             for bus, frames in enumerate(self._rack.tick()):
                 self._hub.send(bus, frames)
-        if due > 0 and (states := self._rack.states()) != self._states:
-            for name, state in states.items():
-                if state != self._states[name]:
-                    self._tell(f"pack {name}: {state}")
-            self._states = states
+        if due > 0:
+            before, self._lines = self._lines, self._states_in_words()
+            for old, new in zip(before, self._lines, strict=True):
+                if new != old:
+                    self._tell(new)
+
+    def _states_in_words(self) -> list[str]:
+        lines = [f"pack {name}: {state}" for name, state in self._rack.states().items()]
+        return [*lines, f"the inverter is {self._rack.inverter.state()}"] if self._rack.inverter else lines
 
     def _keep_phase(self) -> None:
         now_s, period_s = time.monotonic(), self._period_s

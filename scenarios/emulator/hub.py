@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...models.errors import InputError
-from ...supervisor.hardware.codec import Frame
+from ...supervisor.hardware.codec import EXTENDED, Frame
 
 HOST = "127.0.0.1"
-_MOST_CLIENTS = 16
+_MOST_CLIENTS = 16  # for each bus
+_MOST_SOCKETS = 900  # select takes no descriptor beyond 1023
 _LONGEST_MESSAGE, _LONGEST_BACKLOG = 512, 1 << 16
 _SETTLE_S = 0.1  # python-can takes "< ok >" only if nothing follows it in the same read
 _MESSAGE = re.compile(rb"<([^<>]*)>")
@@ -28,17 +29,21 @@ class _Client:
 
 
 class Hub:
+    """The packs' buses are `can0` and so on. After them comes one that is named `inverter`."""
+
     def __init__(self, port: int, buses: int) -> None:
         try:
             self._listener = socket.create_server((HOST, port))
         except OSError as error:
             raise InputError(f"--port {port}: {error.strerror}; choose another, or 0 for any") from None
         self._listener.setblocking(False)
-        self._channels = [f"can{bus}".encode() for bus in range(buses)]
+        names = [*(f"can{bus}" for bus in range(buses)), "inverter"]
+        self._channels = [name.encode() for name in names]
         self._clients: dict[socket.socket, _Client] = {}
-        self.address = ",".join(
-            f"socketcand:{HOST}:{self._listener.getsockname()[1]}/can{n}" for n in range(buses)
+        *addresses, self.inverter_address = (
+            f"socketcand:{HOST}:{self._listener.getsockname()[1]}/{name}" for name in names
         )
+        self.address, self._most_clients = ",".join(addresses), min(_MOST_CLIENTS * len(names), _MOST_SOCKETS)
 
     def receive(self, timeout_s: float) -> list[tuple[int, Frame]]:
         """Wait for frames. Returns each with its bus, having passed it on to the other clients."""
@@ -60,7 +65,7 @@ class Hub:
         ]
         if frames and clients:
             stamp = f"{time.time():.6f}"
-            text = "".join(f"< frame {frame_id:03X} {stamp} {data.hex()} >" for frame_id, data in frames)
+            text = "".join(f"< frame {_digits(frame_id)} {stamp} {data.hex()} >" for frame_id, data in frames)
             for client in clients:
                 self._write(client, text.encode())
 
@@ -71,7 +76,7 @@ class Hub:
     def _accept(self) -> None:
         with contextlib.suppress(OSError):
             own, _ = self._listener.accept()
-            if len(self._clients) >= _MOST_CLIENTS:
+            if len(self._clients) >= self._most_clients:
                 return own.close()
             own.setblocking(False)
             own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -123,10 +128,17 @@ class Hub:
 
 
 def parse_frame(words: list[bytes]) -> Frame | None:
-    """`ID LENGTH BYTE...` in hexadecimal. None for anything but a frame with an 11-bit identifier."""
+    """`ID LENGTH BYTE...` in hexadecimal, or else None. An identifier of eight digits has 29 bits."""
     try:
         frame_id, length, *data = (int(word, 16) for word in words)
-        standard = len(words[0]) <= 3 and 0 <= frame_id <= 0x7FF
-        return (frame_id, bytes(data)) if standard and length == len(data) <= 64 else None
+        is_extended = len(words[0]) == 8
+        fits = 0 <= frame_id < 1 << 29 if is_extended else len(words[0]) <= 3 and 0 <= frame_id < 1 << 11
+        return (
+            (frame_id | EXTENDED * is_extended, bytes(data)) if fits and length == len(data) <= 64 else None
+        )
     except ValueError:
         return None
+
+
+def _digits(frame_id: int) -> str:
+    return f"{frame_id - EXTENDED:08X}" if frame_id >= EXTENDED else f"{frame_id:03X}"

@@ -1,6 +1,7 @@
 """A scenario's plant behind its pack controllers: frames go in, frames come out, and `tick` is time.
 
 The scenario begins at the first Sync. Until then the packs rest, and announce themselves.
+The bus after the packs' last is the inverter's.
 """
 
 import math
@@ -24,6 +25,7 @@ from ..scenario import Scenario, as_built
 from ..schedule import Schedule
 from ..simulated import SimulatedLink
 from .firmware import Firmware
+from .inverter import Inverter
 
 _CHUNK = 500  # periods of load that are worked out at once
 
@@ -63,6 +65,7 @@ class Rack:
             for n, (node, part) in enumerate(zip(wiring.nodes, layout.slices, strict=True))
         ]
         self._on_bus = [self.packs[bus :: wiring.buses] for bus in range(wiring.buses)]
+        self.inverter = scenario.can.inverter and Inverter(scenario.can.inverter)
         self.started = False
         self._heeds_limits = scenario.load.at_limit != "ignore"
         self._lags = scenario.load.lag_s > 0
@@ -76,6 +79,10 @@ class Rack:
 
     def receive(self, bus: int, frame: Frame) -> list[Frame]:
         """Hear a frame on a bus. Returns the packs' answers."""
+        if bus == self.wiring.buses:
+            if self.inverter:
+                self.inverter.receive(frame)
+            return []
         form, packs = self._codecs[bus].by_id.get(frame[0]), self._on_bus[bus]
         if form is None or form.kind >= Kind.STATUS:
             return []
@@ -94,7 +101,8 @@ class Rack:
         return []
 
     def tick(self) -> list[list[Frame]]:
-        """Let a period pass. Returns, for each bus, what packs send unasked when no Sample comes."""
+        """Let a period pass. Returns, for each bus, what is sent unasked: by packs when no Sample comes,
+        and by the inverter."""
         period_s = self.wiring.period_s
         if self.started:
             self._advance()
@@ -102,10 +110,11 @@ class Rack:
         self._ticks += 1
         self._unsampled_s = [waited_s + period_s for waited_s in self._unsampled_s]
         counter, turn = self._ticks % COUNTS, self._ticks % self.wiring.turns
-        return [
+        unasked = [
             self._reports(bus, counter, turn) if waited_s > self.wiring.timeout_s else []
             for bus, waited_s in enumerate(self._unsampled_s)
         ]
+        return [*unasked, self.inverter.tick(period_s)] if self.inverter else unasked
 
     def summary(self) -> dict[str, Any]:
         """On the plant's truth, while the load ran and a pack was on. The current's error needs shares."""
@@ -117,6 +126,7 @@ class Rack:
             "current_rms_error_a": math.sqrt(self._current_squares / self._shared) if self._shared else None,
             "limit_violations": self._violations,
             "packs": self.states(),
+            **({"inverter": self.inverter.summary()} if self.inverter else {}),
         }
 
     def states(self) -> dict[str, str]:
@@ -136,10 +146,11 @@ class Rack:
             pack.watch(reading, measurement.link_voltage_v, step_s)
 
     def _advance(self) -> None:
-        """The load is an inverter that heeds the Sync's limits, and stops without them or without a pack."""
+        """The load heeds the inverter's frames, or else the Sync's limits. Without a pack it stops."""
         plant, period_s = self.plant, self.wiring.period_s
         enabled, nothing = np.array([pack.enabled for pack in self.packs]), np.zeros(len(self.packs))
-        out_a, in_a = self._limits_a
+        link_v = plant.link["voltage_v"].item()
+        out_a, in_a = self.inverter.limits_a(link_v) if self.inverter else self._limits_a
         configs = tuple(pack.config.copy() for pack in self.packs)
         sub_cells = np.array([pack.sub_cell for pack in self.packs], np.int8)
         self._hardware.send(
@@ -151,8 +162,8 @@ class Rack:
         running = demand is not None and bool((enabled & plant.enabled).any())
         current_a, power_w = demand if demand and running else (0.0, 0.0)
         power_w += running * self._trader.power_w(self._periods * period_s)
-        demand_a = current_a + power_w / max(plant.link["voltage_v"].item(), 1e-3)
-        served = float(self._unsynced_s <= self.wiring.timeout_s)
+        demand_a = current_a + power_w / max(link_v, 1e-3)
+        served = float(bool(self.inverter) or self._unsynced_s <= self.wiring.timeout_s)
         allowed_a = in_a * served * running
         if self._heeds_limits and not self._lags and not -in_a <= demand_a <= out_a:
             served *= (out_a if demand_a > 0 else in_a) / abs(demand_a)

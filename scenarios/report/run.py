@@ -30,6 +30,7 @@ _ENDINGS = {
     "cycle timed out": "A half of the cycle was cut off: the stated limit did not fall to nothing in time.",
     "worn out": "Service ended when the weakest module's health fell to lifetime.end_soh.",
     "duty not met": "Service ended when the battery could no longer carry all of its duty.",
+    "recording ended": "This is a recorded run.",
     "interrupted": "The run was interrupted. These are the results so far.",
 }
 _MOST_EVENTS, _MOST_BARS = 1000, 1000
@@ -101,7 +102,8 @@ def _headlines(summary: Mapping[str, Any]) -> dict[str, str]:
 
 def _verdict(summary: Mapping[str, Any]) -> Iterator[str]:
     yield page.paragraph(
-        _ending(summary), "" if summary["end_reason"] in (_FINISHED, "charged") else "warning"
+        _ending(summary),
+        "" if summary["end_reason"] in (_FINISHED, "charged", "recording ended") else "warning",
     )
     if summary.get("limit_violations"):
         counts = summary.get("violations_by_limit", {})

@@ -11,6 +11,7 @@ from .panel import Panel
 from .style import COLOURS, GREY, INK, LOG, colour
 
 _SITE_CURRENTS = ("load_current_a", "capacitor_current_a")
+_LIMITS = {"limit_discharge_a": "discharge limit", "limit_charge_a": "charge limit"}
 _UNITS = {"v": ("voltage", "V"), "a": ("current", "A"), "w": ("power", "W")}
 _WORST_SHOWN = 3  # of a site with more packs than there are colours
 
@@ -34,6 +35,8 @@ class Signals:
             *self._line("target_voltage_v", "target", INK, dashed=True),
         ]
         load = self._line("load_current_a", "load", INK)
+        for column, name in _LIMITS.items():
+            load += self._line(column, name, colour(1), dashed=True)
         panels = [Panel("Link voltage", "Voltage (V)", voltages), Panel("Load", "Current (A)", load)]
         return [panel for panel in (*panels, *self._pack_panels(), *self._others()) if panel.lines]
 
@@ -80,7 +83,7 @@ class Signals:
 
     def _others(self) -> list[Panel]:
         """The columns of an architecture's own, a panel for those that begin and end alike."""
-        known = {"time_s", "step_time_s", "link_voltage_v", "target_voltage_v", *_SITE_CURRENTS}
+        known = {"time_s", "step_time_s", "link_voltage_v", "target_voltage_v", *_SITE_CURRENTS, *_LIMITS}
         known |= {f"{pack}_{kind}" for pack in self._packs for kind in ("current_a", "target_a")}
         families: dict[tuple[str, str], list[str]] = {}
         for name in self._places:

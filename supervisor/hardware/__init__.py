@@ -1,6 +1,6 @@
-"""Real packs: the CAN link, the real-time service, SunSpec, recordings and saved state.
+"""Real packs: the CAN link, the real-time service, the inverter's bus, SunSpec and recordings.
 
-Only `dbc`, `codec`, `port`, `link` and `sunspec.server` need the `hardware` extra.
+`Service` and `recording` work without the `hardware` extra.
 """
 
 from .service import Service

@@ -13,6 +13,7 @@ from .dbc import BROADCAST, FRAMES, Field, frame_id_of, frames_of, modules_of
 from .wiring import PROTOCOL, Kind, Node, Wiring
 
 Frame = tuple[int, bytes]  # the identifier and the data
+EXTENDED = 1 << 31  # added to an identifier of 29 bits, as in SocketCAN
 
 
 def _crc_entry(byte: int) -> int:

@@ -1,5 +1,6 @@
 """The frames and their signals. `codec` encodes by this table, and `dbc_text` prints it through cantools."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cantools.database.can import Database, Message, Signal
@@ -119,7 +120,8 @@ def frame_id_of(node: Node, kind: Kind, block: int) -> int:
     return int(kind) if kind in BROADCAST else node.frame_id(kind, block)
 
 
-def message(node: Node, kind: Kind, block: int = 0) -> Message:
+def message(node: Node, kind: Kind, block: int = 0, nodes: Sequence[Node] = ()) -> Message:
+    """`nodes` are all those of the bus, which receive the broadcasts."""
     comment, fixed, repeated = FRAMES[kind]
     items = [
         field._replace(name=f"{field.name}{n}") for n in modules_of(node, kind, block) for field in repeated
@@ -128,7 +130,8 @@ def message(node: Node, kind: Kind, block: int = 0) -> Message:
     if kind not in BROADCAST:
         name = f"{pack}_{name}{block if kind in BLOCKED else ''}"
     down = kind in (*BROADCAST, Kind.COMMAND)
-    receivers = [] if kind in BROADCAST else [pack if down else SUPERVISOR]
+    packs = [f"Pack{each.number}" for each in nodes] if kind in BROADCAST else [pack]
+    receivers = packs if down else [SUPERVISOR]
     signals, start = [], 0
     for field in (*fixed, *items):
         if field.name:
@@ -172,7 +175,7 @@ def dbc_text(wiring: Wiring, bus: int) -> str:
         )
         for node in nodes
     )
-    database.messages.extend(message(*frame) for frame in frames_of(nodes))
+    database.messages.extend(message(*frame, nodes) for frame in frames_of(nodes))
     return database.as_dbc_string().replace("\r\n", "\n")
 
 

@@ -1,42 +1,11 @@
 """What the packs say they are doing, and how well they track. Nothing here is taken from what was sent."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
 
-from ...estimators.state import PackState
 from ...models.layout import Layout
 from ..messages import Decision, Event, Measurement, PackReading, Setpoint, asked_v
 from ..monitor.faults import THRESHOLD, Fault
-
-PackStatus = Literal["on", "off", "silent"]
-SiteStatus = Literal["ok", "limited", "fallback", "degraded", "off", "lost"]
-
-
-@dataclass(frozen=True)
-class PackView:
-    """`reading` is the newest, and `voltages` the newest that had module voltages."""
-
-    status: PackStatus
-    reading: PackReading | None
-    voltages: PackReading | None
-    estimates: PackState
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The site for displays and servers. `events` are those since the last snapshot."""
-
-    time_s: float
-    status: SiteStatus
-    link_voltage_v: float
-    packs: tuple[PackView, ...]
-    setpoint: Setpoint
-    decision: Decision
-    faults: tuple[Event, ...]
-    events: tuple[Event, ...]
-    steps: int
-    overruns: int
+from .snapshot import PackStatus, SiteStatus
 
 
 class Ledger:
@@ -48,7 +17,8 @@ class Ledger:
         self._heard_s, self._link_heard_s = [-math.inf] * count, -math.inf
         self._silent_s = max(THRESHOLD[Fault.PACK_SILENT], 1.5 * site.control.period_s)
         self._site, self._weights = site, layout.energy_shares().tolist()
-        self._missed = self._scored = 0
+        self.missed_reports = self._scored = 0
+        self._capacities_ah = layout.packs["capacity_ah"].tolist()
         self._voltage_squares = self._current_squares = self._largest_v = 0.0
 
     def add(self, measurement: Measurement, asked: tuple[Setpoint, Decision] | None) -> None:
@@ -60,7 +30,7 @@ class Ledger:
             self.link_voltage_v = math.nan
         for index, reading in enumerate(measurement.packs):
             if reading is None:
-                self._missed += 1
+                self.missed_reports += 1
                 continue
             self.readings[index], self._heard_s[index] = reading, self.time_s
             if reading.module_voltage_v is not None:
@@ -76,6 +46,13 @@ class Ledger:
             for reading, heard_s in zip(self.readings, self._heard_s, strict=True)
         ]  # fmt: skip
 
+    def largest_current_c(self) -> float:
+        """Of the packs that are on, in capacities an hour."""
+        packs = zip(self.pack_statuses(), self.readings, self._capacities_ah, strict=True)
+        return max(
+            (abs(own.current_a) / ah for status, own, ah in packs if own and status == "on"), default=0.0
+        )
+
     def status(self, decision: Decision, faults: tuple[Event, ...]) -> SiteStatus:
         packs = self.pack_statuses()
         if "on" not in packs:
@@ -87,7 +64,7 @@ class Ledger:
         """The errors are None if no period could be scored."""
         scored = self._scored
         return {
-            "missed_reports": self._missed,
+            "missed_reports": self.missed_reports,
             "scored_steps": scored,
             "voltage_rms_error_v": math.sqrt(self._voltage_squares / scored) if scored else None,
             "voltage_max_error_v": self._largest_v if scored else None,

@@ -9,33 +9,39 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import can
-
 from ...models.errors import InputError, MultipackError
 from ..messages import Decision, Measurement
+from .adapters import Adapter
 from .codec import Codec, Frame, to_raw
 from .dbc import CHARGE_LIMIT, DISCHARGE_LIMIT, NOBODY
-from .port import Port
+from .port import Port, send_in_step
 from .reports import Reports
 from .wiring import COUNTS, Kind, Trip, Wiring
 
 _PATIENCE = 0.7  # of a period: how long reports are waited for
 _LONGEST_PATIENCE_S = 0.25
 _ABSENT_PERIODS = 20  # a pack that has sent nothing for this long is not waited for
+_ABSENT_BUS_PERIODS = 2  # nor is a whole bus after this long, while another one answers
 _LATE_PERIODS = 20  # a counter that is this far behind is late; any other is wrong
-_MOST_FRAMES = 5000  # taken from a bus past its deadline, so that a babbling node cannot hold the loop
+_REOPEN_S = 2.0  # a silent bus's adapter is opened again this long after its packs should have spoken
+# So that a babbling node cannot hold up the loop, a bus is left after so many frames. It is also left after
+# so many that are not ours, once they have taken this share of the patience beyond the deadline.
+_MOST_FRAMES, _MOST_FOREIGN_FRAMES, _FOREIGN_SHARE = 5000, 16, 0.05
 
 
 class CanLink:
     """With `shadow` it only listens, to reports that another controller asks for or that come unasked.
 
     `patience_s` is how long `read` waits for reports, and `clock` stamps the measurements.
+
+    A bus that has been silent for longer than the packs' timeout is sent nothing, so that no queue fills with
+    old commands, and no driver can block. Its packs then report unasked, and that brings it back.
     """
 
     def __init__(
         self,
         wiring: Wiring,
-        openers: Sequence[Callable[[], can.BusABC]],
+        adapters: Sequence[Adapter],
         *,
         shadow: bool = False,
         patience_s: float | None = None,
@@ -49,12 +55,15 @@ class CanLink:
         self._commands = [self._codecs[node.bus].forms(node)[Kind.COMMAND] for node in wiring.nodes]
         self._reads = self._counter = 0
         self._heard_at = {pack: 0 for pack in self._packs}
+        self._bus_heard_at = [0] * wiring.buses
+        self._timeout_periods = math.ceil(wiring.timeout_s / wiring.period_s) + _ABSENT_BUS_PERIODS
+        self._reopen_at_s = [math.inf] * wiring.buses
         self._start_s: float | None = None
         self._rival = False
         self._unacknowledged = 0
         self._ports: list[Port] = []
         try:
-            self._ports.extend(Port(opener, wiring) for opener in openers)
+            self._ports.extend(Port(adapter, wiring.fd) for adapter in adapters)
         except MultipackError:
             self.close()
             raise
@@ -84,6 +93,7 @@ class CanLink:
 
     def read(self) -> Measurement:
         counters = self._overhear() if self._shadow else self._poll()
+        self._reopen_silent_buses()
         results = [pack.reading(counter) for pack, counter in zip(self._packs, counters, strict=True)]
         if not self._shadow and self._reads > 1:
             answered = zip(self._packs, results, strict=True)
@@ -113,10 +123,7 @@ class CanLink:
             ChargeLimit=to_raw(CHARGE_LIMIT, _limit_a(decision.charge_limit_a)),
         )
         # Each bus's commands first, so that the syncs leave together.
-        for batch in (frames, [[sync]] * len(frames)):
-            deadline_s = time.monotonic() + self._patience_s / 2
-            for port, own in zip(self._ports, batch, strict=True):
-                port.send(own, deadline_s)
+        self._send(frames, [[sync]] * len(frames))
 
     def remarks(self) -> dict[str, str]:
         """What is amiss with each pack that its readings do not tell."""
@@ -145,25 +152,22 @@ class CanLink:
             pack.forget()
         self._begin()
         self._counter = counter = self._reads % COUNTS
-        deadline_s = time.monotonic() + self._patience_s
-        turn = (self._reads - 1) % self.wiring.turns
-        for port, codec, packs in zip(self._ports, self._codecs, self._on_bus, strict=True):
+        turn, samples = (self._reads - 1) % self.wiring.turns, []
+        for codec, packs in zip(self._codecs, self._on_bus, strict=True):
             asked = turn if turn < len(packs) else NOBODY
-            port.send([codec.sample.encode(Counter=counter, VoltagesFrom=asked)], deadline_s)
-        for bus, packs in enumerate(self._on_bus):
-            awaited = {pack for pack in packs if self._reads - self._heard_at[pack] <= _ABSENT_PERIODS}
-            self._listen(bus, deadline_s, awaited, lambda pack: pack.is_whole(counter, with_voltages=True))
+            samples.append([codec.sample.encode(Counter=counter, VoltagesFrom=asked)])
+        deadline_s = time.monotonic() + self._patience_s
+        self._send(samples)
+        self._await(deadline_s, lambda pack: pack.is_whole(counter, with_voltages=True))
         return [counter] * len(self._packs)
 
     def _overhear(self) -> list[int]:
         """The counter of each pack's report: the newest that all have in common, or else its own newest."""
         self._begin()
         deadline_s = time.monotonic() + self._patience_s
-        for bus, packs in enumerate(self._on_bus):
+        for bus in range(len(self._ports)):
             self._listen(bus, 0.0)
-            heard = [pack for pack in packs if self._reads - self._heard_at[pack] <= _ABSENT_PERIODS]
-            awaited = {pack for pack in heard if not pack.whole_counters()}
-            self._listen(bus, deadline_s, awaited, lambda pack: bool(pack.whole_counters()))
+        self._await(deadline_s, lambda pack: bool(pack.whole_counters()))
         whole = [pack.whole_counters() for pack in self._packs]
         newest = [counters[-1] if counters else -1 for counters in whole]
         common = [n for n in max(whole, key=len) if all(n in counters for counters in whole if counters)]
@@ -175,6 +179,36 @@ class CanLink:
         self._time_s = round(now_s - self._start_s, 6)
         self._reads += 1
 
+    def _is_silent(self, bus: int) -> bool:
+        return self._reads - self._bus_heard_at[bus] > self._timeout_periods
+
+    def _send(self, *batches: Sequence[list[Frame]]) -> None:
+        live = [bus for bus in range(len(self._ports)) if not self._is_silent(bus)]
+        own = [[batch[bus] for bus in live] for batch in batches]
+        send_in_step([self._ports[bus] for bus in live], own, self._patience_s / 2)
+
+    def _reopen_silent_buses(self) -> None:
+        for bus, port in enumerate(self._ports):
+            if not (self._is_silent(bus) and port.is_open):
+                self._reopen_at_s[bus] = math.inf
+            elif self._reopen_at_s[bus] == math.inf:
+                self._reopen_at_s[bus] = time.monotonic() + self.wiring.timeout_s + _REOPEN_S
+            elif time.monotonic() > self._reopen_at_s[bus]:
+                port.reopen()
+
+    def _await(self, deadline_s: float, is_done: Callable[[Reports], bool]) -> None:
+        """Listen until the packs that were heard lately are done, or until the deadline."""
+        newest, awaited = max(self._bus_heard_at), []
+        for heard_at, packs in zip(self._bus_heard_at, self._on_bus, strict=True):
+            present = (pack for pack in packs if self._reads - self._heard_at[pack] <= _ABSENT_PERIODS)
+            is_absent = newest - heard_at >= _ABSENT_BUS_PERIODS
+            awaited.append(set() if is_absent else {pack for pack in present if not is_done(pack)})
+        # Every bus has a turn by half time, so that the others are read while one is waited for in vain.
+        for until_s in (deadline_s - self._patience_s / 2, deadline_s):
+            for bus, packs in enumerate(awaited):
+                if packs or until_s < deadline_s:
+                    self._listen(bus, until_s, packs, is_done)
+
     def _listen(
         self,
         bus: int,
@@ -184,23 +218,29 @@ class CanLink:
     ) -> None:
         """Take in frames until the awaited packs are done, or the deadline; then those that are waiting."""
         port, forms, packs = self._ports[bus], self._codecs[bus].by_id, self._on_bus[bus]
+        foreign, leave_s = 0, max(deadline_s if awaited else 0.0, time.monotonic())
+        leave_s += _FOREIGN_SHARE * self._patience_s
         for _ in range(_MOST_FRAMES):
             frame = port.receive(deadline_s if awaited else time.monotonic())
             if frame is None:
                 return
             form = forms.get(frame[0])
             if form is None:
+                foreign += 1
+                if foreign > _MOST_FOREIGN_FRAMES and time.monotonic() > leave_s:
+                    return
                 continue
             if form.kind < Kind.STATUS:
                 self._rival |= form.decode(frame[1]) is not None
                 continue
             pack = packs[form.node.number]
-            self._heard_at[pack] = self._reads
+            self._heard_at[pack] = self._bus_heard_at[bus] = self._reads
             counter = pack.take(form, frame[1])
             if counter is not None and self._reads > _LATE_PERIODS and not self._shadow:
                 pack.bad_frames += (self._counter - counter) % COUNTS > _LATE_PERIODS
             if awaited and pack in awaited and is_done(pack):
                 awaited.remove(pack)
+                leave_s = leave_s if awaited else time.monotonic() + _FOREIGN_SHARE * self._patience_s
 
 
 def _limit_a(limit_a: float) -> float:

@@ -1,155 +1,171 @@
-"""One python-can bus, found by its address. It paces what it sends, and reopens when it breaks."""
+"""One CAN adapter in use. It never waits for its driver to send, and it opens again when it breaks."""
 
 import contextlib
 import errno
-import socket
+import re
 import threading
 import time
-from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any
-from urllib.parse import parse_qsl
+from collections import deque
+from collections.abc import Iterable, Sequence
 
 import can
 
-from ...models.errors import InputError, MultipackError, suggestion
-from .codec import Frame
-from .wiring import Wiring
+from ...models.errors import MultipackError
+from .adapters import Adapter
+from .codec import EXTENDED, Frame
 
-_REOPEN_S = 1.0  # between tries, and also how long a bus may refuse every frame
+NOISE: Frame = (
+    -1,
+    b"",
+)  # stands for an error frame, a remote frame, or a line that the driver could not read
+
+_REOPEN_S = 1.0  # between tries
+_MOST_FAILED_READS = 3  # in a row, before the adapter counts as broken
+_RETRY_S = 1e-4  # about one frame's time
+_STUCK_S = 0.002  # a queue that takes no frame for this long is not moving; USB adapters report each 1 ms
 _FULL = (errno.ENOBUFS, errno.EAGAIN)
+_FULL_IN_WORDS = re.compile("full|overflow", re.IGNORECASE)  # drivers other than SocketCAN give no errno
+_GONE = (errno.EPIPE, errno.ECONNRESET, errno.ENODEV, errno.ENXIO, errno.ENETDOWN, errno.EBADF, errno.EIO)
 
 
 class Port:
-    """No fault of the adapter raises here: frames are lost, and counted in `errors`."""
+    """No fault of the adapter raises here: frames are lost, and counted in `errors`.
 
-    def __init__(self, opener: Callable[[], can.BusABC], wiring: Wiring) -> None:
+    A frame is offered again only if the driver has said that its queue is full. After any other exception it
+    may well be on its way, and a second copy would take the place of the frames behind it.
+    """
+
+    def __init__(self, adapter: Adapter, fd: bool = False) -> None:
         self.errors = self.retries = 0
-        self._opener, self._fd, self._frame_s = opener, wiring.fd, wiring.frame_s(8)
-        self._bus: can.BusABC | None = opener()
-        self._refusing_since: float | None = None
+        self._adapter, self._fd = adapter, fd
+        self._bus: can.BusABC | None = adapter.open()
+        self._outbox: deque[Frame] = deque()
+        self._full_since_s: float | None = None
+        self._failed_reads = 0
         self._closed = threading.Event()
 
-    def send(self, frames: Iterable[Frame], deadline_s: float) -> None:
-        """Send in order. While the transmit buffer is full, wait a frame's time and try again."""
-        for frame_id, data in frames:
-            message = can.Message(
-                arbitration_id=frame_id,
-                data=data,
-                is_extended_id=False,
-                is_fd=self._fd,
-                bitrate_switch=self._fd,
-            )
-            while not self._try(message):
-                if self._bus is None or time.monotonic() >= deadline_s:
-                    self.errors += 1
-                    return
-                self.retries += 1
-                time.sleep(self._frame_s)
+    @property
+    def is_open(self) -> bool:
+        return self._bus is not None
 
     def receive(self, deadline_s: float) -> Frame | None:
-        """The next data frame with an 11-bit identifier. One that is waiting comes even past the deadline."""
-        while self._bus is not None:
-            try:
-                message = self._bus.recv(max(deadline_s - time.monotonic(), 0.0))
-            except (can.CanError, OSError, ValueError):
-                self._break()
-                break
-            if message is None:
-                break
+        """The next frame, or None at the deadline. One that is waiting comes even past the deadline."""
+        if (bus := self._bus) is None:
+            return None
+        try:
+            message = bus.recv(max(deadline_s - time.monotonic(), 0.0))
+        except Exception as error:  # drivers raise what they like
+            self._failed_to_read(bus, error)
+            return NOISE
+        self._failed_reads = 0
+        if message is None:
+            return None
+        if message.is_error_frame or message.is_remote_frame:
             self.errors += message.is_error_frame
-            if not (message.is_error_frame or message.is_remote_frame or message.is_extended_id):
-                return message.arbitration_id, bytes(message.data)
-            if time.monotonic() > deadline_s + _REOPEN_S:  # a flood of other traffic
-                break
-        return None
+            return NOISE
+        return message.arbitration_id | EXTENDED * message.is_extended_id, bytes(message.data)
+
+    def reopen(self) -> None:
+        """Close the adapter and open it again, on another thread. That also ends a bus-off state."""
+        bus, self._bus, self._full_since_s, self._failed_reads = self._bus, None, None, 0
+        if bus is not None:
+            threading.Thread(target=self._open_again, args=(bus,), daemon=True).start()
 
     def close(self) -> None:
         self._closed.set()
         bus, self._bus = self._bus, None
         _shut(bus)
 
-    def _try(self, message: can.Message) -> bool:
-        if self._bus is None:
-            return False
-        try:
-            self._bus.send(message, self._frame_s)
-        except (can.CanError, OSError) as error:
-            # Each driver has its own words for a full buffer, so only time tells that from a dead adapter.
-            self._refusing_since = since = self._refusing_since or time.monotonic()
-            dead = not isinstance(error, can.CanError | TimeoutError) and error.errno not in _FULL
-            if dead or time.monotonic() - since > _REOPEN_S:
-                self._break()
-            return False
-        self._refusing_since = None
-        return True
+    def _push(self) -> None:
+        """Give the driver as much of the outbox as it takes now."""
+        while self._outbox and (bus := self._bus) is not None:
+            frame_id, data = self._outbox[0]
+            message = can.Message(
+                arbitration_id=frame_id & ~EXTENDED,
+                data=data,
+                is_extended_id=frame_id >= EXTENDED,
+                is_fd=self._fd,
+                bitrate_switch=self._fd,
+            )
+            try:
+                bus.send(message, self._adapter.send_timeout_s)
+            except Exception as error:
+                number = _errno_of(error)
+                if number in _FULL or _FULL_IN_WORDS.search(str(error)):
+                    self._full_since_s = self._full_since_s or time.monotonic()
+                    self.retries += 1
+                    return
+                self.errors += 1
+                if number in _GONE:
+                    self.reopen()
+            self._outbox.popleft()
+            self._full_since_s = None
 
-    def _break(self) -> None:
+    def _is_moving(self, patience_s: float) -> bool:
+        """Whether frames wait in the outbox, behind a queue that has taken one within `patience_s`."""
+        since_s = self._full_since_s
+        return bool(self._outbox) and since_s is not None and time.monotonic() - since_s < patience_s
+
+    def _failed_to_read(self, bus: can.BusABC, error: Exception) -> None:
         self.errors += 1
-        bus, self._bus, self._refusing_since = self._bus, None, None
-        threading.Thread(target=self._reopen, args=(bus,), daemon=True).start()
+        if isinstance(error, ValueError | LookupError):  # one damaged line, which the driver has dropped
+            return
+        if isinstance(error.__cause__, UnicodeDecodeError) and (flush := getattr(bus, "flush", None)):
+            with contextlib.suppress(Exception):  # slcan would keep that line, and fail on it for ever
+                flush()
+                return
+        self._failed_reads += 1
+        if self._failed_reads >= _MOST_FAILED_READS:
+            self.reopen()
 
-    def _reopen(self, broken: can.BusABC | None) -> None:
+    def _open_again(self, broken: can.BusABC) -> None:
         _shut(broken)
-        while self._bus is None and not self._closed.wait(_REOPEN_S):
+        while not self._closed.wait(_REOPEN_S):
             with contextlib.suppress(MultipackError):
-                self._bus = self._opener()
+                self._bus = self._adapter.open()
+                break
         if self._closed.is_set():
             self.close()
 
 
+def send_in_step(
+    ports: Sequence[Port], batches: Iterable[Sequence[Iterable[Frame]]], patience_s: float
+) -> None:
+    """Each batch has frames for each port. All ports finish one batch before any begins the next.
+
+    A port whose queue is not moving holds up no other. It has until `patience_s` after it filled, and then
+    its frames are dropped. So a bus that stays full costs one try for each batch, and no time.
+    """
+    end_s = time.monotonic() + patience_s
+
+    def push(moving_within_s: float) -> None:
+        while True:
+            for port in ports:
+                port._push()
+            if time.monotonic() >= end_s or not any(port._is_moving(moving_within_s) for port in ports):
+                return
+            time.sleep(_RETRY_S)
+
+    for batch in batches:
+        for port, frames in zip(ports, batch, strict=True):
+            port._outbox += frames
+        push(_STUCK_S)
+    if any(port._is_moving(patience_s) for port in ports):
+        push(patience_s)
+    for port in ports:
+        port.errors += bool(port._outbox)
+        port._outbox.clear()
+
+
+def _errno_of(error: Exception) -> int | None:
+    """python-can wraps the operating system's error in one of its own."""
+    for each in (error, error.__cause__):
+        if isinstance(each, OSError) and each.errno:
+            return each.errno
+    return error.error_code if type(error) is can.CanOperationError else None
+
+
 def _shut(bus: can.BusABC | None) -> None:
     if bus is not None:
-        with contextlib.suppress(can.CanError, OSError):
+        with contextlib.suppress(Exception):
             bus.shutdown()
-
-
-def openers(addresses: str, wiring: Wiring) -> list[Callable[[], can.BusABC]]:
-    """Check `INTERFACE:CHANNEL[?OPTION=VALUE&...]`, one for each bus with commas between."""
-    parts = [part.strip() for part in addresses.split(",")]
-    if len(parts) != wiring.buses or len(set(parts)) != len(parts):
-        raise InputError(
-            f"--can {addresses}: the site has can.buses = {wiring.buses}; "
-            "give a different address for each bus, with commas between"
-        )
-    return [partial(_open, part, _options(part, wiring)) for part in parts]
-
-
-def _options(address: str, wiring: Wiring) -> dict[str, Any]:
-    place, _, query = address.partition("?")
-    interface, _, channel = place.partition(":")
-    if not channel:
-        raise InputError(f"--can {address}: expected INTERFACE:CHANNEL, such as socketcan:can0")
-    if interface not in can.VALID_INTERFACES:
-        known = sorted(can.VALID_INTERFACES)
-        raise InputError(f"--can {address}: unknown interface {interface!r}; {suggestion(interface, known)}")
-    settings = wiring.site.can
-    options: dict[str, Any] = {"interface": interface, "channel": _typed(channel)}
-    options["bitrate"] = settings.bitrate_hz
-    if wiring.fd:
-        options |= {"fd": True, "data_bitrate": settings.data_bitrate_hz}
-    if interface == "socketcand":
-        server, _, name = channel.partition("/")
-        host, _, port = server.rpartition(":")
-        if not (host and name and port.isdecimal() and int(port) < 65536):
-            raise InputError(f"--can {address}: expected socketcand:HOST:PORT/CHANNEL")
-        options |= {
-            "channel": name,
-            "host": host,
-            "port": int(port),
-            "tcp_tune": hasattr(socket, "TCP_QUICKACK"),
-        }
-    return options | {key: _typed(value) for key, value in parse_qsl(query)}
-
-
-def _typed(text: str) -> str | int | bool:
-    return int(text) if text.isdecimal() else {"true": True, "false": False}.get(text.lower(), text)
-
-
-def _open(address: str, options: dict[str, Any]) -> can.BusABC:
-    try:
-        if options["interface"] == "socketcand":  # python-can would spin for ten seconds on a closed port
-            socket.create_connection((options["host"], options["port"]), timeout=2.0).close()
-        return can.Bus(ignore_config=True, **options)
-    except Exception as error:  # vendors' drivers raise what they like
-        raise InputError(f"--can {address}: cannot be opened ({error}); check the address") from None

@@ -5,28 +5,32 @@ import dataclasses
 import gc
 import math
 import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...models.errors import InputError
 from ...models.layout import Layout
 from ...models.site import Site
 from ..messages import Decision, Event, PackLink, Setpoint
 from ..saved import Learned, learned_by, load, restore, save
 from ..supervisor import Supervisor
-from .ledger import Ledger, PackView, Snapshot
-from .recording import Recorder
+from .ledger import Ledger
+from .recording.recorder import Recorder, check_size
+from .snapshot import SNAPSHOT_S, PackView, Snapshot
 from .warm import warm_up
+from .worker import Worker
 
-_SNAPSHOT_S, _SAVE_S = 0.25, 30.0
-_NAP_S = 0.05  # the longest sleep, and the longest period while stopping
+_FIRST_SAVE_S, _SAVE_S = 1.0, 10.0  # the time between saves doubles from the first to the second
+_NAP_S = 0.05  # the longest sleep, and the longest period while the packs are being disabled
 _STOP_S, _STOP_PERIODS = 2.0, 4  # how long the packs have to acknowledge Disable
+_RUN_OUT_C = 0.02  # a load has stopped when no pack carries more than this
 _SWITCH_S = 2e-4  # how long another thread may keep the interpreter from the loop
-_DEFAULT, _DISABLE = Setpoint(), Setpoint(enabled=False)
+_BACKLOG = 40  # snapshots that may wait for a listener
+_MOST_NOTES = 100
+_DEFAULT = Setpoint()
 
 
 class Service:
@@ -35,8 +39,11 @@ class Service:
     `setpoints` is asked each period, with the seconds since the start; it must not block. `notes` collects
     what the operator should know. Those two, `run` and `stop` are public.
 
-    Each of `listeners` is given a `Snapshot` four times a second. They and all writing to disk run on other
-    threads, so that neither a terminal nor a disk can hold up a period.
+    With `record_max_mb`, `record` is a folder of parts that take no more than that together.
+
+    Each of `listeners` is given a `Snapshot` four times a second. Each runs on a thread of its own, as does
+    all writing to disk, so that none can hold up a period or another. When the service stops, the snapshots
+    say so first, and control goes on for up to `run_out_s` while the load's current dies away.
     """
 
     def __init__(
@@ -46,22 +53,26 @@ class Service:
         shadow: bool = False,
         record: str | Path | None = None,
         state: str | Path | None = None,
+        record_max_mb: float | None = None,
     ) -> None:
+        check_size(site, record, record_max_mb)
         self.setpoints: Callable[[float], Setpoint] = lambda _: _DEFAULT
         self.listeners: list[Callable[[Snapshot], None]] = []
         self.notes: list[str] = []
         self.steps = self.overruns = 0
-        self.stopping = False
+        self.stopping, self.run_out_s = False, 0.0
         record, state = (Path(path) if path else None for path in (record, state))
         self._site, self._shadow, self._record, self._state = site, shadow, record, state
         self._supervisor, self._ledger = Supervisor(site, shadow=shadow), Ledger(Layout(site))
+        self._record_max_mb = record_max_mb
         self._recorder: Recorder | None = None
         self._asked: tuple[Setpoint, Decision] | None = None
         self._events: deque[Event] = deque(maxlen=1000)
         self._faults = 0
         self._busy_s = self._longest_s = 0.0
-        self._snapshots: deque[Snapshot] = deque(maxlen=40)
-        self._unsaved: deque[Learned] = deque(maxlen=1)
+        self._audience: list[Worker[Snapshot]] = []
+        self._saver: Worker[Learned] | None = None
+        self._is_ending = False
 
         self._restored, damage = load(state) if state else (None, None)
         self.notes += [damage] if damage else []
@@ -80,12 +91,14 @@ class Service:
 
     def run(self, link: PackLink, duration_s: float = math.inf) -> dict[str, Any]:
         """Control until the time is up or `stop` is called, then disable the packs. Returns a summary."""
-        with self._attended() as wake:
+        with self._attended():
             try:
-                elapsed_s = self._control(link, duration_s, wake)
+                periods = self._periods(link)
+                elapsed_s = self._control(periods, duration_s)
                 status = (
                     self._ledger.status(self._asked[1], self._supervisor.faults()) if self._asked else None
                 )
+                self._run_out(periods)
             except BaseException:
                 with contextlib.suppress(Exception):  # if this fails too, the packs' own timeout remains
                     self._abandon(link)
@@ -109,30 +122,43 @@ class Service:
             "notes": self.notes,
         }
 
-    def _control(self, link: PackLink, duration_s: float, wake: threading.Event) -> float:
-        """A period overruns if its command has not left by its end. One that is half gone is skipped."""
+    def _periods(self, link: PackLink) -> Iterator[float]:
+        """Run each period at its time. Between them and while it waits, it gives the next one's time.
+
+        A period overruns if its command has not left by its end. One that is half gone is skipped.
+        """
         period_s, start_s = self._site.control.period_s, time.monotonic()
-        periods = math.ceil(duration_s / period_s - 1e-6) if math.isfinite(duration_s) else math.inf
-        period, snapshot_s, save_s = 0, 0.0, _SAVE_S
-        while period < periods and not self.stopping:
-            time_s = period * period_s
+        period, snapshot_s, save_s = 0, 0.0, _FIRST_SAVE_S
+        while True:
+            yield (time_s := period * period_s)
             if (wait_s := start_s + time_s - time.monotonic()) > 0:
                 time.sleep(min(wait_s, _NAP_S))
                 continue
             self._turn(link, self.setpoints(time_s))
             reached = (time.monotonic() - start_s) / period_s
-            following = max(period + 1, int(min(reached + 0.5, periods)))
+            following = max(period + 1, int(reached + 0.5))
             self.overruns += following - period if reached > period + 1 else 0
             period = following
-            if self.listeners and time_s >= snapshot_s:
+            if time_s >= snapshot_s:
                 self._snap()
-                snapshot_s = time_s + _SNAPSHOT_S
-                wake.set()
-            if self._state and time_s >= save_s:
-                self._unsaved.append(learned_by(self._supervisor._loop.estimator))
-                save_s = time_s + _SAVE_S
-                wake.set()
+                snapshot_s = time_s + SNAPSHOT_S - 1e-9
+            if time_s >= save_s:
+                self._save()
+                save_s = time_s + min(time_s, _SAVE_S)
+
+    def _control(self, periods: Iterator[float], duration_s: float) -> float:
+        """Returns the time that it took."""
+        start_s, last_s = time.monotonic(), duration_s - 1e-6 * self._site.control.period_s
+        while not self.stopping and next(periods) < last_s:
+            pass
         return time.monotonic() - start_s
+
+    def _run_out(self, periods: Iterator[float]) -> None:
+        """Packs that open under load leave the link to the inverter, so that is told to stop first."""
+        self._is_ending, end_s = True, time.monotonic() + self.run_out_s
+        self._snap()
+        while time.monotonic() < end_s and self._ledger.largest_current_c() > _RUN_OUT_C:
+            next(periods)
 
     def _turn(self, link: PackLink, setpoint: Setpoint) -> None:
         before_s = time.monotonic()
@@ -155,8 +181,9 @@ class Service:
         """Returns whether every pack has said that it is in Disable."""
         period_s = self._site.control.period_s
         end_s = time.monotonic() + max(_STOP_S, _STOP_PERIODS * period_s)
+        disabled = dataclasses.replace(self._asked[0] if self._asked else _DEFAULT, enabled=False)
         while True:
-            self._turn(link, _DISABLE)
+            self._turn(link, disabled)
             acknowledged = set(self._ledger.pack_statuses()) == {"off"}
             if acknowledged or time.monotonic() > end_s:
                 return acknowledged
@@ -174,69 +201,67 @@ class Service:
             )
 
     def _snap(self) -> None:
-        if self._asked:
-            ledger, faults = self._ledger, self._supervisor.faults()
-            columns = (ledger.pack_statuses(), ledger.readings, ledger.voltages, self._supervisor.state())
-            self._snapshots.append(
-                Snapshot(
-                    ledger.time_s, ledger.status(self._asked[1], faults), ledger.link_voltage_v,
-                    tuple(map(PackView, *columns)), *self._asked, faults, tuple(self._events),
-                    self.steps, self.overruns,
-                )
-            )  # fmt: skip
-            self._events.clear()
+        if not (self._asked and self._audience):
+            return
+        ledger, faults, (setpoint, decision) = self._ledger, self._supervisor.faults(), self._asked
+        columns = (ledger.pack_statuses(), ledger.readings, ledger.voltages, self._supervisor.state())
+        snapshot = Snapshot(
+            time_s=ledger.time_s,
+            status=ledger.status(decision, faults),
+            link_voltage_v=ledger.link_voltage_v,
+            packs=tuple(map(PackView, *columns)),
+            setpoint=setpoint,
+            decision=decision,
+            faults=faults,
+            events=tuple(self._events),
+            steps=self.steps,
+            overruns=self.overruns,
+            missed_reports=ledger.missed_reports,
+            stopping=self._is_ending,
+            taken_s=time.monotonic(),
+        )
+        self._events.clear()
+        for listener in self._audience:
+            listener.put(snapshot)
+
+    def _save(self) -> None:
+        if self._saver and self.steps:
+            self._saver.put(learned_by(self._supervisor._loop.estimator))
 
     @contextlib.contextmanager
-    def _attended(self) -> Iterator[threading.Event]:
+    def _attended(self) -> Iterator[None]:
         """Start the other threads, and keep the collector and them from long pauses of this one."""
-        if self._record:
-            self._recorder = Recorder(self._record, self._site, self._restored, shadow=self._shadow)
-            if self._recorder.earlier:
-                self.notes.append(
-                    f"{self._record}: the earlier recording is now {self._recorder.earlier.name}"
+        self._is_ending = False
+        with contextlib.ExitStack() as stack:
+            if self._record:
+                self._recorder = Recorder(
+                    self._record,
+                    self._supervisor,
+                    self._restored,
+                    self._note,
+                    shadow=self._shadow,
+                    most_mb=self._record_max_mb,
                 )
-        wake, done, switch_s = threading.Event(), threading.Event(), sys.getswitchinterval()
-        attendant = threading.Thread(target=self._attend, args=(wake, done), daemon=True)
-        attendant.start()
-        gc.collect()
-        gc.freeze()
-        sys.setswitchinterval(_SWITCH_S)
-        try:
-            yield wake
+            self._audience = [
+                Worker(listener, _BACKLOG, self._listener_failed) for listener in self.listeners
+            ]
+            self._saver = self._state and Worker(
+                partial(save, self._state), 1, lambda error: self._note(str(error))
+            )
+            for each in filter(None, (*self._audience, self._saver, self._recorder)):
+                stack.callback(each.close)
+            gc.collect()
+            gc.freeze()
+            stack.callback(gc.unfreeze)
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_S)
+            yield
             self._snap()
-            if self._state and self.steps:
-                self._unsaved.append(learned_by(self._supervisor._loop.estimator))
-        finally:
-            sys.setswitchinterval(switch_s)
-            gc.unfreeze()
-            if self._recorder:
-                self._recorder.close()
-            done.set()
-            wake.set()
-            attendant.join(timeout=10.0)
+            self._save()
 
-    def _attend(self, wake: threading.Event, done: threading.Event) -> None:
-        last = False
-        while not last:
-            wake.wait(1.0)
-            wake.clear()
-            last = done.is_set()
-            if self._recorder:
-                for note in filter(None, (self._recorder.forecast, self._recorder.failure)):
-                    self._note(note)
-            while self._state and self._unsaved:
-                try:
-                    save(self._state, self._unsaved.pop())
-                except InputError as error:
-                    self._note(str(error))
-            while self._snapshots:
-                snapshot = self._snapshots.popleft()
-                for listener in self.listeners:
-                    try:
-                        listener(snapshot)
-                    except Exception as error:  # a closed terminal must not end the saving
-                        self._note(f"a listener failed: {type(error).__name__}: {error}")
+    def _listener_failed(self, error: Exception) -> None:
+        self._note(f"a listener failed: {type(error).__name__}: {error}")
 
     def _note(self, note: str) -> None:
-        if note not in self.notes and len(self.notes) < 100:
+        if note not in self.notes and len(self.notes) < _MOST_NOTES:
             self.notes.append(note)

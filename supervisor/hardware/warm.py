@@ -10,7 +10,7 @@ from ...models.site import Site
 from ..messages import Measurement, PackReading
 from ..saved import learned_by
 from ..supervisor import Supervisor
-from .recording import step_line
+from .recording.lines import step_line
 
 _STEPS, _STEPS_OF_AN_EXACT_SOLVER = 40, 3
 _USABLE = 0.9  # of a period: the rest is for the steps that search, and for the operating system

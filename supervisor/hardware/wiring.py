@@ -14,6 +14,7 @@ MAX_LINK_V, MAX_CURRENT_A, MAX_CELL_V = 2000.0, 4000.0, 16.0  # what the signals
 
 _FD_LENGTHS = (8, 12, 16, 20, 24, 32, 48, 64)
 _TIMEOUT_S, _TIMEOUT_PERIODS = 0.3, 3
+_LONG_TIMEOUT_S = 1.0  # beyond this the operator is warned
 _DETAILS_S = 1.0  # a pack sends all of its details in this time
 
 
@@ -117,6 +118,18 @@ class Wiring:
         fault = self._out_of_range() or self._overloaded()
         if fault:
             raise InputError(f"{source}: {fault}")
+
+    def timeout_warning(self) -> str | None:
+        if self.timeout_s <= _LONG_TIMEOUT_S:
+            return None
+        longest_s = math.floor(10 * _LONG_TIMEOUT_S / _TIMEOUT_PERIODS) / 10
+        keys = "lower can.timeout_s" if self.site.can.timeout_s else ""
+        if self.period_s > longest_s:
+            keys = " and ".join(filter(None, (keys, f"set control.period_s to {longest_s:g} or less")))
+        return (
+            f"the packs' timeout is {self.timeout_s:g} s: if the supervisor or a bus fails, they keep "
+            f"their last command for that long, with only their own protection; {keys}"
+        )
 
     def on_bus(self, bus: int) -> list[Node]:
         return [node for node in self.nodes if node.bus == bus]

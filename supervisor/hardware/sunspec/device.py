@@ -10,7 +10,7 @@ from ....models.errors import InputError
 from ....models.layout import Layout
 from ....models.site import Site
 from ...messages import Setpoint
-from ..ledger import Snapshot
+from ..snapshot import Snapshot
 from . import points
 from .points import BASE, VENDOR_MODEL, offset, registers, size
 from .values import COMMUNICATION_ERROR, Describer

@@ -17,13 +17,6 @@ from .points import BASE
 _READ, _WRITE_ONE, _WRITE_MANY = 3, 6, 16
 
 
-def parse_address(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not (port.isdecimal() and int(port) < 65536):
-        raise InputError(f"--sunspec {address}: expected PORT or HOST:PORT, such as 1502")
-    return host.strip("[]") or "127.0.0.1", int(port)
-
-
 @contextlib.contextmanager
 def serving(device: Device, host: str, port: int) -> Iterator[int]:
     """Gives the port, which is a free one if 0 was asked for. Every unit identifier is answered."""

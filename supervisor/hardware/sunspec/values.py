@@ -10,7 +10,7 @@ from ....models.kernel import Floats
 from ....models.layout import Layout
 from ...messages import Event
 from ...monitor.faults import Fault
-from ..ledger import PackView, Snapshot
+from ..snapshot import PackView, Snapshot
 from .points import factor_for
 
 Table = dict[str, Any]
@@ -88,20 +88,19 @@ class Describer:
         return self._nameplate | site, strings
 
     def _string(self, snapshot: Snapshot, index: int, columns: dict[str, Floats]) -> Table:
-        pack, rated_wh = snapshot.packs[index], self._rated_wh[self._layout.slices[index]]
+        pack = snapshot.packs[index]
         faults = [fault for fault in snapshot.faults if fault.pack == pack.estimates.name]
         on, wanted = pack.status == "on", snapshot.setpoint.enabled
-        current_a = math.nan if pack.status == "silent" or not pack.reading else pack.reading.current_a
         string = {
             "St": wanted | on << 1,  # enabled, and connected
             "DisRsn": 0 if on else 1 if wanted else 3,  # none, a fault, or on request
             "ConFail": 0 if on else 8 if wanted else 4,
-            "A": current_a,
+            "A": pack.current_a,
             "V": snapshot.link_voltage_v if on else None,
             "CellVAvg": float(columns["CellVAvg"] @ columns["NCell"] / columns["NCell"].sum()),
             "ModTmpAvg": float(columns["CellTmpAvg"].mean()),
-            **_charge(columns["SoC"], columns["SoH"], rated_wh),
-            **_events(faults, current_a, pack.status == "silent"),
+            **_charge(*snapshot.charge(self._layout, index)),
+            **_events(faults, pack.current_a, pack.status == "silent"),
         }
         for name, column, pick in (
             ("CellVMax", "CellVMax", max), ("CellVMin", "CellVMin", min),
@@ -113,12 +112,10 @@ class Describer:
     def _site(self, snapshot: Snapshot, strings: list[Table]) -> Table:
         decision, connected = snapshot.decision, sum(pack.status == "on" for pack in snapshot.packs)
         currents_a = [string["A"] for string in strings if math.isfinite(string["A"])]
-        current_a, idle_a = sum(currents_a) if currents_a else math.nan, _IDLE * self._rated_ah
-        out_a, in_a = (decision.discharge_limit_a, decision.charge_limit_a) if connected else (0.0, 0.0)
+        current_a, (out_a, in_a), idle_a = snapshot.current_a, snapshot.limits_a, _IDLE * self._rated_ah
         at_rest = _EMPTY if out_a < idle_a <= in_a else _FULL if in_a < idle_a <= out_a else _HOLDING
         flowing = _DISCHARGING if current_a > idle_a else _CHARGING if current_a < -idle_a else at_rest
         idle = snapshot.status == "off" and not snapshot.setpoint.enabled
-        soc, soh = (np.array([string[name] for string in strings]) for name in ("SoC", "SoH"))
         site = {
             "State": _CONNECTED if connected else _DISCONNECTED if idle else _FAULT,
             "StateVnd": STATUSES.index(snapshot.status) + 1,
@@ -133,7 +130,7 @@ class Describer:
             "StrAAvg": current_a / max(len(currents_a), 1),
             "VTgt": decision.target_voltage_v,
             "Overruns": snapshot.overruns,
-            **_charge(soc, soh, self._layout.pack_sums(self._rated_wh)),
+            **_charge(*snapshot.charge(self._layout)),
             **_events(snapshot.faults, current_a, any(pack.status == "silent" for pack in snapshot.packs)),
         }
         for name in ("CellVAvg", "ModTmpAvg"):
@@ -148,35 +145,21 @@ class Describer:
 
 
 def _columns(pack: PackView, cells: Floats) -> dict[str, Floats]:
-    """Readings of a silent pack are unknown, and so are the estimates of one that was never heard."""
-    unknown = np.full(len(cells), math.nan)
-    heard, read, known = pack.status != "silent", pack.voltages, pack.estimates
-
-    def given(values: Any, otherwise: Floats) -> Floats:
-        return otherwise if values is None or not heard else np.asarray(values, float)
-
-    mean_v = given(read and read.module_voltage_v, unknown) / cells
+    """The estimates of a pack that was never heard are unknown."""
+    unknown, known = np.full(len(cells), math.nan), pack.estimates
+    lowest_v, highest_v = pack.cell_voltages_v(cells)
     return {
-        "SoC": 100 * known.soc if pack.reading else unknown,
+        "SoC": 100 * known.usable_soc if pack.reading else unknown,
         "SoH": 100 * known.soh if pack.reading else unknown,
-        "CellVMax": given(read and read.max_cell_voltage_v, mean_v),
-        "CellVMin": given(read and read.min_cell_voltage_v, mean_v),
-        "CellVAvg": mean_v,
-        **dict.fromkeys(("CellTmpMax", "CellTmpMin", "CellTmpAvg"), given(known.temperature_c, unknown)),
+        "CellVMax": highest_v,
+        "CellVMin": lowest_v,
+        "CellVAvg": pack.module_voltages_v() / cells,
+        **dict.fromkeys(("CellTmpMax", "CellTmpMin", "CellTmpAvg"), pack.temperatures_c()),
     }
 
 
-def _charge(soc: Floats, soh: Floats, rated_wh: Floats) -> Table:
-    """Means by energy, in percent, over what is known."""
-    known = np.isfinite(soc)
-    if not known.any():
-        return {"SoC": math.nan, "SoH": math.nan}
-    mean_soc = float(np.average(soc[known], weights=(rated_wh * soh)[known]))
-    return {
-        "SoC": mean_soc,
-        "DoD": 100 - mean_soc,
-        "SoH": float(np.average(soh[known], weights=rated_wh[known])),
-    }
+def _charge(soc: float, soh: float) -> Table:
+    return {"SoC": 100 * soc, "DoD": 100 - 100 * soc, "SoH": 100 * soh}
 
 
 def _events(faults: Iterable[Event], current_a: float, silent: bool) -> Table:
@@ -201,4 +184,4 @@ def _extreme(values: list[float], pick: Any) -> tuple[float, int | None]:
 
 def _floored(limit_a: float, factor: int) -> float:
     """A limit is never rounded up."""
-    return math.floor(limit_a / 10.0**factor) * 10.0**factor if 0 < limit_a < math.inf else 0.0
+    return math.floor(limit_a / 10.0**factor) * 10.0**factor

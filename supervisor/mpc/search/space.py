@@ -47,3 +47,5 @@ class Space(Bundle):
     sets: Records
     hulls: Ints
     heap: Records
+
+    transient = ("table", "finals", "rests", "sets", "hulls", "heap")

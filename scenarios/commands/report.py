@@ -1,0 +1,32 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..writing import check_outputs, prepare_folder
+from ._common import AsJson, OutFolder, console, new_folder, print_json, print_summaries, progress_bar
+
+
+def report(
+    recording: Annotated[
+        Path,
+        typer.Argument(metavar="RECORDING", help="From `serve --record`: a file, a folder, or one part."),
+    ],
+    out: OutFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Draw the report of a recorded run, and write its summary and time series beside it."""
+    from ..recorded import result_of
+
+    folder = out or new_folder(recording.resolve().name.partition(".")[0] or "recording")
+    check_outputs((folder / name for name in ("report.html", "summary.json", "timeseries.csv")), [recording])
+    if out:
+        prepare_folder(out)
+    with progress_bar(recording.name) as progress:
+        result = result_of(recording, progress)
+    result.save(folder)
+    if as_json:
+        print_json(result.summary)
+    else:
+        print_summaries({result.summary["scenario"]: result.summary})
+        console().print(f"Report: {folder / 'report.html'}", soft_wrap=True)

@@ -1,0 +1,44 @@
+"""The inverter's bus, on a thread of its own. It goes on when the loop stalls, and never delays it."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+
+from ..adapters import Adapter
+from ..port import NOISE, Port, send_in_step
+from .speaker import Speaker
+
+_TURN_S = 0.05  # the longest wait for a frame, and so the longest that a new limit waits
+_NAP_S = 0.002  # after each frame, so that a babbling bus cannot keep the interpreter from the loop
+_SEND_S = 0.1
+_UNPOLLED_S = (
+    10.0  # only sending shows that an adapter has broken, so after this long without, it is reopened
+)
+
+
+@contextlib.contextmanager
+def speaking(speaker: Speaker, adapter: Adapter) -> Iterator[None]:
+    done = threading.Event()
+    with contextlib.closing(Port(adapter)) as port:
+        thread = threading.Thread(target=_speak, args=(speaker, port, done), daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join(timeout=5.0)
+
+
+def _speak(speaker: Speaker, port: Port, done: threading.Event) -> None:
+    sent_s = time.monotonic()
+    while not done.wait(_NAP_S if port.is_open else _TURN_S):
+        heard = port.receive(time.monotonic() + _TURN_S)
+        if frames := speaker.speak(time.monotonic(), None if heard is NOISE else heard):
+            send_in_step([port], [[frames]], _SEND_S)
+            sent_s = time.monotonic()
+        elif time.monotonic() - sent_s > _UNPOLLED_S:
+            port.reopen()
+            sent_s = time.monotonic()
+    send_in_step([port], [[speaker.farewell()]], _SEND_S)
+    time.sleep(_TURN_S)  # closing an adapter may drop what it has not yet sent

@@ -1,0 +1,73 @@
+"""What is said to the inverter, and when. It does no I/O and reads no clock."""
+
+import math
+
+from ....models.errors import InputError
+from ....models.layout import Layout
+from ....models.site import Site
+from ..codec import Frame
+from ..snapshot import SNAPSHOT_S, Snapshot, between_snapshots_s
+from .battery import Alarm, Battery, battery_of
+from .dialect import Dialect
+from .high_voltage import HighVoltage
+from .low_voltage import LowVoltage
+
+_REPEAT_S = 1.0
+_SHARP_FALL = 0.95  # a limit that falls below this share of what was last said does not wait for its turn
+_LATE_PERIODS = 0.5  # a snapshot is overdue by this much, or by `SNAPSHOT_S`, when the loop counts as stalled
+_UNHEARD_S = 5.0
+
+
+class Speaker:
+    """Raises `InputError` for a site that does not fit the frames. `show` may come from another thread."""
+
+    def __init__(self, site: Site, source: str = "site") -> None:
+        if (settings := site.can.inverter) is None:
+            raise InputError(
+                f"{source}: there is no [can.inverter]; "
+                'add it, with protocol = "pylontech-lv" or "pylontech-hv"'
+            )
+        self._layout, period_s = Layout(site), site.control.period_s
+        kind = LowVoltage if settings.protocol == "pylontech-lv" else HighVoltage
+        self._dialect: Dialect = kind(settings, self._layout, source)
+        self._stalled_s = between_snapshots_s(period_s) + max(SNAPSHOT_S, _LATE_PERIODS * period_s)
+        self._shown: tuple[Battery, float] | None = None
+        self._said: Battery | None = None
+        self._repeat_at_s = self._heard_s = -math.inf
+
+    def show(self, snapshot: Snapshot) -> None:
+        if battery := battery_of(snapshot, self._layout):
+            self._shown = battery, snapshot.taken_s
+
+    def is_heard(self, now_s: float) -> bool:
+        """Whether the inverter has sent anything lately."""
+        return now_s - self._heard_s < _UNHEARD_S
+
+    def speak(self, now_s: float, heard: Frame | None = None) -> list[Frame]:
+        """The frames that are due, among them the answer to one that was `heard`."""
+        self._heard_s = now_s if heard else self._heard_s
+        if self._shown is None:
+            return []
+        battery, taken_s = self._shown
+        if now_s - taken_s > self._stalled_s:
+            battery = battery.stopped(Alarm.INTERNAL)
+        frames = self._dialect.answer(heard, battery) if heard else []
+        if now_s >= self._repeat_at_s:
+            frames += self._dialect.each_second(battery)
+            self._repeat_at_s = max(self._repeat_at_s, now_s - _REPEAT_S / 2) + _REPEAT_S
+        limits = self._dialect.limits(battery)
+        if limits and limits[0] not in frames and self._has_fallen(battery):
+            frames += limits
+        if limits and limits[0] in frames:
+            self._said = battery
+        return frames
+
+    def farewell(self) -> list[Frame]:
+        """The last word, whatever ends the supervisor."""
+        return self._dialect.limits(self._shown[0].stopped()) if self._shown else []
+
+    def _has_fallen(self, battery: Battery) -> bool:
+        return self._said is not None and (
+            battery.discharge_limit_a < _SHARP_FALL * self._said.discharge_limit_a
+            or battery.charge_limit_a < _SHARP_FALL * self._said.charge_limit_a
+        )

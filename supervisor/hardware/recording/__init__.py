@@ -1,0 +1,1 @@
+"""Every input and decision of a real-time run: written as it happens, and replayed bit for bit."""

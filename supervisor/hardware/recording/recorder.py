@@ -1,0 +1,191 @@
+"""The loop's side of a recording. It hands its lines to a thread, so that no disk can hold up a period."""
+
+import contextlib
+import errno
+import math
+import shutil
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ....models.errors import InputError
+from ....models.site import Site
+from ...messages import Decision, Measurement, Setpoint
+from ...saved import Learned, learned_by
+from ...supervisor import Supervisor
+from .checkpoint import Checkpoints, pieces_of
+from .lines import common_header, dumps, header_line, step_line
+from .stores import Folder, OneFile, Store
+
+_FLUSH_S = 0.2  # between writes; a kill loses what has come since the last
+_BACKLOG = 10_000  # steps that may wait for the disk
+_REVIEW_STEPS = 500  # between looks at the disk
+_RETRY_S = 60.0  # after a failure, until a folder is given a new part
+_RESERVE_BYTES, _RESERVE_SHARE = 10**9, 0.1  # of what was free at the start; the lesser is left for others
+# A compressed checkpoint takes up to so much for each module and each pack, and a folder must hold so many.
+_MODULE_BYTES, _PACK_BYTES, _LEAST_CHECKPOINTS = 4500, 20_000, 10
+
+
+class _Step(NamedTuple):
+    line: str
+    has_fault: bool
+
+
+class _Opening(NamedTuple):
+    learned: Learned | None
+    unix_s: float
+    setpoint: Setpoint | None = None
+    checkpoint: list[bytes] | None = None
+
+
+def check_size(site: Site, path: str | Path | None, most_mb: float | None) -> None:
+    if most_mb is None:
+        return
+    if not path:
+        raise InputError("--record-max-mb: nothing is recorded; add --record FOLDER")
+    checkpoint_bytes = sum(_PACK_BYTES + _MODULE_BYTES * pack.modules for pack in site.packs)
+    least_mb = math.ceil(_LEAST_CHECKPOINTS * checkpoint_bytes / 1e6)
+    if not least_mb <= most_mb < math.inf:
+        raise InputError(
+            f"--record-max-mb {most_mb:g}: each part of this site's recording begins with up to "
+            f"{checkpoint_bytes / 1e6:.2g} MB; give at least {least_mb}"
+        )
+
+
+class Recorder:
+    """With `most_mb`, `path` is a folder of parts. `learned` is the state that the supervisor started from.
+
+    If the disk fails, lags or is nearly full, `note` is told why. A single file ends there. A folder goes on
+    with a new part when it can.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        supervisor: Supervisor,
+        learned: Learned | None,
+        note: Callable[[str], None],
+        *,
+        shadow: bool = False,
+        most_mb: float | None = None,
+    ) -> None:
+        self._path, self._loop, self._note, self._most_mb = path, supervisor._loop, note, most_mb
+        self._common, self._period_s = (
+            common_header(supervisor.site, shadow),
+            supervisor.site.control.period_s,
+        )
+        self._checkpoints = Checkpoints(self._loop)
+        self._setpoint: Setpoint | None = None
+        self._waiting: deque[_Step | _Opening] = deque()
+        self._part_due_s = math.inf  # on the monotonic clock
+        self._is_taking = self._is_writing = True  # the first is the loop's, and the second the thread's
+        self._is_part_asked = False
+        self._steps = 0
+        try:
+            store = OneFile(path) if most_mb is None else Folder(path, round(1e6 * most_mb))
+            self._store: Store = store
+            self._begin(_Opening(learned, time.time()))
+            self._reserve_bytes = min(_RESERVE_BYTES, _RESERVE_SHARE * shutil.disk_usage(store.folder).free)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror}); check the path") from None
+        if isinstance(store, OneFile) and store.earlier:
+            note(f"{path}: the earlier recording is now {store.earlier.name}")
+        self._opening_bytes, self._closing = store.written_bytes, threading.Event()
+        self._writer = threading.Thread(target=self._write, daemon=True)
+        self._writer.start()
+
+    def add(self, measurement: Measurement, setpoint: Setpoint, decision: Decision) -> None:
+        """Call after each step, and before the next."""
+        if self._is_taking and len(self._waiting) >= _BACKLOG:
+            self._is_taking = False
+            self._fail("the disk cannot keep up")
+        if self._is_taking:
+            line = step_line(measurement, decision, None if setpoint is self._setpoint else setpoint)
+            self._waiting.append(_Step(line, any(event.active for event in decision.events)))
+            self._setpoint = setpoint
+        if time.monotonic() >= self._part_due_s and len(self._waiting) < _BACKLOG / 2:
+            self._part_due_s, self._is_taking, self._setpoint = math.inf, True, setpoint
+            learned = learned_by(self._loop.estimator)
+            self._waiting.append(_Opening(learned, time.time(), setpoint, self._checkpoints.take()))
+
+    def close(self) -> None:
+        self._closing.set()
+        self._writer.join(timeout=30.0)
+
+    def _write(self) -> None:
+        is_last = False
+        while not is_last:
+            is_last = self._closing.wait(_FLUSH_S)
+            steps: list[_Step] = []
+            for item in [self._waiting.popleft() for _ in range(len(self._waiting))]:
+                if isinstance(item, _Step):
+                    steps.append(item)
+                    continue
+                self._attempt(self._append, steps)
+                steps, self._is_writing, self._is_part_asked = [], True, False
+                self._attempt(self._begin_again, item)
+            self._attempt(self._append, steps)
+            if self._is_writing and not self._is_part_asked and self._store.is_full():
+                self._is_part_asked, self._part_due_s = True, 0.0
+        with contextlib.suppress(OSError):  # all that it would add is the end mark
+            self._store.close()
+
+    def _attempt(self, work: Callable[[Any], None], item: Any) -> None:
+        if self._is_writing and item:
+            try:
+                work(item)
+            except OSError as error:
+                self._is_writing = False
+                self._fail(f"cannot be written ({error.strerror})")
+
+    def _begin(self, opening: _Opening) -> None:
+        pieces = (
+            [dumps({"piece": piece}) for piece in pieces_of(opening.checkpoint)] if opening.checkpoint else []
+        )
+        about = {"layout": self._checkpoints.layout, "pieces": len(pieces), "setpoint": opening.setpoint}
+        header = header_line(self._common, opening.learned, opening.unix_s, **(about if pieces else {}))
+        self._store.begin("\n".join([header, *pieces, ""]).encode())
+
+    def _begin_again(self, opening: _Opening) -> None:
+        self._room_bytes()
+        self._begin(opening)
+
+    def _append(self, steps: list[_Step]) -> None:
+        lines = "".join(f"{step.line}\n" for step in steps).encode()
+        self._store.write(lines, any(step.has_fault for step in steps))
+        before, self._steps = self._steps, self._steps + len(steps)
+        if self._steps // _REVIEW_STEPS > before // _REVIEW_STEPS:
+            room = self._room_bytes()
+            if before < _REVIEW_STEPS:
+                self._forecast(room)
+
+    def _room_bytes(self) -> float:
+        """Raises if there is none: a full disk would also end the saving of the state, and all else."""
+        try:
+            room = shutil.disk_usage(self._store.folder).free - self._reserve_bytes
+        except OSError:  # its folder has been moved, which does not stop the writing of a file
+            return math.inf
+        if room <= 0:
+            raise OSError(errno.ENOSPC, "the disk is nearly full")
+        return room
+
+    def _forecast(self, room: float) -> None:
+        hourly = 3600 * (self._store.written_bytes - self._opening_bytes) / (self._steps * self._period_s)
+        limit, room = min(
+            ("its size", 1e6 * (self._most_mb or math.inf)), ("the disk", room), key=itemgetter(1)
+        )
+        self._note(
+            f"{self._path}: grows by {hourly / 1e6:,.1f} MB an hour; "
+            f"{limit} has room for {room / hourly:,.1f} hours"
+        )
+
+    def _fail(self, cause: str) -> None:
+        if self._most_mb is None:
+            self._note(f"{self._path}: {cause}; the recording has ended")
+        else:
+            self._note(f"{self._path}: {cause}; the recording has a gap, and is tried again each minute")
+            self._part_due_s = time.monotonic() + _RETRY_S

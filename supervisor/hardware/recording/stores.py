@@ -1,0 +1,226 @@
+"""Where a recording's lines go: one file, or a folder of parts within a size. Failures raise `OSError`."""
+
+import contextlib
+import gzip
+import os
+import re
+import sys
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from ....models.errors import InputError
+from ...saved import set_aside
+from .lines import OPENING
+
+GZIP_MAGIC = b"\x1f\x8b"
+_PART_NAME = re.compile(r"part-(\d{6,})(-fault)?\.jsonl\.gz")
+_DRAFT_NAME = ".part.new"
+_PARTS, _LARGEST_PART_BYTES = (
+    20,
+    32_000_000,
+)  # a folder is cut into so many, or more where they would be large
+
+
+class Store(Protocol):
+    folder: Path
+    written_bytes: int
+
+    def begin(self, opening: bytes) -> None:
+        """Start a file or a part with its header and its checkpoint."""
+        ...
+
+    def write(self, lines: bytes, has_fault: bool) -> None: ...
+
+    def is_full(self) -> bool:
+        """Whether the next part is due."""
+        ...
+
+    def close(self) -> None: ...
+
+
+class _Deflater:
+    """A gzip stream that can be read up to the end of any `flushed` block, also without its `end`."""
+
+    def __init__(self) -> None:
+        self._stream = zlib.compressobj(wbits=16 + zlib.MAX_WBITS)
+
+    def flushed(self, data: bytes) -> bytes:
+        return self._stream.compress(data) + self._stream.flush(zlib.Z_SYNC_FLUSH)
+
+    def end(self) -> bytes:
+        return self._stream.flush()
+
+
+class OneFile:
+    """Compressed, unless its name says that it is JSON or it is a pipe. `earlier` is where a recording of
+    the same name was moved to."""
+
+    def __init__(self, path: Path) -> None:
+        self.folder, self.written_bytes, self.earlier = path.parent, 0, None
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; give it a size with --record-max-mb, or name a file")
+        if path.is_file() and path.stat().st_size:
+            if not _is_recording(path):
+                raise InputError(f"{path}: exists, and is not a recording; choose another name")
+            self.earlier = set_aside(path, "")
+        self._file = path.open("wb")
+        self._is_stored = path.is_file()
+        is_plain = path.suffix.lower() in (".jsonl", ".json") or not self._is_stored
+        self._deflater = None if is_plain else _Deflater()
+
+    def begin(self, opening: bytes) -> None:
+        self.write(opening, False)
+
+    def write(self, lines: bytes, has_fault: bool) -> None:
+        self.written_bytes += self._file.write(self._deflater.flushed(lines) if self._deflater else lines)
+        self._file.flush()
+
+    def is_full(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        with self._file as file:
+            file.write(self._deflater.end() if self._deflater else b"")
+            file.flush()
+            if self._is_stored:
+                os.fsync(file.fileno())
+
+
+def _is_recording(path: Path) -> bool:
+    with path.open("rb") as file:
+        if (start := file.read(len(OPENING))).startswith(GZIP_MAGIC):
+            with contextlib.suppress(EOFError, gzip.BadGzipFile, zlib.error), gzip.open(path) as inflated:
+                start = inflated.read(len(OPENING))
+    return start == OPENING
+
+
+@dataclass
+class Part:
+    number: int
+    has_fault: bool
+    size_bytes: int
+
+    @property
+    def name(self) -> str:
+        return f"part-{self.number:06d}{'-fault' * self.has_fault}.jsonl.gz"
+
+
+def parts_in(folder: Path) -> list[Part]:
+    """Oldest first."""
+    parts = []
+    for entry in os.scandir(folder):
+        if found := _PART_NAME.fullmatch(entry.name):
+            with contextlib.suppress(FileNotFoundError):  # a recorder has just removed or renamed it
+                parts.append(Part(int(found[1]), bool(found[2]), entry.stat().st_size))
+    return sorted(parts, key=lambda part: part.number)
+
+
+class Folder:
+    """Its parts, those of earlier runs included, never take more than `most_bytes` together.
+
+    A part appears only once its opening is whole, and is renamed before a fault is written to it. So after a
+    kill at any moment, every part can be read, and those with a fault are known.
+    """
+
+    def __init__(self, folder: Path, most_bytes: int) -> None:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(
+                f"{folder}: is a file, and a recording with a size is a folder; choose another name"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.written_bytes, self._most_bytes = folder, 0, most_bytes
+        self._lock = _lock(folder)
+        self._parts: list[Part] = []
+        self._deflater: _Deflater | None = None
+        self._total_bytes = self._full_bytes = 0
+
+    def begin(self, opening: bytes) -> None:
+        with contextlib.suppress(OSError):  # the new part is the remedy
+            self._finish()
+        last = self._parts[-1].number if self._parts else 0
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._parts, deflater = parts_in(self.folder), _Deflater()  # a user may have taken some away
+        data = deflater.flushed(opening)
+        part = Part(max([last, *(part.number for part in self._parts)]) + 1, False, 0)
+        self._total_bytes = sum(part.size_bytes for part in self._parts)
+        self._parts.append(part)
+        self._make_room(len(data))
+        with (draft := self.folder / _DRAFT_NAME).open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.folder / part.name)
+        self._deflater = deflater
+        self._full_bytes = max(min(self._most_bytes // _PARTS, _LARGEST_PART_BYTES), 2 * len(data))
+
+    def write(self, lines: bytes, has_fault: bool) -> None:
+        part, deflater, self._deflater = self._parts[-1], self._deflater, None  # a failure ends the stream
+        assert deflater is not None
+        if has_fault and not part.has_fault:
+            path, part.has_fault = self.folder / part.name, True
+            path.rename(self.folder / part.name)
+        self._append(deflater.flushed(lines))
+        self._deflater = deflater
+
+    def is_full(self) -> bool:
+        return self._parts[-1].size_bytes >= self._full_bytes
+
+    def close(self) -> None:
+        try:
+            self._finish()
+        finally:
+            if self._lock is not None:
+                os.close(self._lock)
+
+    def _finish(self) -> None:
+        if deflater := self._deflater:
+            self._deflater = None
+            self._append(deflater.end(), durable=True)
+
+    def _append(self, data: bytes, durable: bool = False) -> None:
+        self._make_room(len(data))
+        with (self.folder / self._parts[-1].name).open("r+b") as file:
+            file.seek(0, os.SEEK_END)
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+
+    def _make_room(self, more_bytes: int) -> None:
+        """Count so many bytes to the newest part, and remove older ones until they fit.
+
+        The oldest goes first, but those with a fault and their neighbours go only when no others are left.
+        The one before the newest goes last, since a fault may come at any moment.
+        """
+        *older, newest = self._parts
+        newest.size_bytes += more_bytes
+        self._total_bytes += more_bytes
+        self.written_bytes += more_bytes
+        if self._total_bytes <= self._most_bytes:
+            return
+        near = {part.number + step for part in self._parts if part.has_fault for step in (-1, 0, 1)}
+        for part in sorted(older, key=lambda part: (part is older[-1], part.number in near, part.number)):
+            (self.folder / part.name).unlink(missing_ok=True)
+            self._parts.remove(part)
+            self._total_bytes -= part.size_bytes
+            if self._total_bytes <= self._most_bytes:
+                return
+
+
+def _lock(folder: Path) -> int | None:
+    """Two recorders would remove each other's parts. The lock ends with the process, however that ends."""
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise InputError(f"{folder}: another supervisor is recording there; choose another folder") from None
+    except OSError:  # some network file systems have no locks
+        pass
+    return descriptor
