@@ -31,7 +31,8 @@ PATIENCE_S = 180
 
 
 class Browser:
-    def __init__(self, profile):
+    def __init__(self, profile, offline=True):
+        """One that is not `offline` is for a server of the test's own, on loopback."""
         sandbox = ["--no-sandbox"] if os.geteuid() == 0 else []
         self._process = subprocess.Popen(
             [sys.executable, "-c", LAUNCH, CHROMIUM, *FLAGS, *sandbox, f"--user-data-dir={profile}"],
@@ -47,10 +48,10 @@ class Browser:
             self.call(f"{domain}.enable")
         self.call(
             "Network.emulateNetworkConditions",
-            offline=True,
+            offline=offline,
             latency=0,
-            downloadThroughput=0,
-            uploadThroughput=0,
+            downloadThroughput=-1,
+            uploadThroughput=-1,
         )
 
     def open(self, path, width=1280, phone=False):
@@ -58,7 +59,7 @@ class Browser:
         self.call(
             "Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=phone
         )
-        self.call("Page.navigate", url=path.as_uri())
+        self.call("Page.navigate", url=path if isinstance(path, str) else path.as_uri())
         while not self._seen("Page.loadEventFired"):
             self.events.append(self._read())
         self.evaluate(UNTIL_DRAWN)
@@ -82,7 +83,7 @@ class Browser:
             *self._seen("Runtime.exceptionThrown"),
             *(event for event in self._seen("Runtime.consoleAPICalled") if event["type"] == "error"),
             *(event for event in self._seen("Log.entryAdded") if event["entry"]["level"] == "error"),
-            *(url for url in urls if not url.startswith(("file:", "data:", "blob:"))),
+            *(url for url in urls if not url.startswith(("file:", "data:", "blob:", "http://127.0.0.1:"))),
         ]
 
     def call(self, method, **params):

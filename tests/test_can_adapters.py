@@ -57,7 +57,7 @@ def test_a_shadow_asks_each_driver_to_listen_in_its_own_words_or_is_refused(opti
     plain = options_of(f"{interface}:0")
     assert options_of(f"{interface}:0?listen_only=false", shadow=True) == plain
     if interface in adapters._WITHOUT_LISTEN_ONLY:
-        with pytest.raises(InputError, match="no listen-only mode.*listen_only=false"):
+        with pytest.raises(InputError, match=r"no listen-only mode.*listen_only=false"):
             options_of(f"{interface}:0", shadow=True)
     elif interface not in ("virtual", "udp_multicast"):
         (key,) = options_of(f"{interface}:0", shadow=True).keys() - plain.keys()

@@ -9,6 +9,7 @@ from pathlib import Path
 import cantools
 import numpy as np
 import pytest
+from cantools.database.can import c_source
 from crccheck.crc import Crc8SaeJ1850
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -205,7 +206,7 @@ def test_the_hub_survives_any_text_and_then_takes_a_frame():
 
 def test_each_packs_generated_code_has_the_broadcasts():
     database = cantools.database.load_string(dbc.dbc_text(Wiring(scenario()), 0))
-    header = cantools.database.can.c_source.generate(database, "site", "h", "c", "f", node_name="Pack1")[0]
+    header = c_source.generate(database, "site", "h", "c", "f", node_name="Pack1")[0]
     unpacked = set(re.findall(r"int site_(\w+)_unpack", header))
     assert unpacked == {"sample", "sync", "pack1_command0"}
 

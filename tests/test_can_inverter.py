@@ -28,7 +28,8 @@ CAPTURED = Battery(
     charge_voltage_v=53.2, discharge_voltage_v=46.0, charge_limit_a=370.0, discharge_limit_a=370.0,
     voltage_v=53.1, current_a=0.7, temperature_c=14.0, soc=0.26, soh=1.0, packs=10,
     warnings=Alarm.NONE, protections=Alarm.NONE,
-    cell_v=Extremes(3.295, 3.290, 3, 6), module_v=Extremes(51.116, 10.1, 3, 2), module_c=Extremes(15.0, 12.2, 17, 3),
+    cell_v=Extremes(3.295, 3.290, 3, 6), module_v=Extremes(51.116, 10.1, 3, 2),
+    module_c=Extremes(15.0, 12.2, 17, 3),
 )  # fmt: skip
 
 
@@ -188,11 +189,11 @@ def test_the_inverter_runs_on_the_frames_and_stops_when_the_supervisor_is_off_st
 
 
 @pytest.mark.parametrize(
-    ("settings", "soc", "power_w", "end"), [(LV, 0.03, 5000.0, 0), (HV, 0.97, -5000.0, 1)]
+    ("settings", "soc", "power_w", "end"), [(LV, 0.02, 5000.0, 0), (HV, 0.98, -5000.0, 1)]
 )
 def test_the_frames_bring_the_inverter_to_a_stop_at_each_end_within_all_limits(settings, soc, power_w, end):
-    chain = Chain(home(settings, 0.25, power_w, soc=soc))
-    assert abs(chain.run(20)) > 60
+    chain = Chain(home(settings, 0.25, power_w, soc=soc, soc_spread=0.005))
+    assert abs(chain.run(5)) > 60
     assert abs(chain.run(400)) < 5
     assert chain.bench.rack.summary()["limit_violations"] == 0 and not chain.last.faults
     assert chain.inverter.summary()["soc"] == pytest.approx(end, abs=0.02)

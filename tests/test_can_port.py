@@ -62,7 +62,7 @@ def test_pulling_one_bus_costs_the_other_no_report_and_it_comes_back(clock, pull
 
 
 def test_a_burst_beyond_the_queue_arrives_whole_and_the_syncs_leave_together(clock):
-    bench, supervisor = two_buses(packs=25)
+    bench, _ = two_buses(packs=25)
     figures = bench.link.figures()
     assert figures["send_retries"] > 0 == figures["bus_errors"] == figures["unacknowledged_commands"]
     assert [len(bus.sent) for bus in bench.buses] == [30 * (13 + 2), 30 * (12 + 2)]

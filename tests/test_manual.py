@@ -32,6 +32,7 @@ BLOCKS = [
     pytest.param(found[1], found[2], id=f"{name}:{text.count(chr(10), 0, found.start()) + 1}")
     for name, text in PAGES.items()
     for found in FENCE.finditer(text)
+    if name != "first-site.md"  # its blocks depend on each other, and test_tutorial.py runs them in order
 ]
 COMMANDS = typer.main.get_command(cli.app).commands
 PERIODS = 20

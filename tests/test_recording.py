@@ -11,8 +11,9 @@ import pytest
 from racks import GROUPS, Bench, Stepped, scenario
 
 from multipack.supervisor import InputError, Setpoint, Supervisor, saved
-from multipack.supervisor.hardware import Service, recording, service
-from multipack.supervisor.hardware.recording import Recorder, replay
+from multipack.supervisor.hardware import Service, service
+from multipack.supervisor.hardware.recording import recorder
+from multipack.supervisor.hardware.recording.replay import replay
 
 SAMPLES = Path(__file__).parent / "samples"
 STEPS = [{"current_a": current_a, "duration_s": 0.1} for current_a in (0, 200, -100, 150)]
@@ -128,7 +129,7 @@ def test_a_recording_cut_anywhere_replays_its_whole_lines(recorded):
     ("old", "new", "told"),
     [
         (b'"kind":"multipack recording"', b'"kind":1', "not a recording"),
-        (b'"format":1', b'"format":2', "upgrade"),
+        (b'"format":1', b'"format":3', "upgrade"),
         (b'"time_s":0.03,', b'"time_s":\x00', "line 5: damaged"),
         (b'"time_s":0.03,', b'"times":0.03,', "line 5: damaged"),
         (b'"capacitance_f":0.002', b'"capacitance_f":-1', "capacitance_f"),
@@ -146,22 +147,23 @@ def test_recording_destroys_no_file(recorded):
     assert recorded.with_name("run.1.jsonl").read_bytes() == earlier
     other.write_text("format = 1\n")
     with pytest.raises(InputError, match="not a recording"):
-        Recorder(other, scenario(), None, shadow=False)
+        served(scenario(), 2, record=other)
     assert other.read_text() == "format = 1\n"
 
 
 def test_a_disk_that_lags_ends_the_recording_and_not_the_control(tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "_BACKLOG", 0)
+    monkeypatch.setattr(recorder, "_BACKLOG", 0)
     summary, _ = served(scenario(), 5, record=tmp_path / "run.jsonl")
     assert summary["disable_acknowledged"] and "the recording has ended" in summary["notes"][0]
 
 
 def test_a_recording_tells_its_growth(tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "_REVIEW_STEPS", 10)
+    monkeypatch.setattr(recorder, "_REVIEW_STEPS", 10)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=21e9))
+    monkeypatch.setattr(recorder, "_FLUSH_S", 600.0)
     summary, _ = served(scenario(), 15, record=str(tmp_path / "run.jsonl"))
     lines = (tmp_path / "run.jsonl").read_bytes().splitlines(keepends=True)
-    hourly = sum(map(len, lines[1:11])) * 36_000
+    hourly = sum(map(len, lines[1:])) / len(lines[1:]) * 360_000
     assert (
         f"{hourly / 1e6:.1f} MB an hour; the disk has room for {20e9 / hourly:.1f} hours"
         in summary["notes"][0]
@@ -170,7 +172,7 @@ def test_a_recording_tells_its_growth(tmp_path, monkeypatch):
 
 def test_a_recording_ends_whole_before_the_disk_is_full(tmp_path, monkeypatch):
     free = [5e8]
-    monkeypatch.setattr(recording, "_REVIEW_STEPS", 10)
+    monkeypatch.setattr(recorder, "_REVIEW_STEPS", 10)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free.pop() if free else 4e7))
     summary, _ = served(scenario(), 15, record=tmp_path / "run.jsonl")
     assert summary["disable_acknowledged"] and "nearly full" in summary["notes"][0]

@@ -1,23 +1,29 @@
 """`serve` and `emulate` as processes. Periods are long, and each step waits for the last, not for a time."""
 
+import configparser
 import json
 import signal
 import socket
 import subprocess
 import sys
-import time
+import threading
+from pathlib import Path
 
 import pytest
+import typer.main
+from processes import commands_in, wait_for
 from racks import Bench, Stepped, scenario
 from typer.testing import CliRunner
 
 from multipack.scenarios.cli import app
 from multipack.scenarios.commands._live import view
-from multipack.supervisor import InputError, saved
+from multipack.supervisor import InputError, Setpoint, saved
 from multipack.supervisor.hardware import Service
 from multipack.supervisor.hardware.recording.replay import replay
+from multipack.supervisor.hardware.systemd import watchdog_warning
 from multipack.supervisor.hardware.warm import period_warning
 
+SERVE = ["serve", "two-packs", "--can", "virtual:0"]
 SITE = """
 cells.nmc = { capacity_ah = 100.0, r0_ohm = 0.0005 }
 link = { voltage_v = 720.0, max_voltage_v = 770.0 }
@@ -34,31 +40,9 @@ load.steps = [{ duration_s = 3600, current_a = 80 }]
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts a command, with its output in NAME.out and NAME.err. All are ended with the test."""
     (tmp_path / "site.toml").write_text(SITE)
-    started = []
-
-    def start(name, *arguments):
-        with (tmp_path / f"{name}.out").open("w") as out, (tmp_path / f"{name}.err").open("w") as err:
-            command = [sys.executable, "-m", "multipack.scenarios.cli", *arguments]
-            started.append(subprocess.Popen(command, cwd=tmp_path, stdout=out, stderr=err))
-        return started[-1]
-
-    yield start
-    for process in started:
-        process.kill()
-        process.wait()
-
-
-def wait_for(process, path, holds):
-    """Generous, since a first run compiles."""
-    end_s = time.monotonic() + 600
-    while not (path.exists() and holds(text := path.read_text())):
-        assert process.poll() is None and time.monotonic() < end_s, [
-            p.read_text() for p in path.parent.glob("*.err")
-        ]
-        time.sleep(0.05)
-    return text
+    with commands_in(tmp_path) as start:
+        yield start
 
 
 def latest(text, start):
@@ -141,13 +125,49 @@ print(before, count())
 
 
 def test_the_live_view_shows_what_the_packs_report():
-    site, snapshots = scenario(control={"period_s": 0.02}), []
+    failed = {"time_s": 0.0, "kind": "module_failed", "pack": "b", "module": 2}
+    site, snapshots = scenario(control={"period_s": 0.02}, events=[failed]), []
     service, bench = Service(site), Bench(site)
     service.listeners.append(snapshots.append)
     service.run(Stepped(bench, service, 3))
     first, last = (view(snapshot, shadow=False).splitlines() for snapshot in (snapshots[0], snapshots[-1]))
     assert first[2].startswith("a on") and first[2].count("█") == sum(snapshots[0].packs[0].reading.config)
     assert last[0].startswith("OFF") and last[3].startswith("b off")
+    assert [n for n, mark in enumerate(last[3].split()[-1]) if mark == "X"] == [2] and "X" not in last[2]
+
+
+def test_a_listener_that_hangs_holds_up_neither_the_loop_nor_the_saving_nor_another(tmp_path, monkeypatch):
+    monkeypatch.setattr("multipack.supervisor.hardware.service._FIRST_SAVE_S", 0.02)
+    state, seen, release = tmp_path / "state.json", [], threading.Event()
+    service, bench = Service(scenario(), state=state), Bench(scenario())
+    service.listeners += [lambda _: release.wait(), seen.append]
+    state.unlink()
+
+    def asked(_):
+        if seen and state.exists():
+            release.set()
+            service.stop()
+        return Setpoint()
+
+    service.setpoints = asked
+    service.run(Stepped(bench, service, 6000))
+    assert release.is_set()
+
+
+def test_a_watchdog_that_is_too_short_for_the_period_is_warned_of(monkeypatch):
+    monkeypatch.setenv("WATCHDOG_USEC", "5000000")
+    assert watchdog_warning(0.01) is None
+    assert watchdog_warning(10.0).endswith("raise WatchdogSec to at least 20")
+
+
+def test_the_units_command_is_one_of_serves():
+    unit = configparser.ConfigParser(interpolation=None)
+    unit.read_string(
+        (Path(__file__).parents[1] / "docs" / "multipack.service").read_text().replace("\\\n", " ")
+    )
+    _, name, *arguments = unit["Service"]["ExecStart"].split()
+    assert typer.main.get_command(app).commands[name].make_context(name, arguments).params["record_max_mb"]
+    assert unit["Service"]["Type"] == "notify" and int(unit["Service"]["WatchdogSec"]) > 2 * 10
 
 
 @pytest.mark.parametrize(
@@ -160,6 +180,17 @@ def test_the_live_view_shows_what_the_packs_report():
         (["serve", "two-packs", "--can", "virtual:0", "--sunspec", "modbus"], "HOST:PORT"),
         (["serve", "two-packs", "--can", "virtual:0", "--set", "setpoint.shares=[1]"], "two-packs: setpoint"),
         (["serve", "two-packs", "--can", "virtual:0", "--set", "can.bitrate_hz=125000"], "216% full"),
+        ([*SERVE, "--http", "web"], "--http web: expected PORT or HOST:PORT"),
+        ([*SERVE, "--record-max-mb", "50"], "add --record"),
+        ([*SERVE, "--record", "x", "--record-max-mb", "1"], "give at least 3"),
+        ([*SERVE, "--inverter", "virtual:1"], "there is no .can.inverter"),
+        ([*SERVE, "--set", "can.inverter.protocol=pylontech-hv"], "give its bus with --inverter"),
+        (
+            [*SERVE, "--set", "can.inverter.protocol=pylontech-hv", "--inverter", "virtual:0"],
+            "a bus of its own",
+        ),
+        (["emulate", "two-packs", "--set", "can.inverter.protocol=pylontech-lv"], "at most 327.67 V"),
+        (["report", "no-such-recording"], "cannot be read"),
         (["emulate", "two-packs", "--set", "control.period_s=0.001"], "270% full"),
         (["dbc", "two-packs", "--bus", "1"], "can.buses = 1"),
         (["replay", "no-such-recording"], "cannot be read"),
@@ -180,6 +211,8 @@ def test_a_port_that_is_taken_or_closed_is_explained():
         own.listen()
         with pytest.raises(InputError, match="choose another"):
             CliRunner().invoke(app, ["emulate", "two-packs", "--port", str(port)], catch_exceptions=False)
+        with pytest.raises(InputError, match=r"in use.*choose a free port"):
+            CliRunner().invoke(app, [*SERVE, "--http", str(port)], catch_exceptions=False)
 
 
 def test_a_period_that_cannot_be_kept_is_named_with_one_that_can():
