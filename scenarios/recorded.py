@@ -28,6 +28,7 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
     """A file that is damaged is used up to the damage, with a note. So is the rest of a folder."""
     tally: _Tally | None = None
     notes: list[str] = []
+    torn: list[str] = []
     for path, done, total in files_of(recording):
         try:
             with playing(path, done, total, progress) as playback:
@@ -37,10 +38,17 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
                     ] * bool(tally)
                     tally = _Tally(playback, int(total) // _STEP_BYTES)
                 tally.add(playback)
+                if playback.lines.torn:
+                    torn.append(path.name)
         except InputError as error:
             notes.append(str(error))
     if tally is None or not tally.steps:
         raise InputError(notes[0] if notes else f"{recording}: holds no step; record for longer")
+    if torn:
+        more = f" and {len(torn) - 1} more" * (len(torn) > 1)
+        notes.append(
+            f"Cut short, or still being written, and read up to the last whole line: {torn[0]}{more}."
+        )
     summary = {"format": SUMMARY_FORMAT, "scenario": recording.resolve().name, **tally.summary()}
     return Result(summary | {"notes": [*notes, *summary["notes"]]}, tally, [])
 

@@ -26,7 +26,7 @@ from ..models.site import Pack, Site
 STATE_FORMAT = 2
 _LARGEST_BYTES = 64 << 20
 # Added to each restored uncertainty, for what may have changed while the supervisor was off. That of SoC is
-# for the time between the last saving and a kill, and that of the sensor's offset is in C.
+# for the half minute between the last saving and a kill, and that of the sensor's offset is in C.
 _SOH_DOUBT, _GROWTH_DOUBT, _SOC_DOUBT, _OFFSET_DOUBT_C = 0.01, 0.05, 0.004, 0.0003
 _SELF_DISCHARGE_PER_S = 0.001 / 86_400  # a standard deviation of SoC: three points a month
 _UNKNOWN_SOC_STD = 0.2  # an SoC that is less sure than this is not restored

@@ -69,12 +69,15 @@ def test_a_burst_beyond_the_queue_arrives_whole_and_the_syncs_leave_together(clo
     assert abs(bench.buses[0].times_s[-1] - bench.buses[1].times_s[-1]) < 2e-4
 
 
-def test_a_flood_of_error_frames_on_one_bus_leaves_the_period_whole(clock):
+@pytest.mark.parametrize(
+    "kind", [{"is_error_frame": True}, {"arbitration_id": Kind.STATUS, "data": bytes(8)}]
+)
+def test_a_flood_on_one_bus_leaves_the_period_whole(clock, kind):
     bench, supervisor = two_buses()
 
     def flood(timeout=None):
-        clock.sleep(2e-5)
-        return can.Message(is_error_frame=True)
+        clock.sleep(1e-5)
+        return can.Message(is_extended_id=False, **kind)
 
     bench.buses[0].recv = flood
     for _ in range(40):

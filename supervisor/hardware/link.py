@@ -24,9 +24,10 @@ _ABSENT_PERIODS = 20  # a pack that has sent nothing for this long is not waited
 _ABSENT_BUS_PERIODS = 2  # nor is a whole bus after this long, while another one answers
 _LATE_PERIODS = 20  # a counter that is this far behind is late; any other is wrong
 _REOPEN_S = 2.0  # a silent bus's adapter is opened again this long after its packs should have spoken
-# So that a babbling node cannot hold up the loop, a bus is left after so many frames. It is also left after
-# so many that are not ours, once they have taken this share of the patience beyond the deadline.
-_MOST_FRAMES, _MOST_FOREIGN_FRAMES, _FOREIGN_SHARE = 5000, 16, 0.05
+# So that a babbling node or a backlog cannot hold up the loop, a bus is left once it has taken this share of
+# the patience beyond the deadline, and has given so many frames that are not ours or so many periods of ours.
+_OVERTIME, _MOST_FOREIGN_FRAMES, _MOST_PERIODS = 0.05, 16, 3
+_MOST_FRAMES = 5000  # whatever the time
 
 
 class CanLink:
@@ -55,6 +56,11 @@ class CanLink:
         self._commands = [self._codecs[node.bus].forms(node)[Kind.COMMAND] for node in wiring.nodes]
         self._reads = self._counter = 0
         self._heard_at = {pack: 0 for pack in self._packs}
+        self._frames_a_period = [
+            len(codec.by_id)
+            + sum(node.blocks(Kind.VOLTAGES) + node.blocks(Kind.DETAILS) for node in wiring.on_bus(bus))
+            for bus, codec in enumerate(self._codecs)
+        ]  # at most
         self._bus_heard_at = [0] * wiring.buses
         self._timeout_periods = math.ceil(wiring.timeout_s / wiring.period_s) + _ABSENT_BUS_PERIODS
         self._reopen_at_s = [math.inf] * wiring.buses
@@ -218,17 +224,18 @@ class CanLink:
     ) -> None:
         """Take in frames until the awaited packs are done, or the deadline; then those that are waiting."""
         port, forms, packs = self._ports[bus], self._codecs[bus].by_id, self._on_bus[bus]
-        foreign, leave_s = 0, max(deadline_s if awaited else 0.0, time.monotonic())
-        leave_s += _FOREIGN_SHARE * self._patience_s
-        for _ in range(_MOST_FRAMES):
+        overtime_s, foreign = _OVERTIME * self._patience_s, 0
+        leave_s = max(deadline_s if awaited else 0.0, time.monotonic()) + overtime_s
+        most = _MOST_PERIODS * self._frames_a_period[bus] if self._reads else _MOST_FRAMES
+        for taken in range(_MOST_FRAMES):
+            if (taken > most or foreign > _MOST_FOREIGN_FRAMES) and time.monotonic() > leave_s:
+                return
             frame = port.receive(deadline_s if awaited else time.monotonic())
             if frame is None:
                 return
             form = forms.get(frame[0])
             if form is None:
                 foreign += 1
-                if foreign > _MOST_FOREIGN_FRAMES and time.monotonic() > leave_s:
-                    return
                 continue
             if form.kind < Kind.STATUS:
                 self._rival |= form.decode(frame[1]) is not None
@@ -240,7 +247,7 @@ class CanLink:
                 pack.bad_frames += (self._counter - counter) % COUNTS > _LATE_PERIODS
             if awaited and pack in awaited and is_done(pack):
                 awaited.remove(pack)
-                leave_s = leave_s if awaited else time.monotonic() + _FOREIGN_SHARE * self._patience_s
+                leave_s = leave_s if awaited else time.monotonic() + overtime_s
 
 
 def _limit_a(limit_a: float) -> float:

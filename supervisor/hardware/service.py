@@ -23,7 +23,7 @@ from .snapshot import SNAPSHOT_S, PackView, Snapshot
 from .warm import warm_up
 from .worker import Worker
 
-_FIRST_SAVE_S, _SAVE_S = 1.0, 10.0  # the time between saves doubles from the first to the second
+_FIRST_SAVE_S, _SAVE_S = 1.0, 30.0  # the time between saves doubles from the first to the second
 _NAP_S = 0.05  # the longest sleep, and the longest period while the packs are being disabled
 _STOP_S, _STOP_PERIODS = 2.0, 4  # how long the packs have to acknowledge Disable
 _RUN_OUT_C = 0.02  # a load has stopped when no pack carries more than this
