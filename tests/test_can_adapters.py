@@ -32,8 +32,8 @@ def test_an_address_passes_its_options_and_the_sites_bit_rates_to_python_can(opt
 
 
 def test_state_and_timing_become_python_cans_own_types(options_of):
-    options = options_of(f"pcan:PCAN_USBBUS1?state=passive&{TIMING}")
-    assert (options["state"], options["timing"].bitrate) == (can.BusState.PASSIVE, 500_000)
+    options = options_of(f"pcan:PCAN_USBBUS1?state=active&{TIMING}")
+    assert (options["state"], options["timing"].bitrate) == (can.BusState.ACTIVE, 500_000)
 
 
 def test_drivers_that_ignore_a_bit_rate_get_a_timing(options_of):
@@ -86,6 +86,7 @@ def test_the_real_slcan_driver_sets_the_mode_and_the_bit_rates(more, words):
         ("virtual:a,virtual:b", {}, "can.buses = 1"),
         ("virtual:a,virtual:a?x=1", {"buses": 2}, "a different address"),
         ("slcan:x?listen_only=true", {}, "add --shadow"),
+        ("pcan:x?state=PASSIVE", {}, "add --shadow"),
         ("slcan:x?listen_only", {}, "OPTION=VALUE"),
         ("slcan:x?bitrate=fast", {}, "whole number"),
         ("pcan:x?state=quiet", {}, "ACTIVE or PASSIVE"),

@@ -230,6 +230,14 @@ def test_a_stopping_service_waits_for_the_load_before_it_disables_the_packs():
     assert max(seen) > 10 and seen[-1] < 4.5
 
 
+def test_after_lost_frames_the_limits_are_given_at_every_turn():
+    chain = Chain(home(LV))
+    chain.run(0.2)
+    assert chain.speaker.speak(chain.now_s) == []
+    chain.speaker.is_behind = True
+    assert list(in_hex(chain.speaker.speak(chain.now_s))) == [0x351, 0x35C]
+
+
 def test_the_bus_goes_on_without_snapshots_and_its_last_word_is_zero():
     site = home(LV)
     speaker, snapshot = Speaker(site), next(snapshots(Bench(site), Supervisor(site), Setpoint))

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import select
 import socket
 import sys
 import threading
@@ -167,6 +168,34 @@ def test_a_damaged_line_costs_the_real_slcan_driver_that_line_alone(line):
         os.write(far, b"t3012abcd\r")
         assert own.receive(time.monotonic() + 60) == (0x301, b"\xab\xcd")
         assert own.is_open and own.errors == 1
+    os.close(far)
+    os.close(near)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.parametrize("interface", ["slcan", "serial"])
+def test_a_serial_adapter_that_stops_reading_is_closed_and_blocks_nothing(interface):
+    far, near = os.openpty()
+    with contextlib.closing(
+        Port(adapter("--can", f"{interface}:{os.ttyname(near)}?sleep_after_open=0", 500_000))
+    ) as own:
+        assert own.receive(0.0) is None
+        for _ in range(10_000):
+            send_in_step([own], [[[(1, bytes(8))] * 10 * own.is_open]], 0.001)
+        assert not own.is_open and own.errors > 0
+    os.close(far)
+    os.close(near)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_frame_behind_an_slcan_adapters_own_answers_comes_without_waiting():
+    far, near = os.openpty()
+    with contextlib.closing(
+        Port(adapter("--can", f"slcan:{os.ttyname(near)}?sleep_after_open=0", 500_000))
+    ) as own:
+        os.write(far, b"z\r\r\a" * 9 + b"t3012abcd\r")
+        select.select([near], [], [], 60)
+        assert own.receive(0.0) == (0x301, b"\xab\xcd")
     os.close(far)
     os.close(near)
 

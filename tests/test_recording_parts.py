@@ -4,11 +4,14 @@ import copy
 import errno
 import gzip
 import json
+import os
 import random
 import shutil
 import time
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -186,6 +189,36 @@ def test_a_folder_never_passes_its_size_and_keeps_the_parts_around_a_fault_longe
     kept = fill(range(61, 104))
     assert kept[-2:] == [102, 103] and kept[:-2] == list(range(kept[0], 99))
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_backlog_pushes_out_no_part_and_a_full_disk_takes_ordinary_ones_only(tmp_path):
+    store, chance = Folder(tmp_path, 100_000), random.Random(1)
+    for number in range(1, 9):
+        store.begin(b"opening")
+        store.write(chance.randbytes(5000), number == 3)
+    with pytest.raises(OSError, match="do not fit"):
+        store.write(chance.randbytes(140_000), False)
+    assert len(parts_in(tmp_path)) == 8 and store.give_back(1) and len(parts_in(tmp_path)) == 7
+    assert not store.give_back(1e9) and [part.number for part in parts_in(tmp_path)] == [2, 3, 4, 7, 8]
+    store.close()
+
+
+def test_a_disk_that_is_full_at_the_start_is_a_gap_and_no_error(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert "No space left on device); the recording has a gap" in record(tmp_path, 3, most_mb=9.0)[1][0]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
+def test_a_pipe_gets_plain_lines_whatever_the_disk_holds(tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder, "_REVIEW_STEPS", 2)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor() as pool:
+        text = pool.submit(pipe.read_text)
+        assert record(pipe, 9)[1] == [] and len(text.result().splitlines()) == 10
 
 
 def test_a_recorder_cuts_its_own_parts_and_goes_on_after_the_disk_has_failed(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ import can
 from can.util import cast_from_string
 
 from ...models.errors import InputError, suggestion
+from .serial_bus import without_waiting
 from .socketcan import check_interface
 from .wiring import Wiring
 
@@ -78,11 +79,11 @@ def adapter(
             raise ValueError("expected OPTION=VALUE after the ?, with & between options")
         options |= {key: cast_from_string(value) for key, value in query}
         listen_only = bool(options.pop("listen_only", shadow))
-        if listen_only and not shadow:
-            raise ValueError(
-                "an adapter that only listens cannot command; add --shadow, or remove listen_only"
-            )
         _convert_state(options)
+        if not shadow and (listen_only or options.get("state") is can.BusState.PASSIVE):
+            raise ValueError(
+                "an adapter that only listens cannot command; add --shadow, or remove that option"
+            )
         _set_timing(options)
         options |= _listen_only_options(str(options["interface"])) if listen_only else {}
     except ValueError as error:
@@ -180,7 +181,7 @@ def _open(source: str, options: dict[str, Any], listen_only: bool) -> can.BusABC
     try:
         if options["interface"] == "socketcand":
             return _open_socketcand(options)
-        return can.Bus(ignore_config=True, **options)
+        return without_waiting(can.Bus(ignore_config=True, **options))
     except Exception as error:  # vendors' drivers raise what they like
         raise InputError(f"{source}: cannot be opened ({error}); check the address") from None
 

@@ -21,10 +21,13 @@ NOISE: Frame = (
 
 _REOPEN_S = 1.0  # between tries
 _MOST_FAILED_READS = 3  # in a row, before the adapter counts as broken
+_MOST_SLOW_FAILURES, _SLOW_S = 3, 0.001  # the same for sending, where each failure has also cost time
 _RETRY_S = 1e-4  # about one frame's time
 _STUCK_S = 0.002  # a queue that takes no frame for this long is not moving; USB adapters report each 1 ms
 _FULL = (errno.ENOBUFS, errno.EAGAIN)
-_FULL_IN_WORDS = re.compile("full|overflow", re.IGNORECASE)  # drivers other than SocketCAN give no errno
+_FULL_IN_WORDS = re.compile(
+    "full|overflow|no buffer space", re.IGNORECASE
+)  # drivers other than SocketCAN give no errno
 _GONE = (errno.EPIPE, errno.ECONNRESET, errno.ENODEV, errno.ENXIO, errno.ENETDOWN, errno.EBADF, errno.EIO)
 
 
@@ -41,7 +44,7 @@ class Port:
         self._bus: can.BusABC | None = adapter.open()
         self._outbox: deque[Frame] = deque()
         self._full_since_s: float | None = None
-        self._failed_reads = 0
+        self._failed_reads = self._slow_failures = 0
         self._closed = threading.Event()
 
     @property
@@ -55,7 +58,7 @@ class Port:
         try:
             message = bus.recv(max(deadline_s - time.monotonic(), 0.0))
         except Exception as error:  # drivers raise what they like
-            self._failed_to_read(bus, error)
+            self._failed_to_read(error)
             return NOISE
         self._failed_reads = 0
         if message is None:
@@ -67,7 +70,8 @@ class Port:
 
     def reopen(self) -> None:
         """Close the adapter and open it again, on another thread. That also ends a bus-off state."""
-        bus, self._bus, self._full_since_s, self._failed_reads = self._bus, None, None, 0
+        bus, self._bus, self._full_since_s = self._bus, None, None
+        self._failed_reads = self._slow_failures = 0
         if bus is not None:
             threading.Thread(target=self._open_again, args=(bus,), daemon=True).start()
 
@@ -87,8 +91,10 @@ class Port:
                 is_fd=self._fd,
                 bitrate_switch=self._fd,
             )
+            began_s = time.monotonic()
             try:
                 bus.send(message, self._adapter.send_timeout_s)
+                self._slow_failures = 0
             except Exception as error:
                 number = _errno_of(error)
                 if number in _FULL or _FULL_IN_WORDS.search(str(error)):
@@ -96,7 +102,9 @@ class Port:
                     self.retries += 1
                     return
                 self.errors += 1
-                if number in _GONE:
+                is_slow = time.monotonic() - began_s > _SLOW_S
+                self._slow_failures = self._slow_failures + 1 if is_slow else 0
+                if number in _GONE or self._slow_failures >= _MOST_SLOW_FAILURES:
                     self.reopen()
             self._outbox.popleft()
             self._full_since_s = None
@@ -106,14 +114,10 @@ class Port:
         since_s = self._full_since_s
         return bool(self._outbox) and since_s is not None and time.monotonic() - since_s < patience_s
 
-    def _failed_to_read(self, bus: can.BusABC, error: Exception) -> None:
+    def _failed_to_read(self, error: Exception) -> None:
         self.errors += 1
         if isinstance(error, ValueError | LookupError):  # one damaged line, which the driver has dropped
             return
-        if isinstance(error.__cause__, UnicodeDecodeError) and (flush := getattr(bus, "flush", None)):
-            with contextlib.suppress(Exception):  # slcan would keep that line, and fail on it for ever
-                flush()
-                return
         self._failed_reads += 1
         if self._failed_reads >= _MOST_FAILED_READS:
             self.reopen()
@@ -162,7 +166,7 @@ def _errno_of(error: Exception) -> int | None:
     for each in (error, error.__cause__):
         if isinstance(each, OSError) and each.errno:
             return each.errno
-    return error.error_code if type(error) is can.CanOperationError else None
+    return None
 
 
 def _shut(bus: can.BusABC | None) -> None:

@@ -26,6 +26,7 @@ from .worker import Worker
 _FIRST_SAVE_S, _SAVE_S = 1.0, 30.0  # the time between saves doubles from the first to the second
 _NAP_S = 0.05  # the longest sleep, and the longest period while the packs are being disabled
 _STOP_S, _STOP_PERIODS = 2.0, 4  # how long the packs have to acknowledge Disable
+_TELL_S = 0.2  # for the listeners to tell the load to stop, before its current is looked at
 _RUN_OUT_C = 0.02  # a load has stopped when no pack carries more than this
 _SWITCH_S = 2e-4  # how long another thread may keep the interpreter from the loop
 _BACKLOG = 40  # snapshots that may wait for a listener
@@ -155,9 +156,11 @@ class Service:
 
     def _run_out(self, periods: Iterator[float]) -> None:
         """Packs that open under load leave the link to the inverter, so that is told to stop first."""
-        self._is_ending, end_s = True, time.monotonic() + self.run_out_s
+        self._is_ending, began_s = True, time.monotonic()
         self._snap()
-        while time.monotonic() < end_s and self._ledger.largest_current_c() > _RUN_OUT_C:
+        while (passed_s := time.monotonic() - began_s) < self.run_out_s:
+            if passed_s > _TELL_S and self._ledger.largest_current_c() <= _RUN_OUT_C:
+                return
             next(periods)
 
     def _turn(self, link: PackLink, setpoint: Setpoint) -> None:

@@ -35,7 +35,9 @@ def _speak(speaker: Speaker, port: Port, done: threading.Event) -> None:
     while not done.wait(_NAP_S if port.is_open else _TURN_S):
         heard = port.receive(time.monotonic() + _TURN_S)
         if frames := speaker.speak(time.monotonic(), None if heard is NOISE else heard):
+            errors = port.errors
             send_in_step([port], [[frames]], _SEND_S)
+            speaker.is_behind = port.errors > errors
             sent_s = time.monotonic()
         elif time.monotonic() - sent_s > _UNPOLLED_S:
             port.reopen()

@@ -19,7 +19,11 @@ _UNHEARD_S = 5.0
 
 
 class Speaker:
-    """Raises `InputError` for a site that does not fit the frames. `show` may come from another thread."""
+    """Raises `InputError` for a site that does not fit the frames. `show` may come from another thread.
+
+    Set `is_behind` if frames were lost. A full queue keeps its oldest frames, so the present limits are then
+    given at every turn, to follow those as soon as the queue moves.
+    """
 
     def __init__(self, site: Site, source: str = "site") -> None:
         if (settings := site.can.inverter) is None:
@@ -32,12 +36,13 @@ class Speaker:
         self._dialect: Dialect = kind(settings, self._layout, source)
         self._stalled_s = between_snapshots_s(period_s) + max(SNAPSHOT_S, _LATE_PERIODS * period_s)
         self._shown: tuple[Battery, float] | None = None
+        self.is_behind = False
         self._said: Battery | None = None
         self._repeat_at_s = self._heard_s = -math.inf
 
     def show(self, snapshot: Snapshot) -> None:
         if battery := battery_of(snapshot, self._layout):
-            self._shown = battery, snapshot.taken_s
+            self._shown = battery, math.inf if snapshot.stopping else snapshot.taken_s  # a stop is no stall
 
     def is_heard(self, now_s: float) -> bool:
         """Whether the inverter has sent anything lately."""
@@ -56,7 +61,7 @@ class Speaker:
             frames += self._dialect.each_second(battery)
             self._repeat_at_s = max(self._repeat_at_s, now_s - _REPEAT_S / 2) + _REPEAT_S
         limits = self._dialect.limits(battery)
-        if limits and limits[0] not in frames and self._has_fallen(battery):
+        if limits and limits[0] not in frames and (self.is_behind or self._has_fallen(battery)):
             frames += limits
         if limits and limits[0] in frames:
             self._said = battery

@@ -25,6 +25,7 @@ _FLUSH_S = 0.2  # between writes; a kill loses what has come since the last
 _BACKLOG = 10_000  # steps that may wait for the disk
 _REVIEW_STEPS = 500  # between looks at the disk
 _RETRY_S = 60.0  # after a failure, until a folder is given a new part
+_OF_ONE_PART = (errno.ENOENT, errno.EFBIG)  # it has gone, or is too large: the next can begin at once
 _RESERVE_BYTES, _RESERVE_SHARE = 10**9, 0.1  # of what was free at the start; the lesser is left for others
 # A compressed checkpoint takes up to so much for each module and each pack, and a folder must hold so many.
 _MODULE_BYTES, _PACK_BYTES, _LEAST_CHECKPOINTS = 4500, 20_000, 10
@@ -74,10 +75,8 @@ class Recorder:
         most_mb: float | None = None,
     ) -> None:
         self._path, self._loop, self._note, self._most_mb = path, supervisor._loop, note, most_mb
-        self._common, self._period_s = (
-            common_header(supervisor.site, shadow),
-            supervisor.site.control.period_s,
-        )
+        self._common = common_header(supervisor.site, shadow)
+        self._period_s = supervisor.site.control.period_s
         self._checkpoints = Checkpoints(self._loop)
         self._setpoint: Setpoint | None = None
         self._waiting: deque[_Step | _Opening] = deque()
@@ -86,15 +85,16 @@ class Recorder:
         self._is_part_asked = False
         self._steps = 0
         try:
-            store = OneFile(path) if most_mb is None else Folder(path, round(1e6 * most_mb))
-            self._store: Store = store
+            self._store: Store = OneFile(path) if most_mb is None else Folder(path, round(1e6 * most_mb))
+            self._reserve_bytes = min(_RESERVE_BYTES, _RESERVE_SHARE * self._free_bytes())
             self._begin(_Opening(learned, time.time()))
-            self._reserve_bytes = min(_RESERVE_BYTES, _RESERVE_SHARE * shutil.disk_usage(store.folder).free)
         except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}); check the path") from None
-        if isinstance(store, OneFile) and store.earlier:
-            note(f"{path}: the earlier recording is now {store.earlier.name}")
-        self._opening_bytes, self._closing = store.written_bytes, threading.Event()
+            if error.errno != errno.ENOSPC or most_mb is None or not path.is_dir():
+                raise InputError(f"{path}: cannot be written ({error.strerror}); check the path") from None
+            self._failed(error)  # a full disk must not keep a site from starting
+        if isinstance(self._store, OneFile) and self._store.earlier:
+            note(f"{path}: the earlier recording is now {self._store.earlier.name}")
+        self._opening_bytes, self._closing = self._store.written_bytes, threading.Event()
         self._writer = threading.Thread(target=self._write, daemon=True)
         self._writer.start()
 
@@ -102,7 +102,7 @@ class Recorder:
         """Call after each step, and before the next."""
         if self._is_taking and len(self._waiting) >= _BACKLOG:
             self._is_taking = False
-            self._fail("the disk cannot keep up")
+            self._fail("the disk cannot keep up", _RETRY_S)
         if self._is_taking:
             line = step_line(measurement, decision, None if setpoint is self._setpoint else setpoint)
             self._waiting.append(_Step(line, any(event.active for event in decision.events)))
@@ -139,8 +139,13 @@ class Recorder:
             try:
                 work(item)
             except OSError as error:
-                self._is_writing = False
-                self._fail(f"cannot be written ({error.strerror})")
+                self._failed(error)
+
+    def _failed(self, error: OSError) -> None:
+        self._is_writing = False
+        self._fail(
+            f"cannot be written ({error.strerror})", _FLUSH_S if error.errno in _OF_ONE_PART else _RETRY_S
+        )
 
     def _begin(self, opening: _Opening) -> None:
         pieces = (
@@ -160,18 +165,21 @@ class Recorder:
         before, self._steps = self._steps, self._steps + len(steps)
         if self._steps // _REVIEW_STEPS > before // _REVIEW_STEPS:
             room = self._room_bytes()
-            if before < _REVIEW_STEPS:
+            if before < _REVIEW_STEPS and self._store.folder:
                 self._forecast(room)
+
+    def _free_bytes(self) -> float:
+        with contextlib.suppress(OSError):  # its folder has been moved, which does not stop a file's writing
+            if self._store.folder:
+                return shutil.disk_usage(self._store.folder).free
+        return math.inf
 
     def _room_bytes(self) -> float:
         """Raises if there is none: a full disk would also end the saving of the state, and all else."""
-        try:
-            room = shutil.disk_usage(self._store.folder).free - self._reserve_bytes
-        except OSError:  # its folder has been moved, which does not stop the writing of a file
-            return math.inf
-        if room <= 0:
+        room = self._free_bytes() - self._reserve_bytes
+        if room <= 0 and not self._store.give_back(1 - room):
             raise OSError(errno.ENOSPC, "the disk is nearly full")
-        return room
+        return max(room, 0.0)
 
     def _forecast(self, room: float) -> None:
         hourly = 3600 * (self._store.written_bytes - self._opening_bytes) / (self._steps * self._period_s)
@@ -183,9 +191,9 @@ class Recorder:
             f"{limit} has room for {room / hourly:,.1f} hours"
         )
 
-    def _fail(self, cause: str) -> None:
+    def _fail(self, cause: str, retry_s: float) -> None:
         if self._most_mb is None:
             self._note(f"{self._path}: {cause}; the recording has ended")
         else:
-            self._note(f"{self._path}: {cause}; the recording has a gap, and is tried again each minute")
-            self._part_due_s = time.monotonic() + _RETRY_S
+            self._note(f"{self._path}: {cause}; the recording has a gap, and goes on when it can")
+            self._part_due_s = time.monotonic() + retry_s

@@ -1,6 +1,7 @@
 """Where a recording's lines go: one file, or a folder of parts within a size. Failures raise `OSError`."""
 
 import contextlib
+import errno
 import gzip
 import os
 import re
@@ -24,7 +25,7 @@ _PARTS, _LARGEST_PART_BYTES = (
 
 
 class Store(Protocol):
-    folder: Path
+    folder: Path | None  # None for a pipe
     written_bytes: int
 
     def begin(self, opening: bytes) -> None:
@@ -35,6 +36,10 @@ class Store(Protocol):
 
     def is_full(self) -> bool:
         """Whether the next part is due."""
+        ...
+
+    def give_back(self, wanted_bytes: float) -> bool:
+        """Try to free so much of the disk."""
         ...
 
     def close(self) -> None: ...
@@ -58,7 +63,7 @@ class OneFile:
     the same name was moved to."""
 
     def __init__(self, path: Path) -> None:
-        self.folder, self.written_bytes, self.earlier = path.parent, 0, None
+        self.written_bytes, self.earlier = 0, None
         if path.is_dir():
             raise InputError(f"{path}: is a folder; give it a size with --record-max-mb, or name a file")
         if path.is_file() and path.stat().st_size:
@@ -66,8 +71,8 @@ class OneFile:
                 raise InputError(f"{path}: exists, and is not a recording; choose another name")
             self.earlier = set_aside(path, "")
         self._file = path.open("wb")
-        self._is_stored = path.is_file()
-        is_plain = path.suffix.lower() in (".jsonl", ".json") or not self._is_stored
+        self.folder = path.resolve().parent if path.is_file() else None
+        is_plain = path.suffix.lower() in (".jsonl", ".json") or not self.folder
         self._deflater = None if is_plain else _Deflater()
 
     def begin(self, opening: bytes) -> None:
@@ -80,11 +85,14 @@ class OneFile:
     def is_full(self) -> bool:
         return False
 
+    def give_back(self, wanted_bytes: float) -> bool:
+        return False
+
     def close(self) -> None:
         with self._file as file:
             file.write(self._deflater.end() if self._deflater else b"")
             file.flush()
-            if self._is_stored:
+            if self.folder:
                 os.fsync(file.fileno())
 
 
@@ -130,7 +138,8 @@ class Folder:
                 f"{folder}: is a file, and a recording with a size is a folder; choose another name"
             )
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.written_bytes, self._most_bytes = folder, 0, most_bytes
+        self.folder: Path | None = folder
+        self._folder, self.written_bytes, self._most_bytes = folder, 0, most_bytes
         self._lock = _lock(folder)
         self._parts: list[Part] = []
         self._deflater: _Deflater | None = None
@@ -140,18 +149,18 @@ class Folder:
         with contextlib.suppress(OSError):  # the new part is the remedy
             self._finish()
         last = self._parts[-1].number if self._parts else 0
-        self.folder.mkdir(parents=True, exist_ok=True)
-        self._parts, deflater = parts_in(self.folder), _Deflater()  # a user may have taken some away
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._parts, deflater = parts_in(self._folder), _Deflater()  # a user may have taken some away
         data = deflater.flushed(opening)
         part = Part(max([last, *(part.number for part in self._parts)]) + 1, False, 0)
         self._total_bytes = sum(part.size_bytes for part in self._parts)
         self._parts.append(part)
         self._make_room(len(data))
-        with (draft := self.folder / _DRAFT_NAME).open("wb") as file:
+        with (draft := self._folder / _DRAFT_NAME).open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(self.folder / part.name)
+        draft.replace(self._folder / part.name)
         self._deflater = deflater
         self._full_bytes = max(min(self._most_bytes // _PARTS, _LARGEST_PART_BYTES), 2 * len(data))
 
@@ -159,13 +168,19 @@ class Folder:
         part, deflater, self._deflater = self._parts[-1], self._deflater, None  # a failure ends the stream
         assert deflater is not None
         if has_fault and not part.has_fault:
-            path, part.has_fault = self.folder / part.name, True
-            path.rename(self.folder / part.name)
-        self._append(deflater.flushed(lines))
+            path, part.has_fault = self._folder / part.name, True
+            path.rename(self._folder / part.name)
+        data = deflater.flushed(lines)
+        if part.size_bytes + len(data) > self._most_bytes / 2:  # it would push out all the others
+            raise OSError(errno.EFBIG, "the steps that waited for the disk do not fit in a part")
+        self._append(data)
         self._deflater = deflater
 
     def is_full(self) -> bool:
         return self._parts[-1].size_bytes >= self._full_bytes
+
+    def give_back(self, wanted_bytes: float) -> bool:
+        return self._shrink_to(self._total_bytes - wanted_bytes, ordinary_only=True)
 
     def close(self) -> None:
         try:
@@ -181,7 +196,7 @@ class Folder:
 
     def _append(self, data: bytes, durable: bool = False) -> None:
         self._make_room(len(data))
-        with (self.folder / self._parts[-1].name).open("r+b") as file:
+        with (self._folder / self._parts[-1].name).open("r+b") as file:
             file.seek(0, os.SEEK_END)
             file.write(data)
             file.flush()
@@ -189,24 +204,26 @@ class Folder:
                 os.fsync(file.fileno())
 
     def _make_room(self, more_bytes: int) -> None:
-        """Count so many bytes to the newest part, and remove older ones until they fit.
-
-        The oldest goes first, but those with a fault and their neighbours go only when no others are left.
-        The one before the newest goes last, since a fault may come at any moment.
-        """
-        *older, newest = self._parts
-        newest.size_bytes += more_bytes
+        """Count so many bytes to the newest part, and remove older ones until they fit."""
+        self._parts[-1].size_bytes += more_bytes
         self._total_bytes += more_bytes
         self.written_bytes += more_bytes
-        if self._total_bytes <= self._most_bytes:
-            return
-        near = {part.number + step for part in self._parts if part.has_fault for step in (-1, 0, 1)}
-        for part in sorted(older, key=lambda part: (part is older[-1], part.number in near, part.number)):
-            (self.folder / part.name).unlink(missing_ok=True)
-            self._parts.remove(part)
-            self._total_bytes -= part.size_bytes
-            if self._total_bytes <= self._most_bytes:
-                return
+        self._shrink_to(self._most_bytes, ordinary_only=False)
+
+    def _shrink_to(self, most_bytes: float, ordinary_only: bool) -> bool:
+        """The oldest part goes first, but those with a fault and their neighbours only when no others are
+        left. The one before the newest goes last, since a fault may come at any moment."""
+        if self._total_bytes > most_bytes:
+            near = {part.number + step for part in self._parts if part.has_fault for step in (-1, 0, 1)}
+            ordinary = [part for part in self._parts[:-2] if part.number not in near]
+            others = [*(part for part in self._parts[:-2] if part.number in near), *self._parts[-2:-1]]
+            for part in ordinary if ordinary_only else ordinary + others:
+                (self._folder / part.name).unlink(missing_ok=True)
+                self._parts.remove(part)
+                self._total_bytes -= part.size_bytes
+                if self._total_bytes <= most_bytes:
+                    break
+        return self._total_bytes <= most_bytes
 
 
 def _lock(folder: Path) -> int | None:
