@@ -13,7 +13,8 @@ test: $(VENV)/.dev
 	@# Beside pyright, one short run compiles the kernels, which each worker would otherwise do for itself.
 	$(BIN)/multipack run two-packs --set load.duration_s=1 --json --out $(VENV)/first-run > /dev/null & \
 	$(BIN)/pyright --pythonpath $(BIN)/python && wait $$!
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	@# The two workers fill the cores, so threads within them would only wait for each other.
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 mutation: $(VENV)/.mutation
 	$(BIN)/python tests/mutation.py $(ARGS)

@@ -51,7 +51,8 @@ def latest(text, start):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_either_process_may_be_killed_and_sigterm_stops_cleanly(start, tmp_path):
+def test_sigterm_stops_cleanly_and_the_emulator_may_be_killed(start, tmp_path):
+    """The tutorial's test kills the supervisor."""
     emulator, told = start("emulate", "emulate", "site.toml", "--port", "0"), tmp_path / "emulate.out"
     first = wait_for(emulator, told, lambda text: "\n" in text).splitlines()[0]
     assert first.startswith("can: socketcand:127.0.0.1:")
@@ -68,19 +69,12 @@ def test_either_process_may_be_killed_and_sigterm_stops_cleanly(start, tmp_path)
         process.send_signal(signal.SIGTERM)
         return process.wait(600), json.loads((tmp_path / f"{name}.out").read_text())
 
-    serving("killed").kill()
-    wait_for(
-        emulator, told, lambda text: all(latest(text, f"pack {n}: ") == "disabled (timeout)" for n in "ab")
-    )
-    outcome = replay(record)
-    assert outcome["steps"] >= 20 and outcome["mismatches"] == 0
-    assert saved.load(tmp_path / "state.json")[0] is not None
-
     status, summary = ended(serving("stopped"), "stopped")
     assert (status, summary["disable_acknowledged"], summary["end_reason"]) == (0, True, "stopped")
     assert summary["voltage_rms_error_v"] < 20 and summary["current_rms_error_a"] < 20
     outcome = json.loads(CliRunner().invoke(app, ["replay", str(record), "--json"]).stdout)
     assert (outcome["steps"], outcome["mismatches"]) == (summary["steps"], 0)
+    assert saved.load(tmp_path / "state.json")[0] is not None
 
     orphan = serving("orphan")
     emulator.kill()
@@ -101,11 +95,11 @@ def test_either_process_may_be_killed_and_sigterm_stops_cleanly(start, tmp_path)
 def test_nothing_compiles_after_the_warm_up():
     script = """
 import gc, racks
-from numba.extending import is_jitted
+from numba.core.dispatcher import Dispatcher
 from multipack.supervisor import Setpoint, Supervisor
 from multipack.supervisor.hardware.warm import warm_up
-kernels = lambda: [own for own in gc.get_objects() if is_jitted(own) and "scenarios" not in own.__module__]
-count = lambda: sum(len(own.signatures) for own in kernels())
+kernels = lambda: [own for own in gc.get_objects() if isinstance(own, Dispatcher)]
+count = lambda: sum(len(own.signatures) for own in kernels() if "scenarios" not in own.__module__)
 failed = {"time_s": 0.3, "kind": "module_failed", "pack": "a", "module": 0}
 site = racks.scenario(events=[failed, {"time_s": 0.6, "kind": "pack_silent", "pack": "b"}])
 bench = racks.Bench(site)

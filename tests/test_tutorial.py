@@ -63,7 +63,12 @@ def test_from_a_site_file_to_the_page_and_a_report_with_a_kill_between(
             lambda text: max(json.loads(text)["packs"][0]["charge"]["worked_soc"]) > 0,
         )
         first.kill()
-        wait_for(emulator, told, lambda text: text.endswith("the inverter is waiting for the battery\n"))
+        text = wait_for(
+            emulator, told, lambda text: text.endswith("the inverter is waiting for the battery\n")
+        )
+        assert all(
+            "(timeout)" in text.rpartition(f"pack {name}: ")[2].splitlines()[0] for name in ("left", "right")
+        )
         with pytest.raises(OSError):
             fetch_until(url, lambda page: False)  # the page's process ends with the supervisor
         kept = saved.read(tmp_path / "learned.json")
