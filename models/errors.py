@@ -20,3 +20,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"did you mean {nearest[0]!r}?"
     return f"choose from {', '.join(names)}" if names else "none is defined"
+
+
+def unreadable(path: object, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be read ({error.strerror}); check the path")

@@ -22,7 +22,7 @@ from .rewire import rewired
 from .scenario import ControllerName, Scenario, as_built
 from .schedule import Schedule
 from .scores import SITE_COLUMNS, SNAPSHOT, Scores, hear_decision, score_period, take_snapshot
-from .series import Series, Snapshots
+from .series import Series, Snapshots, module_places, pack_columns
 from .simulated import SimulatedLink
 from .stopwatch import Stopwatch
 from .system import Chart, Preview
@@ -58,16 +58,14 @@ class ParallelSystem:
         faults = [event for event in scenario.events if isinstance(event, FaultEvent)]
         self.link = FaultyLink(simulated, faults, self.loop) if faults else simulated
 
-        per_pack = (f"{name}_{kind}" for name in layout.names for kind in ("current_a", "target_a"))
         columns = (
             *SITE_COLUMNS,
-            *per_pack,
+            *pack_columns(scenario),
             *(name for extra in self._extras for name in extra.columns),
             "step_time_s",
         )
         self.series = Series(columns, plant.period_s, periods, scenario.output.interval_s)
-        places = [(pack.name, number) for pack in scenario.packs for number in range(pack.modules)]
-        self.snapshots = Snapshots(places, plant.period_s, periods)
+        self.snapshots = Snapshots(module_places(scenario), plant.period_s, periods)
         self.terminals = plant.terminals
         self.events: list[Event] = []
         self._faults = 0

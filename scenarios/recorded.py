@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..models.errors import InputError
-from ..models.layout import Layout
 from ..supervisor.hardware.recording.reader import files_of
 from ..supervisor.hardware.recording.replay import Playback, Progress, Step, playing
 from ..supervisor.messages import Event, asked_v
 from .result import SUMMARY_FORMAT, Result
-from .series import Series, Snapshots
+from .series import Series, Snapshots, module_places, pack_columns
 
 _MOST_EVENTS = 10_000
 _STEP_BYTES = 20  # less than any step takes on the disk, so that the series is given room enough
@@ -33,9 +32,10 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
         try:
             with playing(path, done, total, progress) as playback:
                 if tally is None or not tally.suits(playback):
-                    notes += [
-                        f"The packs changed at {path.name}, and the parts before it are left out."
-                    ] * bool(tally)
+                    if tally:
+                        notes.append(
+                            f"The packs changed at {path.name}, and the parts before it are left out."
+                        )
                     tally = _Tally(playback, int(total) // _STEP_BYTES)
                 tally.add(playback)
                 if playback.lines.torn:
@@ -56,10 +56,9 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
 class _Tally:
     def __init__(self, first: Playback, most_steps: int) -> None:
         site = first.supervisor.site
-        self._layout = layout = Layout(site)
-        self._places = [(pack.name, number) for pack in site.packs for number in range(pack.modules)]
-        per_pack = (f"{name}_{kind}" for name in layout.names for kind in ("current_a", "target_a"))
-        columns = ("time_s", "link_voltage_v", "target_voltage_v", "load_current_a", *per_pack)
+        self._slices = first.supervisor._loop.monitor.layout.slices
+        self._places = module_places(site)
+        columns = ("time_s", "link_voltage_v", "target_voltage_v", "load_current_a", *pack_columns(site))
         columns += ("limit_discharge_a", "limit_charge_a")
         self.series = Series(columns, site.control.period_s, most_steps, None)
         self.snapshots = Snapshots(self._places, site.control.period_s, 0)
@@ -71,8 +70,7 @@ class _Tally:
         self._unsnapped, self._soc_spread = 0, math.nan
 
     def suits(self, playback: Playback) -> bool:
-        packs = playback.supervisor.site.packs
-        return [(pack.name, number) for pack in packs for number in range(pack.modules)] == self._places
+        return module_places(playback.supervisor.site) == self._places
 
     def add(self, playback: Playback) -> None:
         """The part begins where its wall clock says, but never before the end of the last."""
@@ -86,9 +84,7 @@ class _Tally:
                     self._leave_gap(step_s - period_s)
                     step_s = period_s
                 self._take(playback, step, step_s if self.steps else 0.0)
-            if (
-                step.differing
-            ):  # from here on the packs did not follow this supervisor, so it must follow them
+            if step.differing:  # the packs did not follow this supervisor, so from here it follows them
                 self._mismatches += 1
                 playback.supervisor._loop.monitor.health.site["shadow"] = True
             if self._unsnapped >= self.snapshots.every:
@@ -149,7 +145,7 @@ class _Tally:
             self._scored += 1
             self._voltage_squares += (link_v - asked_v(step.setpoint, playback.supervisor.site, link_v)) ** 2
         before = self._states.copy()
-        for pack, part in zip(measurement.packs, self._layout.slices, strict=True):
+        for pack, part in zip(measurement.packs, self._slices, strict=True):
             if pack is not None:
                 self._states[part] = pack.config
         self._switches += int(np.count_nonzero(np.abs(self._states - before) > 0))

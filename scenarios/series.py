@@ -9,12 +9,23 @@ import numpy as np
 from ..models.bundle import Bundle
 from ..models.errors import InputError
 from ..models.kernel import Floats, Ints
+from ..models.site import Site
 from ..models.stage import stage
 
 _MOST_ROWS, _MOST_VALUES, _MOST_ASKED_VALUES = 400_000, 4_000_000, 100_000_000
 _MOST_SNAPSHOTS, _MOST_SNAPSHOT_VALUES = 1200, 500_000
 _FIRST_SNAPSHOT_S = (0.25, 2.0)
 _PERIODS, _ROWS, _STRIDE = range(3)
+
+
+def pack_columns(site: Site) -> list[str]:
+    """The columns that a series has for each pack."""
+    return [f"{pack.name}_{kind}" for pack in site.packs for kind in ("current_a", "target_a")]
+
+
+def module_places(site: Site) -> list[tuple[str, int]]:
+    """Each module as snapshots name it: its pack, and its number within that."""
+    return [(pack.name, number) for pack in site.packs for number in range(pack.modules)]
 
 
 class _Kept(Bundle):

@@ -18,7 +18,7 @@ from ..estimators.current_sensor import GAIN_STD, MOST_GAIN_ERROR
 from ..estimators.site import SiteEstimator
 from ..estimators.soc import POLAR, SCALE, SOC
 from ..estimators.state import PackState
-from ..models.errors import InputError
+from ..models.errors import InputError, unreadable
 from ..models.kernel import Records
 from ..models.schema import Fraction, NonNegative, Number, Section, parse, without_format
 from ..models.site import Pack, Site
@@ -223,7 +223,7 @@ def read(path: Path) -> Learned:
             raise InputError(f"{path}: not a state file; choose another name")
         tables = json.loads(path.read_bytes())
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+        raise unreadable(path, error) from None
     except InputError:
         raise
     except (ValueError, RecursionError):
@@ -248,7 +248,7 @@ def load(path: Path) -> tuple[Learned | None, str | None]:
         except _DamagedError as damage:
             return None, f"{damage}; kept as {set_aside(path, '.damaged').name}, and learning starts afresh"
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+        raise unreadable(path, error) from None
 
 
 def set_aside(path: Path, tag: str) -> Path:

@@ -57,7 +57,8 @@ def serve(
 
     The exit status is 1 if a pack did not acknowledge that.
     """
-    require("hardware", "can", "cantools", *["pymodbus"] * bool(sunspec), *["prometheus_client"] * bool(http))
+    optional = {"pymodbus": sunspec, "prometheus_client": http}
+    require("hardware", "can", "cantools", "serial", *(name for name, flag in optional.items() if flag))
     from ...models.assumed import assumed_limits
     from ...supervisor.hardware import Service
     from ...supervisor.hardware.adapters import pack_adapters

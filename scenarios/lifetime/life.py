@@ -19,7 +19,7 @@ from ..loads import build_load
 from ..result import SUMMARY_FORMAT, Result
 from ..rewire import rewired
 from ..scenario import ControllerName, Scenario
-from ..series import Series, Snapshots
+from ..series import Series, Snapshots, module_places
 from ..truth import Lifetime
 from .averaged import AveragedSite
 from .duty import LONGEST_STEP_S, STEP_SOC, Step
@@ -78,7 +78,7 @@ class Life:
 
         currents = (f"{name}_current_a" for name in site.layout.names)
         columns = ("time_s", "link_voltage_v", "load_current_a", *currents, *_COLUMNS)
-        places = [(pack.name, number) for pack in scenario.packs for number in range(pack.modules)]
+        places = module_places(scenario)
         self._record = _Record(Series(columns, 1.0, _MOST_DUTIES, None), Snapshots(places, 1.0, 1))
         self._totals = dict.fromkeys(_TOTALS, 0.0)
         self._time_s = self._duties = 0.0

@@ -99,9 +99,8 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def main(host: str, port: str, name: str) -> None:
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C is for the supervisor, whose stop is still to be shown
+    # Ctrl-C is for the supervisor, whose stop is still to be shown.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform != "win32":
         os.nice(_NICENESS)
     if sys.platform == "linux":

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ...models.errors import InputError, MultipackError, suggestion
+from ...models.errors import InputError, MultipackError, suggestion, unreadable
 from ..runner import run
 from ..scenario import ControllerName, Scenario
 
@@ -61,7 +61,7 @@ class Packer:
             try:
                 contents = path.read_bytes()
             except OSError as error:
-                raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+                raise unreadable(path, error) from None
             self._files[path] = contents, _digest(contents)
         return self._files[path]
 

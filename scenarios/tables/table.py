@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...models.errors import InputError
+from ...models.errors import InputError, unreadable
 from .options import MAX_BYTES, TableOptions
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def read_table(path: str | os.PathLike[str], options: TableOptions | None = None
                 raise InputError(f"{path}: the file is {advice}")
         grid = (read_workbook if start.startswith(b"PK\x03\x04") else read_text)(path, options)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+        raise unreadable(path, error) from None
     return interpret(grid)
 
 

@@ -14,10 +14,8 @@ from ...models.errors import MultipackError
 from .adapters import Adapter
 from .codec import EXTENDED, Frame
 
-NOISE: Frame = (
-    -1,
-    b"",
-)  # stands for an error frame, a remote frame, or a line that the driver could not read
+# It stands for an error frame, a remote frame, or a line that the driver could not read.
+NOISE: Frame = (-1, b"")
 
 _REOPEN_S = 1.0  # between tries
 _MOST_FAILED_READS = 3  # in a row, before the adapter counts as broken
@@ -25,9 +23,7 @@ _MOST_SLOW_FAILURES, _SLOW_S = 3, 0.001  # the same for sending, where each fail
 _RETRY_S = 1e-4  # about one frame's time
 _STUCK_S = 0.002  # a queue that takes no frame for this long is not moving; USB adapters report each 1 ms
 _FULL = (errno.ENOBUFS, errno.EAGAIN)
-_FULL_IN_WORDS = re.compile(
-    "full|overflow|no buffer space", re.IGNORECASE
-)  # drivers other than SocketCAN give no errno
+_FULL_IN_WORDS = re.compile("full|overflow|no buffer space", re.IGNORECASE)  # vendors' drivers give no errno
 _GONE = (errno.EPIPE, errno.ECONNRESET, errno.ENODEV, errno.ENXIO, errno.ENETDOWN, errno.EBADF, errno.EIO)
 
 

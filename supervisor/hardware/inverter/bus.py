@@ -12,9 +12,8 @@ from .speaker import Speaker
 _TURN_S = 0.05  # the longest wait for a frame, and so the longest that a new limit waits
 _NAP_S = 0.002  # after each frame, so that a babbling bus cannot keep the interpreter from the loop
 _SEND_S = 0.1
-_UNPOLLED_S = (
-    10.0  # only sending shows that an adapter has broken, so after this long without, it is reopened
-)
+# Only sending shows that an adapter has broken, so one that has sent nothing for this long is reopened.
+_UNPOLLED_S = 10.0
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ....models.errors import InputError
+from ....models.errors import InputError, unreadable
 from .stores import GZIP_MAGIC, parts_in
 
 _LONGEST_LINE = 64 << 20
@@ -95,7 +95,3 @@ class _WithoutPadding(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         return self._file.read(size if self._end is None else min(size, self._end - self._file.tell()))
-
-
-def unreadable(path: Path, error: OSError) -> InputError:
-    return InputError(f"{path}: cannot be read ({error.strerror}); check the path")

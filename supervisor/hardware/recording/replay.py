@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ....models.errors import InputError
+from ....models.errors import InputError, unreadable
 from ....models.schema import parse, without_format
 from ....models.site import Site
 from ...messages import Measurement, Setpoint
@@ -14,17 +14,11 @@ from ...saved import Learned, restore
 from ...supervisor import Supervisor
 from .checkpoint import Checkpoints
 from .lines import KIND, RECORDING_FORMAT, dumps, measurement_of, plain
-from .reader import Lines, files_of, unreadable
+from .reader import Lines, files_of
 
 Progress = Callable[[float, float], None]
-DAMAGE = (
-    ArithmeticError,
-    AttributeError,
-    LookupError,
-    TypeError,
-    ValueError,
-    InputError,
-)  # from a wrong line
+# What a line with wrong values can raise.
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, InputError)
 _PROGRESS_STEPS = 200
 
 
@@ -76,7 +70,7 @@ class Playback:
         """Blame the last line for whatever goes wrong with its values."""
         try:
             yield
-        except DAMAGE as error:
+        except _DAMAGE as error:
             raise self.lines.damaged(f"{type(error).__name__}: {error}") from None
 
     def _resume(self, checkpoint: Any) -> None:

@@ -18,15 +18,16 @@ from .lines import OPENING
 GZIP_MAGIC = b"\x1f\x8b"
 _PART_NAME = re.compile(r"part-(\d{6,})(-fault)?\.jsonl\.gz")
 _DRAFT_NAME = ".part.new"
-_PARTS, _LARGEST_PART_BYTES = (
-    20,
-    32_000_000,
-)  # a folder is cut into so many, or more where they would be large
+_PARTS, _LARGEST_PART_BYTES = 20, 32_000_000  # a folder has so many, or more where they would be too large
 
 
 class Store(Protocol):
-    folder: Path | None  # None for a pipe
     written_bytes: int
+
+    @property
+    def folder(self) -> Path | None:
+        """None for a pipe."""
+        ...
 
     def begin(self, opening: bytes) -> None:
         """Start a file or a part with its header and its checkpoint."""
@@ -138,8 +139,7 @@ class Folder:
                 f"{folder}: is a file, and a recording with a size is a folder; choose another name"
             )
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder: Path | None = folder
-        self._folder, self.written_bytes, self._most_bytes = folder, 0, most_bytes
+        self.folder, self.written_bytes, self._most_bytes = folder, 0, most_bytes
         self._lock = _lock(folder)
         self._parts: list[Part] = []
         self._deflater: _Deflater | None = None
@@ -149,18 +149,18 @@ class Folder:
         with contextlib.suppress(OSError):  # the new part is the remedy
             self._finish()
         last = self._parts[-1].number if self._parts else 0
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._parts, deflater = parts_in(self._folder), _Deflater()  # a user may have taken some away
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._parts, deflater = parts_in(self.folder), _Deflater()  # a user may have taken some away
         data = deflater.flushed(opening)
         part = Part(max([last, *(part.number for part in self._parts)]) + 1, False, 0)
         self._total_bytes = sum(part.size_bytes for part in self._parts)
         self._parts.append(part)
         self._make_room(len(data))
-        with (draft := self._folder / _DRAFT_NAME).open("wb") as file:
+        with (draft := self.folder / _DRAFT_NAME).open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(self._folder / part.name)
+        draft.replace(self.folder / part.name)
         self._deflater = deflater
         self._full_bytes = max(min(self._most_bytes // _PARTS, _LARGEST_PART_BYTES), 2 * len(data))
 
@@ -168,8 +168,8 @@ class Folder:
         part, deflater, self._deflater = self._parts[-1], self._deflater, None  # a failure ends the stream
         assert deflater is not None
         if has_fault and not part.has_fault:
-            path, part.has_fault = self._folder / part.name, True
-            path.rename(self._folder / part.name)
+            path, part.has_fault = self.folder / part.name, True
+            path.rename(self.folder / part.name)
         data = deflater.flushed(lines)
         if part.size_bytes + len(data) > self._most_bytes / 2:  # it would push out all the others
             raise OSError(errno.EFBIG, "the steps that waited for the disk do not fit in a part")
@@ -196,7 +196,7 @@ class Folder:
 
     def _append(self, data: bytes, durable: bool = False) -> None:
         self._make_room(len(data))
-        with (self._folder / self._parts[-1].name).open("r+b") as file:
+        with (self.folder / self._parts[-1].name).open("r+b") as file:
             file.seek(0, os.SEEK_END)
             file.write(data)
             file.flush()
@@ -218,7 +218,7 @@ class Folder:
             ordinary = [part for part in self._parts[:-2] if part.number not in near]
             others = [*(part for part in self._parts[:-2] if part.number in near), *self._parts[-2:-1]]
             for part in ordinary if ordinary_only else ordinary + others:
-                (self._folder / part.name).unlink(missing_ok=True)
+                (self.folder / part.name).unlink(missing_ok=True)
                 self._parts.remove(part)
                 self._total_bytes -= part.size_bytes
                 if self._total_bytes <= most_bytes:
