@@ -46,7 +46,7 @@ LINKS = {
 
 
 @pytest.fixture(params=LINKS)
-def start(request):
+def start(request, clock):
     def start(**changes):
         kind, buses = LINKS[request.param]
         site = scenario(packs=UNLIKE, can=buses, plant={"sensors": QUIET, "ambient_c": 31.0}, **changes)

@@ -11,26 +11,17 @@ import time
 
 import can
 import pytest
-from fake_adapters import Clock, QueuesThenRaises, RaisesAfterWriting, SocketCan
+from fake_adapters import QueuesThenRaises, RaisesAfterWriting, SocketCan
 from racks import GROUPS, Bench, scenario
 
 from multipack.scenarios.emulator.hub import Hub
 from multipack.supervisor import InputError, Supervisor
-from multipack.supervisor.hardware import link, port
+from multipack.supervisor.hardware import port
 from multipack.supervisor.hardware.adapters import Adapter, adapter
 from multipack.supervisor.hardware.port import NOISE, Port, send_in_step
 from multipack.supervisor.hardware.wiring import Kind
 
 PATIENCE_S = 0.007
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    clock = Clock()
-    for module in (link, port):
-        monkeypatch.setattr(module, "time", clock)
-    monkeypatch.setattr(SocketCan, "clock", clock)
-    return clock
 
 
 def two_buses(packs=2):
@@ -88,7 +79,7 @@ def test_a_flood_on_one_bus_leaves_the_period_whole(clock, kind):
 
 
 @pytest.mark.parametrize("kind", [QueuesThenRaises, RaisesAfterWriting])
-def test_a_frame_whose_sending_raised_is_not_sent_again(kind):
+def test_a_frame_whose_sending_raised_is_not_sent_again(clock, kind):
     bench = Bench(scenario(), kind=kind)
     bench.run(Supervisor(scenario()), 50)
     sent = [message.arbitration_id for message in bench.buses[0].sent]
