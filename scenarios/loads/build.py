@@ -66,13 +66,12 @@ def _single(section: LoadSection, folder: Path) -> _Period:
     if section.cycle == "nedc":
         return _from_speed(section, *nedc())
     samples = _samples(section, folder)
-    time_s = samples.time_s - samples.time_s[0]
     if samples.name == "speed_kmh":
-        return _from_speed(section, time_s, samples.values, *samples.notes)
+        return _from_speed(section, samples.time_s - samples.time_s[0], samples.values, *samples.notes)
     if section.droop:
         lines, notes = response(section.droop, samples, section)
     else:
-        lines, notes = Lines.through(time_s, samples.values, section.interpolation), samples.notes
+        lines, notes = samples.lines(section), samples.notes
     if samples.name == "current_a":
         return _Period(lines.knots_s, current=lines.pieces, notes=notes)
     return _Period(lines.knots_s, power=lines.pieces, notes=notes)
@@ -89,7 +88,7 @@ def _samples(section: LoadSection, folder: Path) -> Samples:
 def _household(section: LoadSection, folder: Path) -> _Period:
     assert section.pv
     house = _samples(section, folder)
-    used = Lines.through(house.time_s - house.time_s[0], section.scale * house.values, section.interpolation)
+    used = house.lines(section).times(section.scale)
     made, notes = generation(section.pv, folder, house)
     net = used.minus(made)
     meter = Meter(used, net, section.inverter or Inverter())

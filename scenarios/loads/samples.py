@@ -9,6 +9,7 @@ from ...models.errors import InputError
 from ...models.kernel import Floats
 from ..tables.table import Epoch, Table, read_table
 from ..tables.units import CANONICAL
+from .curve import Lines
 from .section import DEMANDS, LoadSection, Source
 
 DAY_S = 86400.0
@@ -30,6 +31,10 @@ class Samples:
     def step_s(self) -> float:
         """The usual time between two rows."""
         return float(np.median(np.diff(np.unique(self.time_s))))
+
+    def lines(self, source: Source) -> Lines:
+        """The values at every instant, in time since the first row."""
+        return Lines.through(self.time_s - self.time_s[0], self.values, source.interpolation)
 
 
 def read_demand(section: LoadSection, folder: Path) -> Samples:
