@@ -31,6 +31,7 @@ BRANCH = record_type(
 )
 
 _SETTLED = 25.0  # time constants after which a transient is below rounding
+_NEGLIGIBLE_A = 1e-7  # a transient that has fallen to this by the end of a step is not followed there
 _MAX_SUBSTEPS = 256
 
 
@@ -83,7 +84,7 @@ def step_link(
     steady_v = (source_a - load_a) / conductance
     node_v = steady_v + link.resistance_ohm * load_a
     decay = conductance / link.capacitance_f  # a lower bound on the slowest mode's rate
-    stiffness = 0.0
+    stiffness = size_a = 0.0
     for branch in branches:
         branch.mean_a = branch.transient_a = 0.0
         if branch.conducting:
@@ -92,11 +93,13 @@ def step_link(
             inductance_h = branch.inductance_h + len(branches) * link.inductance_h
             decay = min(decay, branch.resistance_ohm / (2.0 * inductance_h))
             stiffness += 1.0 / (branch.inductance_h + link.inductance_h)
+            size_a += abs(branch.transient_a)
         branch.current_a = branch.transient_a
 
     start_v = voltage_v - steady_v
     end_v = 0.0
-    if decay * step_s < _SETTLED:
+    size_a += abs(start_v) * max(math.sqrt(stiffness * link.capacitance_f), conductance)
+    if decay * step_s < _SETTLED and size_a * math.exp(-decay * step_s) > _NEGLIGIBLE_A:
         ringing = math.sqrt(stiffness / link.capacitance_f) * step_s  # radians in this step
         substeps = int(min(max(2.0 * ringing, 8.0), _MAX_SUBSTEPS))
         end_v = start_v

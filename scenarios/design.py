@@ -13,6 +13,7 @@ from ..models.errors import InputError, suggestion
 from ..models.levels import Bridges, Span
 from ..models.propose import propose
 from ..models.site import MAX_MODULES
+from ..models.window import fit_window
 
 _MOST_CELLS = 40_000
 # Numbers in the list of alternatives: if it is complete, if it is cut, and if a limit is given.
@@ -133,6 +134,7 @@ def _outline(groups: Sequence[Bridges], duty: Duty) -> dict[str, Any]:
         "bridges": sum(group.modules for group in groups),
         "switches": 2 * in_path,
         "cells": cells,
+        "range_v": duty.range_v,
         "needed_levels": duty.span,
         **_resolution(levels.reachable(groups), duty),
         "switch_loss_w": loss_w,
@@ -149,4 +151,21 @@ def _resolution(reached: Any, duty: Duty) -> dict[str, Any]:
         "finest_levels": span,
         "resolution_cells": step,
         "resolution_v": step and step * duty.full_v,
+        "highest_empty_v": max(int(reached[-1]), 0) * duty.cell.ocv.voltage_v[0],
+        "window": _window(reached, duty),
+    }
+
+
+def _window(reached: Any, duty: Duty) -> dict[str, Any] | None:
+    """The range as an inverter's window, in which any voltage will do. One voltage is no window."""
+    if duty.range_v is None or duty.range_v[0] == duty.range_v[1]:
+        return None
+    fit = fit_window(reached, duty.cell, *duty.range_v)
+    return {
+        "works": not fit.gaps_soc,
+        "soc_share": 1 - sum(end - start for start, end in fit.gaps_soc),
+        "gaps_soc": fit.gaps_soc,
+        "full_levels": Span(fit.full_levels[0], fit.full_levels[-1]) if fit.full_levels else None,
+        "empty_levels": Span(fit.empty_levels[0], fit.empty_levels[-1]) if fit.empty_levels else None,
+        "spare_cells": int(reached[-1]) - fit.empty_levels[0] if fit.empty_levels else 0,
     }

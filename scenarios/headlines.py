@@ -1,33 +1,68 @@
 """A summary, as people and tables show it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-# The figures that a person wants first: key, label, format.
+from .quantities import duration, energy_unit, power_unit
+
+# The figures that a person wants first: key, label, and format in the key's own unit.
 HEADLINES = (
     ("end_reason", "End", "{}"),
     ("life_years", "Life", "{:.2f} years"),
-    ("served_wh", "Energy served", "{:,.0f} Wh"),
+    ("duration_s", "Duration", "{} s"),
+    ("served_wh", "Energy served", "{} Wh"),
+    ("unserved_wh", "Energy not served", "{} Wh"),
+    ("peak_shaving.building_peak_w", "Building's peak", "{} W"),
+    ("peak_shaving.grid_peak_w", "Peak at the grid", "{} W"),
+    ("household.self_sufficiency", "Self-sufficiency", "{:.1%}"),
     ("lowest_soh", "Lowest SoH at the end", "{:.1%}"),
     ("mean_soh", "Mean SoH at the end", "{:.1%}"),
-    ("duration_s", "Duration", "{:,.1f} s"),
-    ("energy_out_wh", "Energy out", "{:,.1f} Wh"),
+    ("energy_out_wh", "Energy out, net", "{} Wh"),
     ("usable_fraction", "Usable energy", "{:.1%}"),
-    ("loss_wh", "Losses", "{:,.1f} Wh"),
+    ("loss_wh", "Losses", "{} Wh"),
     ("voltage_rms_error_v", "Link error, rms", "{:.3f} V"),
     ("current_rms_error_a", "Current error, rms", "{:.3f} A"),
     ("voltage_thd", "Voltage THD", "{:.2%}"),
-    ("switches_per_module_s", "Switches a module", "{:.3f} /s"),
+    ("switches_per_module_s", "Switches a module", "{} /s"),
     ("soc_spread", "SoC spread at the end", "{:.1%}"),
-    ("outside_window_s", "Time outside the window", "{:,.2f} s"),
+    ("outside_window_s", "Time outside the window", "{} s"),
     ("limit_violations", "Periods beyond a limit", "{:,}"),
     ("faults", "Faults", "{:,}"),
     ("real_time_factor", "Faster than real time", "{:,.0f} times"),
 )
+# These say little of a life study, which is many charges and discharges.
+_NOT_OF_A_LIFE = ("energy_out_wh", "soc_spread", "real_time_factor")
+_SLOW_SWITCHING = 0.5  # a second: a slower rate is given for an hour
+
+
+def headline_rows(summaries: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, str, list[str]]]:
+    """The key and the label of each headline that any of the summaries has, and a text for each summary."""
+    figures = [dict(flat(summary)) for summary in summaries]
+    is_life = any("life_years" in each for each in figures)
+    all_ended = all(each.get("life_years") is not None for each in figures)
+    for key, label, form in HEADLINES:
+        values = [each.get(key) for each in figures]
+        is_idle = (is_life and key in _NOT_OF_A_LIFE) or (all_ended and key == "duration_s")
+        if not is_idle and any(value is not None for value in values):
+            yield key, label, texts(key, values, form)
+
+
+def texts(key: str, values: Sequence[Any], form: str = "{}") -> list[str]:
+    """Energies, powers and rates share the unit that suits the largest of them."""
+    largest = max((abs(value) for value in values if isinstance(value, int | float)), default=0)
+    if key == "switches_per_module_s":
+        show = "{:.2f} /s".format if largest >= _SLOW_SWITCHING else lambda rate: f"{3600 * rate:,.1f} /h"
+    elif key == "duration_s":
+        show = partial(duration, largest_s=largest)
+    else:
+        by_unit = {"wh": energy_unit(largest), "w": power_unit(largest), "s": duration}
+        show = by_unit.get(key.rpartition("_")[2], form.format)
+    return ["" if value is None else show(value) for value in values]
 
 
 def label_of(key: str) -> str:
-    """A headline's label and unit, for an axis or a column."""
+    """A headline's label and the unit of its key, for an axis or a column."""
     label, form = next((label, form) for known, label, form in HEADLINES if known == key)
     unit = form.partition("} ")[2]
     return f"{label} ({unit})" if unit else label

@@ -91,6 +91,7 @@ class Judge:
         return {
             "limit_violations": int(verdict["violations"]),
             "violations_by_limit": dict(zip(LIMITS, verdict["by_limit"].tolist(), strict=True)),
+            "excess_by_limit": dict(zip(LIMITS, verdict["excess"].tolist(), strict=False)),
             "outside_window_s": float(verdict["outside_s"]),
             "lowest_link_voltage_v": float(verdict["lowest_v"]) if looked else None,
             "highest_link_voltage_v": float(verdict["highest_v"]) if looked else None,

@@ -11,18 +11,21 @@ from ..models.kernel import Floats
 from ..models.layout import Layout
 from ..models.stage import in_python
 from ..supervisor.baselines.fixed import FixedPacks
-from ..supervisor.loop import Loop
+from ..supervisor.limits.obstacles import obstacles
+from ..supervisor.loop import ControlLoop, Loop
 from ..supervisor.messages import Decision, Event, Setpoint, asked_v, edges_v, window_v
 from ..supervisor.supervisor import Supervisor
 from .charger import Charger
+from .controllers import OwnController
+from .controllers.hosted import HostedLoop
 from .extras import extras
 from .injection import FaultEvent, FaultyLink
 from .plant import Plant
 from .rewire import rewired
-from .scenario import ControllerName, Scenario, as_built
+from .scenario import Scenario, as_built
 from .schedule import Schedule
 from .scores import SITE_COLUMNS, SNAPSHOT, Scores, hear_decision, score_period, take_snapshot
-from .series import Series, Snapshots, module_places, pack_columns
+from .series import CELL_COLUMNS, WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 from .simulated import SimulatedLink
 from .stopwatch import Stopwatch
 from .system import Chart, Preview
@@ -33,7 +36,7 @@ _END_OF_WINDOW = 0.25  # a load that cannot be carried this near an end of the S
 
 
 class ParallelSystem:
-    def __init__(self, scenario: Scenario, controller: ControllerName, periods: int) -> None:
+    def __init__(self, scenario: Scenario, controller: str | OwnController, periods: int) -> None:
         self.scenario = scenario = rewired(as_built(scenario)) if controller == "fixed" else scenario
         self._layout = layout = Layout(scenario)
         self._schedule = Schedule(scenario, scenario.setpoint, scenario.events)
@@ -48,12 +51,16 @@ class ParallelSystem:
             self.controller, self._obstacles = FixedPacks(scenario), []
         else:
             self._check_reach(edges_v(first, scenario)[0])
-            self.controller = Supervisor(scenario, controller="mpc" if controller == "mpc" else "threshold")
-            self._obstacles = self.controller.obstacles(first)
+            self._obstacles = obstacles(scenario, first)
+            if isinstance(controller, OwnController):
+                self.controller = HostedLoop(scenario, controller)
+            else:
+                name = "mpc" if controller == "mpc" else "threshold"
+                self.controller = Supervisor(scenario, controller=name)
         self.loop: Loop = (
             self.controller._loop if isinstance(self.controller, Supervisor) else self.controller
         )
-        self.loop.monitor.on_events = self._note
+        self.loop.listen(self._note)
         simulated = SimulatedLink(plant, scenario.plant)
         faults = [event for event in scenario.events if isinstance(event, FaultEvent)]
         self.link = FaultyLink(simulated, faults, self.loop) if faults else simulated
@@ -61,6 +68,8 @@ class ParallelSystem:
         columns = (
             *SITE_COLUMNS,
             *pack_columns(scenario),
+            *WINDOW_COLUMNS,
+            *CELL_COLUMNS,
             *(name for extra in self._extras for name in extra.columns),
             "step_time_s",
         )
@@ -134,6 +143,7 @@ class ParallelSystem:
             "stored_end_wh": plant.all_stored_wh(),
             **self._scores.tracking(plant.period_s),
             "soc_spread": float(np.ptp(plant.circuits["soc"])),
+            **self._calibration(),
             "temperature_spread_c": float(np.ptp(plant.circuits["temperature_c"])),
             **plant.judge.figures(),
             "faults": self._faults,
@@ -145,6 +155,15 @@ class ParallelSystem:
             **({"identified": dataclasses.asdict(link)} if link else {}),
             "notes": [*self._obstacles, *(link.findings() if link else ()), *plant.judge.notes()],
         }, []
+
+    def cautions(self) -> tuple[str, ...]:
+        """Those of the notes that need attention."""
+        return (*self._obstacles, *self.plant.judge.notes())
+
+    def _calibration(self) -> dict[str, int]:
+        if not isinstance(self.loop, ControlLoop):
+            return {}
+        return {"calibrating_modules": int(np.count_nonzero(self.loop.balance.calibrating))}
 
     @property
     def _time_s(self) -> float:

@@ -13,9 +13,9 @@ import numpy as np
 from ..models.errors import InputError
 from ..supervisor.hardware.recording.reader import files_of
 from ..supervisor.hardware.recording.replay import Playback, Progress, Step, playing
-from ..supervisor.messages import Event, asked_v
-from .result import SUMMARY_FORMAT, Result
-from .series import Series, Snapshots, module_places, pack_columns
+from ..supervisor.messages import Event, asked_v, window_v
+from .result import SUMMARY_FORMAT, Context, Result, limits_of
+from .series import WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 
 _MOST_EVENTS = 10_000
 _STEP_BYTES = 20  # less than any step takes on the disk, so that the series is given room enough
@@ -28,6 +28,7 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
     tally: _Tally | None = None
     notes: list[str] = []
     torn: list[str] = []
+    damage: list[str] = []
     for path, done, total in files_of(recording):
         try:
             with playing(path, done, total, progress) as playback:
@@ -42,6 +43,7 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
                     torn.append(path.name)
         except InputError as error:
             notes.append(str(error))
+            damage.append(str(error))
     if tally is None or not tally.steps:
         raise InputError(notes[0] if notes else f"{recording}: holds no step; record for longer")
     if torn:
@@ -50,7 +52,8 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
             f"Cut short, or still being written, and read up to the last whole line: {torn[0]}{more}."
         )
     summary = {"format": SUMMARY_FORMAT, "scenario": recording.resolve().name, **tally.summary()}
-    return Result(summary | {"notes": [*notes, *summary["notes"]]}, tally, [])
+    context = Context(limits=tally.limits, cautions=tuple(damage))
+    return Result(summary | {"notes": [*notes, *summary["notes"]]}, tally, [], context)
 
 
 class _Tally:
@@ -59,7 +62,8 @@ class _Tally:
         self._slices = first.supervisor._loop.monitor.layout.slices
         self._places = module_places(site)
         columns = ("time_s", "link_voltage_v", "target_voltage_v", "load_current_a", *pack_columns(site))
-        columns += ("limit_discharge_a", "limit_charge_a")
+        columns += (*WINDOW_COLUMNS, "limit_discharge_a", "limit_charge_a")
+        self.limits = limits_of(site)
         self.series = Series(columns, site.control.period_s, most_steps, None)
         self.snapshots = Snapshots(self._places, site.control.period_s, 0)
         self.events: list[Event] = []
@@ -131,7 +135,8 @@ class _Tally:
         heard_a = [current_a for current_a in currents_a if math.isfinite(current_a)]
         link_v, load_a = float(measurement.link_voltage_v), sum(heard_a) if heard_a else math.nan
         row[:4] = self._time_s + step_s, link_v, decision["target_voltage_v"], load_a
-        row[4:-2:2], row[5:-2:2] = currents_a, decision["target_currents_a"]
+        row[4:-4:2], row[5:-4:2] = currents_a, decision["target_currents_a"]
+        row[-4:-2] = window_v(step.setpoint, playback.supervisor.site) if step.setpoint.enabled else math.nan
         row[-2:] = decision["discharge_limit_a"], -decision["charge_limit_a"]
         events = [_event(fields, row[0].item()) for fields in decision["events"]]
         self.series.add()

@@ -2,6 +2,8 @@
 
 import csv
 import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -9,8 +11,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from ..models.kernel import Floats
+from ..models.site import Site
 from ..supervisor.messages import Event
-from .series import Series, Snapshots
+from .loads.peak_shaving import GridDraw
+from .series import REPORT_COLUMNS, Series, Snapshots
 from .system import Chart
 from .writing import as_text, prepare_folder, replace_files
 
@@ -30,11 +34,39 @@ class Recorded(Protocol):
     events: list[Event]
 
 
+@dataclass(frozen=True)
+class Context:
+    """What a run's report and verdict need beyond its summary and its series."""
+
+    load: Series | None = None  # with `demand.COLUMNS`
+    is_power: bool = False  # the load was given as a power
+    grid: GridDraw | None = None
+    # The limits to draw, by the name of a snapshot's quantity, or "cell_v".
+    limits: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    # Two kinds of the summary's notes: how the load was read, and those that need attention.
+    load_notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+
+def limits_of(site: Site) -> dict[str, tuple[float, ...]]:
+    """For `Context.limits`."""
+    cells = [site.cell_of(pack, group) for pack in site.packs for group in pack.groups]
+    return {
+        "soc": (site.control.min_soc, site.control.max_soc),
+        "cell_v": tuple({value for cell in cells for value in (cell.min_voltage_v, cell.max_voltage_v)}),
+        "temperature_c": tuple(
+            {c for cell in cells for c in (cell.min_temperature_c, cell.max_temperature_c)}
+        ),
+    }
+
+
 class Result:
     """`summary` has the figures of `summary.json`, and `events` the faults that came and went."""
 
-    def __init__(self, summary: dict[str, Any], system: Recorded, charts: list[Chart]) -> None:
-        self.summary = summary
+    def __init__(
+        self, summary: dict[str, Any], system: Recorded, charts: list[Chart], context: Context | None = None
+    ) -> None:
+        self.summary, self._context = summary, context or Context()
         self.events = tuple(system.events)
         self._series, self._snapshots, self._charts = system.series, system.snapshots, charts
 
@@ -43,7 +75,7 @@ class Result:
         """The link, the load, and each pack's current and target, as they were at the end of a period."""
         import pandas as pd
 
-        names, rows = self._repeatable()
+        names, rows = self._for_users()
         return pd.DataFrame(rows, columns=names)
 
     @cached_property
@@ -82,16 +114,16 @@ class Result:
         summary = self.summary
         return f"<Result of {summary['scenario']}: {summary['end_reason']} at {summary['duration_s']:g} s>"
 
-    def _repeatable(self, rows: slice = slice(None)) -> tuple[list[str], Floats]:
-        """The series without its step times, which differ from one run to the next."""
-        kept = [n for n, name in enumerate(self._series.columns) if name != "step_time_s"]
+    def _for_users(self, rows: slice = slice(None)) -> tuple[list[str], Floats]:
+        """The series, without the columns that only the report draws."""
+        kept = [n for n, name in enumerate(self._series.columns) if name not in REPORT_COLUMNS]
         return [self._series.columns[n] for n in kept], self._series.arrays()[0][rows, kept]
 
     def _write_series(self, path: Path) -> None:
         with path.open("w", encoding="utf-8", newline="") as file:
-            names = self._repeatable(slice(0))[0]
+            names = self._for_users(slice(0))[0]
             csv.writer(file, lineterminator="\n").writerow(map(as_text, names))
             line = ",".join(["%.12g"] * len(names)) + "\n"
             for start in range(0, len(self._series.arrays()[0]), _ROWS_AT_ONCE):
-                rows = self._repeatable(slice(start, start + _ROWS_AT_ONCE))[1].round(6) + 0.0
+                rows = self._for_users(slice(start, start + _ROWS_AT_ONCE))[1].round(6) + 0.0
                 file.write(line * len(rows) % tuple(rows.ravel().tolist()))

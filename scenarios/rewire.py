@@ -3,6 +3,9 @@
 With every module always in, a reconfigurable pack would sit far above its link. A fair rival has the
 same cells, wired for the link's voltage. So each pack is rewired ideally: a factor f fewer cells in
 series and 1/f more in parallel, with the same energy, the same spreads, and no switches to lose in.
+
+A conventional BMS bleeds its cells until they become full together. The baseline has no such balancer, so for
+a whole cycle it starts as that would have left it.
 """
 
 import numpy as np
@@ -44,7 +47,18 @@ def rewired(scenario: Scenario) -> Scenario:
             pack.model_copy(update={"groups": tuple(groups), "switch_resistance_ohm": 0.0, **ratings})
         )
     plant = scenario.plant.model_copy(update={"link_voltage_v": None})
+    if scenario.load.whole_cycle:
+        plant = plant.model_copy(update={"module_soc": _balanced_at_the_top(scenario, layout)})
     return scenario.model_copy(update={"cells": cells, "packs": tuple(packs), "plant": plant})
+
+
+def _balanced_at_the_top(scenario: Scenario, layout: Layout) -> tuple[float, ...]:
+    """SoCs at which a pack's modules all lack the same charge, and its smallest is at the pack's SoC."""
+    full_soc, packs = scenario.control.max_soc, layout.modules["pack"]
+    capacity_ah = scenario.plant.draw(layout)[0]["soh"] * layout.cells["capacity_ah"][layout.modules["cell"]]
+    smallest_ah = np.array([capacity_ah[part].min() for part in layout.slices])
+    lacking_ah = (full_soc - scenario.plant.start_soc(layout)) * smallest_ah
+    return tuple((full_soc - lacking_ah[packs] / capacity_ah).tolist())
 
 
 def _scaled(cell: Cell, factor: float) -> Cell:

@@ -8,19 +8,21 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from ..models.assumed import assumed_limits
-from ..models.errors import InputError, suggestion
+from ..models.errors import InputError
 from ..models.layout import Layout
 from ..models.stage import Program, in_python
+from .controllers import ControllerChoice, controller_name, resolve
 from .demand import Demand
 from .loads import Load, build_load
+from .loads.peak_shaving import GridDraw
 from .loads.upkeep import Trader
 from .loads.whole_cycle import WholeCycle, uneven_power
 from .parallel import ParallelSystem
-from .result import SUMMARY_FORMAT, Result
-from .scenario import ControllerName, Scenario
+from .result import SUMMARY_FORMAT, Context, Result, limits_of
+from .scenario import ControllerName, Scenario, as_built
 from .strings import string_system
 from .system import System
 from .terminals import Halt
@@ -33,17 +35,21 @@ Progress = Callable[[float, float], None]
 # Parallel packs state what their present configs carry, and switch to meet a load that rises. So a load that
 # is to stop at its limit does so only once that limit has not risen for this many periods.
 _PATIENCE = 4
+_STOPPED = ("empty", "full", "overload")  # the end reasons of a load that could not be carried
 _BATCH, _BATCH_S = 1000, 0.02  # the most periods, and the longest time, between two reports of progress
 
 
 def run(
     scenario: Scenario | str | Path,
-    controller: ControllerName = "mpc",
+    controller: ControllerChoice = "mpc",
     *,
     overrides: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Run a scenario, a scenario file or an example to its end. Ctrl-C ends it early, and keeps the results.
+
+    `controller` is a built-in one's name, or your own: a class, or "FILE.py:Mine". `Mine(site)` must give an
+    object whose `step(measurement, setpoint)` returns a `Decision`, or one config for each pack.
 
     `overrides` are as for `Scenario.open`. `progress` is told the seconds done, and the seconds in all.
     """
@@ -54,13 +60,13 @@ def run(
     return prepare(scenario, controller).run(progress)
 
 
-def prepare(scenario: Scenario, controller: ControllerName) -> "ClosedLoop | Life":
+def prepare(scenario: Scenario, controller: ControllerChoice) -> "ClosedLoop | Life":
     """The switched simulation, or the duty-averaged one for a scenario with `[lifetime]`."""
     if scenario.lifetime is None:
         return ClosedLoop(scenario, controller)
     from .lifetime.life import Life
 
-    return Life(scenario, controller)
+    return Life(scenario, cast(ControllerName, resolve(controller, scenario)))
 
 
 @contextlib.contextmanager
@@ -83,7 +89,7 @@ def _deferred_interrupts(seen: list[int]) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _load_of(scenario: Scenario) -> Load:
+def load_of(scenario: Scenario) -> Load:
     if scenario.load.whole_cycle:
         return uneven_power(scenario.load.whole_cycle, Layout(scenario), scenario.plant.seed)
     try:
@@ -93,20 +99,20 @@ def _load_of(scenario: Scenario) -> Load:
 
 
 class ClosedLoop:
-    def __init__(self, scenario: Scenario, controller: ControllerName = "mpc") -> None:
-        known = scenario.controllers
-        if controller not in known:
-            raise InputError(
-                f"{scenario.source} has no controller {controller!r}; {suggestion(controller, known)}"
-            )
+    def __init__(self, scenario: Scenario, controller: ControllerChoice = "mpc") -> None:
+        controller = resolve(controller, scenario)
         self.scenario = scenario
-        self.load = _load_of(scenario)
-        self._controller = controller
+        self.load = load_of(scenario)
+        self._controller = controller_name(controller)
+        self._is_fixed = controller == "fixed"
         self._period_s = scenario.control.period_s
         self._duration_s = min(self.load.duration_s, scenario.load.duration_s or math.inf)
         self._count = max(math.ceil(self._duration_s / self._period_s - 1e-6), 1)
-        build = ParallelSystem if scenario.architecture == "parallel" else string_system
-        self.system: System = build(scenario, controller, self._count)
+        self.system: System
+        if scenario.architecture == "parallel":
+            self.system = ParallelSystem(scenario, controller, self._count)
+        else:
+            self.system = string_system(scenario, cast(ControllerName, controller), self._count)
         self._cycle = None
         if scenario.load.whole_cycle and isinstance(self.system, ParallelSystem):
             plant = self.system.plant
@@ -116,7 +122,9 @@ class ClosedLoop:
             self._duration_s = min(self._duration_s, self._cycle.expected_s)  # for the progress bar
         self._trader = Trader(self.load, Layout(scenario), self.system.estimated_soc)
         self.end_reason = "interrupted"
-        self._demand = Demand(scenario, self.load, _PATIENCE * isinstance(self.system, ParallelSystem))
+        self._demand = Demand(
+            scenario, self.load, self._count, _PATIENCE * isinstance(self.system, ParallelSystem)
+        )
         self._demand.progress["sign"] = self._cycle.sign if self._cycle else 1.0
         self._began = self._ended = 0.0
 
@@ -181,13 +189,18 @@ class ClosedLoop:
         figures, charts = self.system.finish()
         cycle, seconds = self._cycle, self._ended - self._began
         done, curtailed_wh = self._demand.periods, self._demand.progress["curtailed_wh"][0].tolist()
+        grid = self._grid_draw()
         summary = {
             "format": SUMMARY_FORMAT,
             "scenario": Path(self.scenario.source).name,
             "controller": self._controller,
             "end_reason": self.end_reason,
             "duration_s": round(done * self._period_s, 9),
+            "period_s": self._period_s,
+            "served_wh": self._demand.progress["served_wh"].item(),
+            "unserved_wh": self._unserved_wh(curtailed_wh[0]),
             "curtailed_wh": float(sum(curtailed_wh)),
+            **({"peak_shaving": grid.figures()} if grid else {}),
             **self.load.figures(done * self._period_s, *curtailed_wh),
             **(cycle.figures() if cycle else {}),
             **figures,
@@ -199,4 +212,25 @@ class ClosedLoop:
                 *assumed_limits(self.scenario),
             ],
         }
-        return Result(summary, self.system, charts)
+        limits = limits_of(as_built(self.scenario))
+        if self._is_fixed:  # its cells are scaled, so their voltages would mislead
+            del limits["cell_v"]
+        cautions = self.system.cautions() if isinstance(self.system, ParallelSystem) else ()
+        context = Context(self._demand.series, self.load.is_power, grid, limits, self.load.notes, cautions)
+        return Result(summary, self.system, charts, context)
+
+    def _unserved_wh(self, curtailed_wh: float) -> float | None:
+        """The discharge that was curtailed, and what a load that stopped would still have asked for. A whole
+        cycle asks for more than there is, so it has none."""
+        if self._cycle:
+            return None
+        if self.end_reason not in _STOPPED:
+            return curtailed_wh
+        rest_wh = self._demand.rest_wh(self._count, self.system.terminals.now["link_v"].item())
+        return None if rest_wh is None else curtailed_wh + rest_wh
+
+    def _grid_draw(self) -> GridDraw | None:
+        rows = self._demand.series.arrays()[0]
+        if not (self.load.shaver and len(rows)):
+            return None
+        return self.load.shaver.grid_draw(rows[:, 0], rows[:, -2], rows[:, -1])

@@ -38,12 +38,15 @@ class ScenarioLoad(LoadSection):
 
     @model_validator(mode="before")
     @classmethod
-    def _curtail_a_whole_cycle(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping) or data.get("whole_cycle") is None:
-            return data
-        if data.get("at_limit", "curtail") != "curtail":
-            raise ValueError(f"a whole_cycle is always curtailed; remove at_limit = {data['at_limit']!r}")
-        return {**data, "at_limit": "curtail"}
+    def _curtail_what_must_be(cls, data: Any) -> Any:
+        """These loads ask for charge until the battery is full, so they can neither stop at a limit nor
+        ignore it."""
+        for key in ("whole_cycle", "peak_shaving"):
+            if isinstance(data, Mapping) and data.get(key) is not None:
+                if data.get("at_limit", "curtail") != "curtail":
+                    raise ValueError(f"{key} is always curtailed; remove at_limit = {data['at_limit']!r}")
+                return {**data, "at_limit": "curtail"}
+        return data
 
 
 class ScenarioTruth(Truth):

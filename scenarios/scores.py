@@ -47,7 +47,8 @@ _TOTALS = record_type(
 
 
 class Scores(Bundle):
-    """`row` is the series': `SITE_COLUMNS`, each pack's current and target, and last the step time."""
+    """`row` is the series': `SITE_COLUMNS`, each pack's current and target, the link's window, the
+    lowest and the highest cell, and last the step time."""
 
     totals: Records  # one record
     shares: Floats  # of the load beyond the targets
@@ -118,11 +119,21 @@ def score_period(output: Output, parts: Parts, watch: Stopwatch, scores: Scores)
     totals.voltage_squares += (link.voltage_v - asked_v) ** 2
     totals.voltage_max_error_v = max(totals.voltage_max_error_v, abs(link.voltage_v - asked_v))
 
+    lowest_v, highest_v = math.inf, -math.inf
     for j in range(len(parts.true)):
-        state = parts.true[j].state
+        own = parts.true[j]
+        state, cell_v = own.state, own.voltage_v / parts.modules[j].cells
+        lowest_v, highest_v = min(lowest_v, cell_v - own.below_v), max(highest_v, cell_v + own.above_v)
         totals.switches += abs(state - scores.last_states[j])
         scores.last_states[j] = state
         scores.state_sums[j] += state
+    first, verdict = 5 + 2 * len(branches), parts.verdicts[0]
+    row[first], row[first + 1], row[first + 2], row[first + 3] = (
+        verdict.low_v,
+        verdict.high_v,
+        lowest_v,
+        highest_v,
+    )
     totals.unsnapped += 1
 
 

@@ -17,6 +17,11 @@ _MOST_SNAPSHOTS, _MOST_SNAPSHOT_VALUES = 1200, 500_000
 _FIRST_SNAPSHOT_S = (0.25, 2.0)
 _PERIODS, _ROWS, _STRIDE = range(3)
 
+WINDOW_COLUMNS = ("window_low_v", "window_high_v")
+CELL_COLUMNS = ("lowest_cell_v", "highest_cell_v")
+# The report draws these, but timeseries.csv leaves them out. Step times differ from one run to the next.
+REPORT_COLUMNS = (*WINDOW_COLUMNS, *CELL_COLUMNS, "step_time_s")
+
 
 def pack_columns(site: Site) -> list[str]:
     """The columns that a series has for each pack."""

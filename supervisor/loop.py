@@ -5,6 +5,7 @@ user's own loop does.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NoReturn
 
@@ -19,7 +20,7 @@ from .baselines.threshold import ThresholdRule
 from .decision import DecisionReader, write_output
 from .guard import Guard
 from .limits.operating import OperatingLimits
-from .messages import Decision, Measurement, Setpoint
+from .messages import Decision, Event, Measurement, Setpoint
 from .monitor.faults import Fault
 from .monitor.monitor import Monitor
 from .mpc.exact import ExactSolver
@@ -54,6 +55,10 @@ class Loop(ABC):
     def ask(self, setpoint: Setpoint | None) -> None:
         """The setpoint from now on. An unsuitable one raises `InputError`."""
         self.requests.read(setpoint, self.monitor.delay_s)
+
+    def listen(self, on_events: Callable[[tuple[Event, ...]], None]) -> None:
+        """Have a function told of the faults that came or went, in each period that has any."""
+        self.monitor.on_events = on_events
 
     def decision(self) -> Decision:
         """That of the last period."""

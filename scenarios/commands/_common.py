@@ -7,12 +7,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-from rich.table import Table
-
-from ..headlines import HEADLINES
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A TOML file, or an example's name.")
@@ -26,6 +22,7 @@ Settings = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 OutFolder = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 
+CONTROLLER_HELP = "mpc, threshold, fixed, soc-only (in a life study), or your own as FILE.py:CLASS."
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 
@@ -36,20 +33,6 @@ def console(stderr: bool = False) -> Console:
 
 def print_json(value: Mapping[str, Any]) -> None:
     typer.echo(json.dumps(value))
-
-
-def print_summaries(summaries: Mapping[str, Mapping[str, Any]]) -> None:
-    """A column for each run."""
-    table = Table("", box=box.SIMPLE_HEAD)
-    for name in summaries:
-        table.add_column(name, justify="right")
-    for key, label, form in HEADLINES:
-        values = [summary.get(key) for summary in summaries.values()]
-        if any(value is not None for value in values):
-            table.add_row(label, *("" if value is None else form.format(value) for value in values))
-    console().print(table)
-    for note in dict.fromkeys(note for summary in summaries.values() for note in summary["notes"]):
-        console().print(f"- {note}", soft_wrap=True)
 
 
 @contextlib.contextmanager

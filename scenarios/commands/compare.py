@@ -1,47 +1,107 @@
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from ...models.errors import InputError
 from ..overrides import parse_settings
-from ..writing import prepare_folder
+from ..writing import prepare_folder, replace_files
 from ._common import (
     INTERRUPTED,
     AsJson,
     OutFolder,
     ScenarioArgument,
     Settings,
+    console,
+    new_folder,
     print_json,
-    print_summaries,
     progress_bar,
 )
 
+if TYPE_CHECKING:
+    from ..comparison.answer import Comparison
+    from ..controllers import ControllerChoice
+    from ..result import Result
+    from ..scenario import Scenario
+
 
 def compare(
-    scenario: ScenarioArgument, settings: Settings = None, out: OutFolder = None, as_json: AsJson = False
+    scenario: ScenarioArgument,
+    controller: Annotated[
+        list[str] | None, typer.Option(metavar="FILE.py:CLASS", help="Add a controller of your own.")
+    ] = None,
+    settings: Settings = None,
+    out: OutFolder = None,
+    no_cycle: Annotated[
+        bool, typer.Option("--no-cycle", help="Leave out the whole cycle that measures the usable energy.")
+    ] = False,
+    as_json: AsJson = False,
 ) -> None:
-    """Run a scenario under each controller, and show them side by side.
+    """Say what a site gains over a fixed pack of the same cells, and whether it stays within its limits.
 
-    With --out, each run's results go to a folder of the controller's name within it.
+    The page goes to a new folder under results, or to --out, beside a folder for each controller's run.
     """
-    from ..runner import prepare
+    from ..comparison.answer import Comparison
+    from ..comparison.runs import contenders, suited_to_a_meter, whole_cycle_of
+    from ..report.comparison import comparison_html
     from ..scenario import Scenario
+    from ._printing import print_notes, print_table, print_verdict
+
+    opened, choices = suited_to_a_meter(Scenario.open(scenario, parse_settings(settings or ())))
+    controllers, comparison = contenders(opened, controller or ()), Comparison(opened, choices)
+    cycle = None if no_cycle else whole_cycle_of(opened)
+    folder = prepare_folder(out) if out else None
+    is_interrupted = False
+    try:
+        for name, choice in controllers.items():
+            _add_runs(comparison, name, choice, cycle)
+    except KeyboardInterrupt:
+        if not comparison.results:
+            raise
+        is_interrupted = True
+
+    if not (folder or as_json):
+        with contextlib.suppress(InputError):  # the table is worth showing also where nothing can be written
+            folder = prepare_folder(new_folder(f"{Path(scenario).stem}-compare.toml"))
+    if folder:
+        for name, result in comparison.results.items():
+            result.save(folder / name)
+        replace_files(folder, {"report.html": comparison_html(comparison)})
+    if as_json:
+        print_json(comparison.summaries())
+    else:
+        print_table(*comparison.table())
+        print_notes(comparison.notes())
+        print_verdict(comparison.verdict())
+        where = (
+            f"Report: {folder / 'report.html'}" if folder else "No report could be written here; give --out."
+        )
+        console().print(where, soft_wrap=True)
+    if is_interrupted:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _add_runs(
+    comparison: "Comparison", name: str, choice: "ControllerChoice", cycle: "Scenario | None"
+) -> None:
+    """After Ctrl-C, what was run of the scenario's load is kept, and the interrupt is raised."""
+    result = _run(name, comparison.scenario, choice)
+    if result.summary["duration_s"] or result.summary["end_reason"] != "interrupted":
+        comparison.results[name] = result
+    if result.summary["end_reason"] != "interrupted":
+        if comparison.scenario.load.whole_cycle:
+            comparison.cycles[name] = result.summary
+        elif cycle:
+            result = _run(f"{name}, whole cycle", cycle, choice)
+            comparison.cycles[name] = result.summary
+    if result.summary["end_reason"] == "interrupted":
+        raise KeyboardInterrupt
+
+
+def _run(label: str, scenario: "Scenario", choice: "ControllerChoice") -> "Result":
+    from ..runner import prepare
     from ._running import run_to_the_end
 
-    opened = Scenario.open(scenario, parse_settings(settings or ()))
-    summaries = {}
-    interrupted = False
-    for controller in opened.controllers:
-        with progress_bar(controller) as progress:
-            loop = prepare(opened, controller)
-            folder = out and prepare_folder(out / controller)
-            result = run_to_the_end(loop, progress)
-        summaries[controller] = result.summary
-        interrupted = result.summary["end_reason"] == "interrupted"
-        if folder and (result.summary["duration_s"] or not interrupted):
-            result.save(folder)
-        if interrupted:
-            break
-    if as_json:
-        print_json(summaries)
-    else:
-        print_summaries(summaries)
-    if interrupted:
-        raise typer.Exit(INTERRUPTED)
+    with progress_bar(label) as progress:
+        return run_to_the_end(prepare(scenario, choice), progress)

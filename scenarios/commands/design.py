@@ -1,4 +1,5 @@
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -16,7 +17,9 @@ def design(
         list[str] | None,
         typer.Argument(metavar="[GROUP]...", help="MODULESxCELLS, such as 13x15; 3x4f has full bridges."),
     ] = None,
-    voltage_v: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="The link's range.")] = None,
+    voltage_v: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="An inverter's window, or the link's range.")
+    ] = None,
     cell: Annotated[str, typer.Option(help="A chemistry, or a cell file.")] = "nmc",
     resolution_v: Annotated[float | None, typer.Option(help="Propose layouts with steps this fine.")] = None,
     largest: Annotated[int, typer.Option(min=1, max=1000, help="The most cells in a proposed module.")] = 15,
@@ -74,14 +77,44 @@ def _show_layout(result: dict[str, Any]) -> None:
     more = f", and {len(gaps) - _SHOWN_GAPS:,} more" if len(gaps) > _SHOWN_GAPS else ""
     out.print(f"{result['layout']}: {result['cells']} cells behind {result['bridges']} bridges")
     if needed:
-        out.print(f"Levels that the range needs: {_span(needed)}")
+        out.print(f"Levels that it takes to hold every voltage of the range: {_span(needed)}")
     out.print(f"Gaps: {', '.join(gaps[:_SHOWN_GAPS]) or 'none'}{more}")
     out.print(f"Switch losses: {_loss(result)}")
-    table = Table("Failed module", "Levels lost", "Resolution", "Finest steps", box=box.SIMPLE_HEAD)
+    titles = ("Failed module", "Levels lost", "Resolution", "Finest steps")
+    table = Table(*titles, *(["In the window"] if result["window"] else []), box=box.SIMPLE_HEAD)
     for row in ({**result, "group": "none", "levels_lost": 0}, *result["failures"]):
         finest = f"{row['finest_step_cells']} over levels {_span(row['finest_levels'])}"
-        table.add_row(row["group"], str(row["levels_lost"]), _resolution(row), finest)
+        window = [_share_of_soc(row["window"])] if row["window"] else []
+        table.add_row(row["group"], str(row["levels_lost"]), _resolution(row), finest, *window)
     out.print(table)
+    for sentence in _window_verdict(result) if result["window"] else ():
+        out.print(sentence, soft_wrap=True)
+
+
+def _window_verdict(result: dict[str, Any]) -> Iterator[str]:
+    window, (low_v, high_v) = result["window"], result["range_v"]
+    behind = f"Behind an inverter that accepts {low_v:g} to {high_v:g} V"
+    if window["works"]:
+        yield (
+            f"{behind}, this layout works from full to empty: with {_span(window['full_levels'])} cells in "
+            f"series when full, and {_span(window['empty_levels'])} when empty."
+        )
+        if window["spare_cells"]:
+            yield f"When empty it can still bypass {window['spare_cells']} cells, which balancing needs."
+        else:
+            yield "When empty it needs all of its cells, so it cannot rest a weak module; add a module."
+    else:
+        gaps = ", ".join(f"{start:.1%} to {end:.1%}" for start, end in window["gaps_soc"][:_SHOWN_GAPS])
+        remedy = (
+            "add modules" if result["highest_empty_v"] < low_v else "use smaller modules, or a wider window"
+        )
+        yield f"{behind}, this layout has no level within the window at a SoC of {gaps}; {remedy}."
+    if window["works"] and result["resolution_v"] is None:
+        yield f"A link that is held at one voltage can be at {result['highest_empty_v']:.4g} V at most."
+
+
+def _share_of_soc(window: dict[str, Any]) -> str:
+    return "every SoC" if window["works"] else f"{math.floor(1000 * window['soc_share']) / 10:g}% of SoC"
 
 
 def _show_proposals(result: dict[str, Any]) -> None:
@@ -98,7 +131,10 @@ def _span(span: tuple[int, int]) -> str:
 
 
 def _resolution(row: dict[str, Any]) -> str:
-    return "out of reach" if row["resolution_v"] is None else f"{row['resolution_v']:.1f} V"
+    if row["resolution_v"] is not None:
+        return f"{row['resolution_v']:.1f} V"
+    is_near = row["window"] and row["window"]["works"]
+    return f"ends at {math.floor(row['highest_empty_v'])} V" if is_near else "out of reach"
 
 
 def _loss(row: dict[str, Any]) -> str:

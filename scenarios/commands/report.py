@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ..writing import check_outputs, prepare_folder
-from ._common import AsJson, OutFolder, console, new_folder, print_json, print_summaries, progress_bar
+from ._common import AsJson, OutFolder, console, new_folder, print_json, progress_bar
 
 
 def report(
@@ -17,6 +17,7 @@ def report(
 ) -> None:
     """Draw the report of a recorded run, and write its summary and time series beside it."""
     from ..recorded import result_of
+    from ._printing import print_result
 
     folder = out or new_folder(recording.resolve().name.partition(".")[0] or "recording")
     check_outputs((folder / name for name in ("report.html", "summary.json", "timeseries.csv")), [recording])
@@ -28,5 +29,5 @@ def report(
     if as_json:
         print_json(result.summary)
     else:
-        print_summaries({result.summary["scenario"]: result.summary})
+        print_result(result.summary["scenario"], result)
         console().print(f"Report: {folder / 'report.html'}", soft_wrap=True)

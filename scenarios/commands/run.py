@@ -1,4 +1,3 @@
-from enum import StrEnum
 from typing import Annotated
 
 import typer
@@ -6,6 +5,7 @@ import typer
 from ..overrides import parse_settings
 from ..writing import prepare_folder
 from ._common import (
+    CONTROLLER_HELP,
     INTERRUPTED,
     AsJson,
     OutFolder,
@@ -14,23 +14,13 @@ from ._common import (
     console,
     new_folder,
     print_json,
-    print_summaries,
     progress_bar,
 )
 
 
-class Controller(StrEnum):
-    MPC = "mpc"
-    THRESHOLD = "threshold"
-    FIXED = "fixed"
-    SOC_ONLY = "soc-only"
-
-
 def run(
     scenario: ScenarioArgument,
-    controller: Annotated[
-        Controller, typer.Option(help="The MPC, or one of the baselines; soc-only is for a life study.")
-    ] = Controller.MPC,
+    controller: Annotated[str, typer.Option(metavar="NAME", help=CONTROLLER_HELP)] = "mpc",
     settings: Settings = None,
     out: OutFolder = None,
     as_json: AsJson = False,
@@ -41,11 +31,12 @@ def run(
     """
     from ..runner import prepare
     from ..scenario import Scenario
+    from ._printing import print_result
     from ._running import run_to_the_end
 
     opened = Scenario.open(scenario, parse_settings(settings or ()))
     with progress_bar(scenario) as progress:
-        loop = prepare(opened, controller.value)
+        loop = prepare(opened, controller)
         folder = prepare_folder(out or new_folder(scenario))
         result = run_to_the_end(loop, progress)
     if result.summary["duration_s"] == 0 and result.summary["end_reason"] == "interrupted":
@@ -54,7 +45,7 @@ def run(
     if as_json:
         print_json(result.summary)
     else:
-        print_summaries({controller.value: result.summary})
+        print_result(result.summary["controller"], result)
         console().print(f"Report: {folder / 'report.html'}", soft_wrap=True)
     if result.summary["end_reason"] == "interrupted":
         raise typer.Exit(INTERRUPTED)

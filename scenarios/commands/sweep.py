@@ -4,9 +4,10 @@ from typing import Annotated
 
 import typer
 
-from ...models.errors import MultipackError
+from ...models.errors import InputError, MultipackError
 from ..overrides import parse_settings
 from ._common import (
+    CONTROLLER_HELP,
     AsJson,
     OutFolder,
     ScenarioArgument,
@@ -28,6 +29,9 @@ _MOST_LINES = 5
 def sweep(
     scenario: ScenarioArgument,
     vary: Annotated[list[str] | None, typer.Option(metavar="KEY=V1,V2...", help=_VARY)] = None,
+    controller: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help=f"{CONTROLLER_HELP} Repeat it for several.")
+    ] = None,
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Run each combination on N random plants and draws.")
     ] = None,
@@ -46,11 +50,15 @@ def sweep(
     from ..studies.sweep import sweep
 
     folder = out or new_folder(f"{scenario.removesuffix('.toml')}-sweep.toml")
+    varied, overrides = points.parse_vary(vary or ()), parse_settings(settings or ())
+    if controller and "controller" in {*varied, *overrides}:
+        raise InputError("the controller is given twice; list them all with --controller")
+    if controller:
+        varied["controller"] = controller
     with progress_bar(scenario) as progress:
         table = sweep(
-            scenario, points.parse_vary(vary or ()), samples=samples, seed=seed,
-            overrides=parse_settings(settings or ()), out=folder, workers=workers, scheduler=scheduler,
-            progress=progress,
+            scenario, varied, samples=samples, seed=seed, overrides=overrides,
+            out=folder, workers=workers, scheduler=scheduler, progress=progress,
         )  # fmt: skip
     errors = Counter(table["error"])
     finished, left = errors.pop("", 0), errors.pop(batch.INTERRUPTED, 0)

@@ -12,6 +12,7 @@ from .curve import Curve, Lines
 from .droop import response
 from .household import Meter, generation
 from .load import Load
+from .peak_shaving import Shaver
 from .samples import Samples, read_demand, read_only
 from .section import Inverter, LoadSection, Step
 from .synthetic import synthetic
@@ -28,6 +29,13 @@ class _Period:
     braking: bool = False
     notes: tuple[str, ...] = ()
     meter: Meter | None = None
+    shaver: Shaver | None = None
+
+    def power_lines(self, key: str) -> Lines:
+        """For a key of `[load]` that applies to nothing else."""
+        if self.power is None or self.braking or (self.current is not None and self.current.any()):
+            raise InputError(f"load.{key}: applies to a power, not to a current or a speed; remove it")
+        return Lines(self.knots_s, self.power[:, :2])
 
     def times(self, scale: float) -> "_Period":
         current, power = (None if pieces is None else pieces * scale for pieces in (self.current, self.power))
@@ -40,6 +48,12 @@ def build_load(section: LoadSection, folder: Path) -> Load:
         raise InputError("load.whole_cycle: works only with run, compare and the studies; give another load")
     with np.errstate(over="ignore", invalid="ignore"):
         period = _household(section, folder) if section.pv else _single(section, folder).times(section.scale)
+        if section.peak_shaving:
+            building = period.power_lines("peak_shaving")
+            shaver = Shaver(section.peak_shaving, building, section.inverter or Inverter())
+            period = _Period(
+                shaver.asked.knots_s, power=shaver.asked.pieces, notes=period.notes, shaver=shaver
+            )
         if section.inverter:
             period = _through(section.inverter, period)
         current, power = (
@@ -57,7 +71,9 @@ def build_load(section: LoadSection, folder: Path) -> Load:
         duration_s = min(duration_s, section.duration_s)
     if not period.braking and section.vehicle != Vehicle():
         notes.append("load.vehicle has no effect, because the load is not a speed")
-    return Load(duration_s, period.braking, tuple(notes), current, power, section.upkeep, period.meter)
+    return Load(
+        duration_s, period.braking, tuple(notes), current, power, section.upkeep, period.meter, period.shaver
+    )
 
 
 def _single(section: LoadSection, folder: Path) -> _Period:
@@ -80,7 +96,7 @@ def _single(section: LoadSection, folder: Path) -> _Period:
 def _samples(section: LoadSection, folder: Path) -> Samples:
     if section.cycle:
         return synthetic(section.cycle)
-    if section.droop or section.pv:
+    if section.droop or section.pv or section.peak_shaving:
         return read_only("frequency" if section.droop else "power", section, folder)
     return read_demand(section, folder)
 
@@ -96,9 +112,7 @@ def _household(section: LoadSection, folder: Path) -> _Period:
 
 
 def _through(inverter: Inverter, period: _Period) -> _Period:
-    if period.power is None or period.braking or (period.current is not None and period.current.any()):
-        raise InputError("load.inverter: applies to a power, not to a current or a speed; remove it")
-    rating_w, power = inverter.rating_w or math.inf, Lines(period.knots_s, period.power[:, :2])
+    rating_w, power = inverter.rating_w or math.inf, period.power_lines("inverter")
     out, back = power.clipped(0, rating_w), power.clipped(-rating_w, 0)
     link = out.times(1 / inverter.efficiency).minus(back.times(-inverter.efficiency))
     return replace(period, knots_s=link.knots_s, current=None, power=link.pieces)

@@ -27,6 +27,14 @@ class Curve:
     def is_finite(self) -> bool:
         return math.isfinite(self._areas[-1])
 
+    @property
+    def is_zero(self) -> bool:
+        return not self._pieces.any()
+
+    @property
+    def step_s(self) -> float:
+        return float(np.median(self._widths_s))
+
     def before(self, time_s: float) -> float:
         """The value just before a time."""
         phase_s = time_s % self.period_s

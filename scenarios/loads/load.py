@@ -9,6 +9,7 @@ from ...models.errors import InputError
 from ...models.kernel import Floats
 from .curve import Curve
 from .household import Meter
+from .peak_shaving import Shaver
 from .section import Upkeep
 
 
@@ -27,6 +28,17 @@ class Load:
     _power: Curve | None
     upkeep: Upkeep | None = None
     _meter: Meter | None = None
+    shaver: Shaver | None = None
+
+    @property
+    def is_power(self) -> bool:
+        """Whether it was given as a power or a speed, and nowhere as a current."""
+        return self._power is not None and (self._current is None or self._current.is_zero)
+
+    @property
+    def step_s(self) -> float:
+        """The usual time between two of its knots."""
+        return min(curve.step_s for curve in (self._current, self._power) if curve)
 
     def means(self, edges_s: np.ndarray) -> tuple[Floats, Floats]:
         """The exact mean current and power between each two rising times. Past the end, the last value."""

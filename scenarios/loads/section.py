@@ -125,6 +125,13 @@ class Droop(Section):
         return self
 
 
+class PeakShaving(Section):
+    """The grid is to supply no more than `cap_w`. Below that, the battery recharges from what is left."""
+
+    cap_w: Positive
+    recharge_w: Positive | None = None  # the most that it recharges with; all that is left, if left out
+
+
 class WholeCycleSection(Section):
     """A charge to full, then a discharge to empty. The power stays within `rate_c` (1 ± `unevenness`)."""
 
@@ -134,7 +141,7 @@ class WholeCycleSection(Section):
 
 
 class LoadSection(Source):
-    """With `droop` the source is a frequency, and with `pv` a household's consumption."""
+    """With `droop` the source is a frequency, and with `pv` or `peak_shaving` a building's demand."""
 
     place = "load"
     steps: tuple[Step, ...] | None = None
@@ -148,13 +155,15 @@ class LoadSection(Source):
     vehicle: Vehicle = Vehicle()
     droop: Droop | None = None
     pv: Pv | None = None
+    peak_shaving: PeakShaving | None = None
     inverter: Inverter | None = None
     upkeep: Upkeep | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.whole_cycle:
-            for key in ("file", "steps", "cycle", "scale", "repeat", "vehicle", "droop", "pv", "inverter"):
+            sources = ("file", "steps", "cycle", "vehicle", "droop", "pv", "peak_shaving")
+            for key in (*sources, "scale", "repeat", "inverter"):
                 if getattr(self, key) != LoadSection.model_fields[key].default:
                     raise ValueError(f"{key} does not apply to a whole_cycle; remove one of them")
             return self
@@ -163,10 +172,11 @@ class LoadSection(Source):
             raise ValueError("steps is empty; add one such as { duration_s = 60, current_a = 10 }")
         if self.cycle == "synthetic-frequency" and not self.droop:
             raise ValueError("a frequency needs a droop; add one such as droop = { power_w = 100e3 }")
-        if self.droop and (self.pv or self.use):
-            raise ValueError(f"with droop the load is a frequency; remove {'pv' if self.pv else 'use'}")
-        if self.pv and self.use not in (None, "power"):
-            raise ValueError("with pv the load is a household's power; remove use")
+        for key in ("pv", "peak_shaving", "use"):
+            if self.droop and getattr(self, key):
+                raise ValueError(f"with droop the load is a frequency; remove {key}")
+            if key != "use" and getattr(self, key) and self.use not in (None, "power"):
+                raise ValueError(f"with {key} the load is a building's power; remove use")
         for key, cycle in (("droop", "synthetic-frequency"), ("pv", "synthetic-household")):
             if getattr(self, key) and self.file is None and self.cycle != cycle:
                 raise ValueError(f'{key} needs a file, or cycle = "{cycle}"; give one, or remove {key}')

@@ -82,7 +82,8 @@ class WholeCycle:
         """For the summary. A run that ended before its discharge began has no usable fraction."""
         full_wh = self._full_wh
         return {
-            "usable_fraction": None if full_wh is None else (full_wh - self._stored_wh()) / self._window_wh
+            "usable_fraction": None if full_wh is None else (full_wh - self._stored_wh()) / self._window_wh,
+            "window_wh": self._window_wh,
         }
 
     def notes(self) -> list[str]:

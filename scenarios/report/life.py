@@ -1,26 +1,27 @@
 """Panels of a life study, over years."""
 
-import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
-from ...models.ageing import YEAR_S
+from ..quantities import Unit
 from ..series import Snapshots
 from .modules import Modules
 from .panel import Panel
 
 _PANELS = (
-    ("soh", "Health", "SoH (%)", 100),
-    ("resistance_growth", "Resistance", "Over the data sheet's (%)", 100),
+    ("resistance_growth", "Resistance", "Of the data sheet's (%)", 100),
     ("highest_soc", "Highest SoC of a duty", "SoC (%)", 100),
     ("lowest_soc", "Lowest SoC of a duty", "SoC (%)", 100),
     ("highest_temperature_c", "Highest temperature of a duty", "Temperature (°C)", 1),
 )
 
 
-def life_panels(snapshots: Snapshots) -> list[Panel]:
-    modules, values = Modules(snapshots, YEAR_S), snapshots.arrays()[1]
-    return [
-        dataclasses.replace(panel, x_label="Time (years)")
-        for name, title, y_label, factor in _PANELS
-        if name in values
-        for panel in modules.panel(title, y_label, factor * values[name])
-    ]
+def life_panels(summary: Mapping[str, Any], snapshots: Snapshots, unit: Unit) -> list[Panel]:
+    values = snapshots.arrays()[1]
+    if not values:
+        return []
+    modules = Modules(snapshots, unit, {"soh": [summary["end_soh"]] if summary.get("end_soh") else []})
+    panels = modules.panel("Health", "SoH (%)", 100 * values["soh"], modules.near("soh"))
+    for name, title, y_label, factor in _PANELS:
+        panels += modules.panel(title, y_label, factor * values[name]) if name in values else []
+    return panels

@@ -1,13 +1,13 @@
 """Lines of any length, drawn with a bounded number of points and all of their peaks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import plotly.graph_objects as go
 
 from ...models.kernel import Floats
-from .style import plain, shortened
+from .style import LIMIT, plain, shortened
 
 _MOST_POINTS = 12_000  # in one line: several to a pixel, and still quick to zoom
 
@@ -28,9 +28,23 @@ class Line:
     band: bool = False
     follows: str = ""  # the line whose entry in the legend it shares
 
+    @staticmethod
+    def level(name: str, value: float, end: float, colour: str, follows: str = "") -> "Line":
+        """A limit that holds from 0 to `end`."""
+        values = np.full(2, value)
+        return Line(name, np.array([0.0, end]), values, values, colour, dashed=True, follows=follows)
+
     @property
     def count(self) -> int:
         return 1 if self.low.ndim == 1 else self.low.shape[1]
+
+
+def limit_lines(limits: Iterable[float], shown: Sequence[Line], reach: float) -> list[Line]:
+    """Those limits that the lines come within `reach` of. A distant one would only squash the plot."""
+    lowest, highest = min(np.nanmin(line.low) for line in shown), max(np.nanmax(line.high) for line in shown)
+    near = sorted(limit for limit in limits if lowest - reach <= limit <= highest + reach)
+    end = max(line.x[-1] for line in shown)
+    return [Line.level("limit", limit, end, LIMIT, "limit" * (n > 0)) for n, limit in enumerate(near)]
 
 
 def peaks(x: Floats, low: Floats, high: Floats, most: int) -> tuple[Floats, Floats]:

@@ -1,23 +1,27 @@
 """Panels from a run's snapshots of its modules. What a run lacks is left out."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import plotly.graph_objects as go
 
 from ...models.kernel import Floats
+from ..quantities import Unit
 from ..series import Snapshots
-from .lines import Line
+from .lines import Line, limit_lines
 from .panel import Panel
 from .style import COLOURS, colour, plain, shortened
 
 _MOST_LINES = 128  # beyond this many modules, a band spans each pack's
 _MOST_ROWS = 512  # of the heat map; beyond them, neighbours share a row
+_LIMITS = {"soc": (100, 15.0), "soh": (100, 100.0), "temperature_c": (1, 15.0)}  # see `near`
 
 
 class Modules:
-    def __init__(self, snapshots: Snapshots, unit_s: float = 1.0) -> None:
-        self._places = snapshots.places
+    def __init__(self, snapshots: Snapshots, unit: Unit, limits: Mapping[str, Sequence[float]]) -> None:
+        self._places, self._unit, self._limits = snapshots.places, unit, limits
         time_s, self._values = snapshots.arrays()
-        self._time = time_s / unit_s
+        self._time = time_s / unit.size
         self._packs: dict[str, list[int]] = {}
         for index, (pack, _) in enumerate(self._places):
             self._packs.setdefault(pack, []).append(index)
@@ -26,9 +30,10 @@ class Modules:
         values = self._values
         panels = [self._states(values["state"])] if "state" in values else []
         if "soc" in values:
-            panels += self.panel("Module SoC", "SoC (%)", 100 * values["soc"])
+            panels += self.panel("Module SoC", "SoC (%)", 100 * values["soc"], self.near("soc"))
         if "temperature_c" in values:
-            panels += self.panel("Module temperature", "Temperature (°C)", values["temperature_c"])
+            limits = self.near("temperature_c")
+            panels += self.panel("Module temperature", "Temperature (°C)", values["temperature_c"], limits)
         return panels
 
     def estimates(self) -> list[Panel]:
@@ -41,7 +46,14 @@ class Modules:
                 panels += self.panel(f"{label}: estimate less truth", f"Error ({unit})", 100 * error)
         return panels
 
-    def panel(self, title: str, y_label: str, values: Floats) -> list[Panel]:
+    def near(self, name: str) -> tuple[list[float], float]:
+        """A quantity's limits as plotted, and how near a module must come for one to be drawn."""
+        factor, reach = _LIMITS[name]
+        return [factor * limit for limit in self._limits.get(name, ())], reach
+
+    def panel(
+        self, title: str, y_label: str, values: Floats, limits: tuple[Sequence[float], float] = ((), 0.0)
+    ) -> list[Panel]:
         if np.isnan(values).all():
             return []
         few_packs = len(self._packs) <= len(COLOURS)
@@ -54,7 +66,7 @@ class Modules:
                 low, high = np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
             lines.append(Line(name, self._time, low, high, colour(index), band=band))
         note = "From the lowest module to the highest." if band else "A line for each module."
-        return [Panel(title, y_label, lines, note=note)]
+        return [Panel(title, y_label, lines + limit_lines(limits[0], lines, limits[1]), note=note)]
 
     def _states(self, states: Floats) -> Panel:
         shared = len(self._places) > _MOST_ROWS
@@ -79,7 +91,7 @@ class Modules:
                 "xpad": 30, "len": 260, "lenmode": "pixels", "thickness": 8, "outlinewidth": 0.5,
                 "tickvals": [-100, 0, 100], "ticktext": ["reversed", "bypassed", "inserted"],
             },
-            hovertemplate="%{y}<br>%{x:.6g} s: %{z} %<extra></extra>",
+            hovertemplate=f"%{{y}}<br>%{{x:.6g}} {self._unit.symbol}: %{{z}} %<extra></extra>",
         )  # fmt: skip
         every = -(-len(middles) // 12)
         y_axis = {

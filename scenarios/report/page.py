@@ -2,16 +2,21 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from numbers import Integral, Real
 from pathlib import Path
 from string import Template
 from typing import Any
+from urllib.parse import quote
 
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.utils import PlotlyJSONEncoder
+
+from ..verdict import Verdict
+
+_GRADES = {"good": "Good", "attention": "Attention", "unsafe": "Beyond a limit"}
 
 
 def page(title: str, parts: Iterable[str]) -> str:
@@ -28,6 +33,31 @@ def paragraph(text: str, style: str = "") -> str:
     return f'<p class="{style}">{escape(text)}</p>' if text else ""
 
 
+def verdict(judged: Verdict) -> str:
+    """The grade is also named, so that it does not rest on a colour."""
+    findings = f"<ul>{_items(judged.findings)}</ul>" if judged.findings else ""
+    grade = f'<span class="grade">{_GRADES[judged.grade]}</span>'
+    headline = f"<p>{grade} {escape(judged.headline)}</p>"
+    return f'<section class="verdict {judged.grade}">{headline}{findings}</section>'
+
+
+def notes(general: Sequence[str], of_the_load: Sequence[str]) -> list[str]:
+    """The end of a page. Notes on how the load's file was read are folded away."""
+    parts = [heading("Notes"), f'<ul class="note">{_items(general)}</ul>'] if general else []
+    read = f'<ul class="note">{_items(of_the_load)}</ul>'
+    return parts + ([folded("How the load was read", read)] if of_the_load else [])
+
+
+def links(label: str, paths: Mapping[str, str]) -> str:
+    """To files beside the page."""
+    each = (f'<a href="{quote(path)}">{escape(text)}</a>' for text, path in paths.items())
+    return f"<p>{escape(label)} {', '.join(each)}</p>"
+
+
+def _items(texts: Iterable[str]) -> str:
+    return "".join(f"<li>{escape(text)}</li>" for text in texts)
+
+
 def verbatim(text: str) -> str:
     return f"<pre>{escape(text)}</pre>"
 
@@ -37,10 +67,12 @@ def tiles(figures: Mapping[str, str]) -> str:
     return f"<dl>{''.join(items)}</dl>"
 
 
-def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+def table(header: Iterable[str], rows: Iterable[Iterable[Any]], style: str = "") -> str:
+    """With the `style` "figures", all columns but the first are numbers, and a lone cell is a heading."""
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     body = "".join(f"<tr>{''.join(f'<td>{escape(shown(cell))}</td>' for cell in row)}</tr>" for row in rows)
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="scroll {style}">{whole}</div>'
 
 
 def grid(parts: Iterable[str]) -> str:

@@ -6,10 +6,16 @@ from typing import Any
 
 import plotly.graph_objects as go
 
+from ..quantities import SECONDS, Unit
 from .lines import Line, traces
 from .style import LAYOUT, LEGEND, axis, plain
 
-TIME = "Time (s)"
+
+def time_label(unit: Unit) -> str:
+    return f"Time ({unit.symbol})"
+
+
+TIME = time_label(SECONDS)
 _POINTS = 300_000  # in all: 3.2 MB, beside plotly's own 4.8 MB
 _GAP_PX = 90  # between stacked panels, for ticks, a title and a legend
 

@@ -1,38 +1,28 @@
 """What a run's report holds, and in what order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import plotly.graph_objects as go
 
 from ...supervisor.messages import Event
-from ..headlines import HEADLINES, flat
+from ..headlines import flat, headline_rows
+from ..quantities import Unit, time_unit
 from ..system import Chart
+from ..verdict import verdict_on
 from . import page
+from .life import life_panels
 from .lines import Line, peaks
 from .modules import Modules
-from .panel import Panel, stacked
+from .panel import Panel, stacked, time_label
 from .signals import Signals
 from .style import LOG, colour, plain
 
 if TYPE_CHECKING:
     from ..result import Result
 
-_FINISHED = "load finished"
-_ENDINGS = {
-    _FINISHED: "The load ran to its end.",
-    "empty": "The battery ran empty: too little charge was left to carry the load.",
-    "full": "The battery became full: it could take no more of the charge that the load fed in.",
-    "charged": "The charge is complete.",
-    "charge stopped": "The charge ended with a module far from full: the packs could take no more.",
-    "overload": "The load asked for more than the battery could carry within its limits.",
-    "cycle timed out": "A half of the cycle was cut off: the stated limit did not fall to nothing in time.",
-    "worn out": "Service ended when the weakest module's health fell to lifetime.end_soh.",
-    "duty not met": "Service ended when the battery could no longer carry all of its duty.",
-    "recording ended": "This is a recorded run.",
-    "interrupted": "The run was interrupted. These are the results so far.",
-}
 _MOST_EVENTS, _MOST_BARS = 1000, 1000
 _ZOOM = (
     "Drag across a plot to zoom all of them in time; double-click to go back. "
@@ -42,12 +32,9 @@ _ZOOM = (
 
 def report_html(result: "Result") -> str:
     """One page that needs no network."""
-    summary = result.summary
+    summary, verdict, read = result.summary, verdict_on(result), result._context.load_notes
     over_time, charts = panels_over_time(result), [_chart(chart) for chart in result._charts if len(chart.x)]
-    parts = [
-        *_verdict(summary),
-        page.folded("All of the summary", page.table(("Key", "Value"), flat(summary))),
-    ]
+    parts = [page.verdict(verdict), page.tiles(_headlines(summary))]
     if result.events:
         parts.append(_event_table(result.events))
     parts.append(page.paragraph(_ZOOM if over_time else "No period was run, so there are no plots.", "note"))
@@ -55,14 +42,18 @@ def report_html(result: "Result") -> str:
         linked = index < len(over_time)
         figure = panel.figure(len(panels), _span(result) if linked else None)
         parts += [page.heading(panel.title), page.paragraph(panel.note, "note"), page.plot(figure, linked)]
+    general = [note for note in summary.get("notes", ()) if note not in (*read, *verdict.findings)]
+    parts += page.notes(general, read)
+    parts.append(page.folded("All of the summary", page.table(("Key", "Value"), flat(summary))))
     return page.page(_title(summary), parts)
 
 
 def summary_html(result: "Result") -> str:
     """A few lines for a notebook."""
-    summary = result.summary
+    summary, verdict = result.summary, verdict_on(result)
     table = page.table((_title(summary), ""), _headlines(summary).items())
-    return table + "".join(page.paragraph(text) for text in (_ending(summary), *summary.get("notes", ())))
+    texts = dict.fromkeys((verdict.headline, *verdict.findings, *summary.get("notes", ())))
+    return table + "".join(map(page.paragraph, texts))
 
 
 def overview(result: "Result") -> go.Figure:
@@ -71,48 +62,32 @@ def overview(result: "Result") -> go.Figure:
 
 
 def panels_over_time(result: "Result") -> list[Panel]:
+    unit, context = time_unit(result.summary["duration_s"]), result._context
     if "life_years" in result.summary:
-        from .life import life_panels
-
-        return life_panels(result._snapshots)
-    signals, modules = Signals(result._series), Modules(result._snapshots)
-    if not (electrical := signals.electrical()):
-        return []
-    events = [_event_strip(result.events)] if result.events else []
-    return [*events, *electrical, *modules.truth(), *modules.estimates(), *signals.step_times()]
+        panels = life_panels(result.summary, result._snapshots, unit)
+    else:
+        signals, modules = (
+            Signals(result._series, unit, context),
+            Modules(result._snapshots, unit, context.limits),
+        )
+        if not (electrical := signals.electrical()):
+            return []
+        events = [_event_strip(result.events, unit)] if result.events else []
+        panels = [*events, *electrical, *modules.truth(), *modules.estimates(), *signals.step_times()]
+    return [dataclasses.replace(panel, x_label=time_label(unit)) for panel in panels]
 
 
 def _span(result: "Result") -> tuple[float, float]:
-    return 0.0, result.summary.get("years", result.summary["duration_s"]) or 1.0
+    span_s = result.summary["duration_s"] or 1.0
+    return 0.0, span_s / time_unit(span_s).size
 
 
 def _title(summary: Mapping[str, Any]) -> str:
     return f"{summary['scenario']} ({summary['controller']})"
 
 
-def _ending(summary: Mapping[str, Any]) -> str:
-    return _ENDINGS.get(summary["end_reason"], f"The run ended early: {summary['end_reason']}.")
-
-
 def _headlines(summary: Mapping[str, Any]) -> dict[str, str]:
-    return {
-        label: form.format(summary[key]) for key, label, form in HEADLINES if summary.get(key) is not None
-    }
-
-
-def _verdict(summary: Mapping[str, Any]) -> Iterator[str]:
-    yield page.paragraph(
-        _ending(summary),
-        "" if summary["end_reason"] in (_FINISHED, "charged", "recording ended") else "warning",
-    )
-    if summary.get("limit_violations"):
-        counts = summary.get("violations_by_limit", {})
-        which = ", ".join(f"{limit.replace('_', ' ')}: {count:,}" for limit, count in counts.items() if count)
-        text = f"Periods in which a limit was broken: {summary['limit_violations']:,}"
-        yield page.paragraph(f"{text} ({which})." if which else f"{text}.", "warning")
-    yield page.tiles(_headlines(summary))
-    for note in summary.get("notes", ()):
-        yield page.paragraph(note, "note")
+    return {label: text for _, label, (text,) in headline_rows([summary])}
 
 
 def _event_table(events: Sequence[Event]) -> str:
@@ -123,7 +98,7 @@ def _event_table(events: Sequence[Event]) -> str:
     return page.folded(label, page.table(("Time (s)", "Event"), rows))
 
 
-def _event_strip(events: Sequence[Event]) -> Panel:
+def _event_strip(events: Sequence[Event], unit: Unit) -> Panel:
     by_kind: dict[str, list[Event]] = {}
     for event in events:
         by_kind.setdefault(event.kind, []).append(event)
@@ -133,7 +108,7 @@ def _event_strip(events: Sequence[Event]) -> Panel:
         symbols = ["circle" if event.active else "circle-open" for event in alike]
         marks.append(
             go.Scatter(
-                x=[event.time_s for event in alike],
+                x=[event.time_s / unit.size for event in alike],
                 y=[-row] * len(alike),
                 name=plain(kind.replace("_", " ")),
                 mode="markers",

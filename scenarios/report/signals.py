@@ -1,26 +1,74 @@
 """Panels from a run's time series. Columns are found by name, and what a run lacks is left out."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ...models.kernel import Floats
-from ..series import Series
-from .lines import Line
-from .panel import Panel
-from .style import COLOURS, GREY, INK, LOG, colour
+from ..loads.peak_shaving import GridDraw
+from ..quantities import Unit, power_unit
+from ..result import Context
+from ..series import CELL_COLUMNS, REPORT_COLUMNS, WINDOW_COLUMNS, Series
+from .lines import Line, limit_lines
+from .panel import Panel, time_label
+from .style import COLOURS, GREY, INK, LIMIT, LOG, colour
 
 _SITE_CURRENTS = ("load_current_a", "capacitor_current_a")
-_LIMITS = {"limit_discharge_a": "discharge limit", "limit_charge_a": "charge limit"}
+_LIMITS = ("limit_discharge_a", "limit_charge_a")  # of a recording
 _UNITS = {"v": ("voltage", "V"), "a": ("current", "A"), "w": ("power", "W")}
 _WORST_SHOWN = 3  # of a site with more packs than there are colours
+_ROOM = 0.3  # of the load's range, above and below it; limits further away are outside the first view
+_CELL_REACH_V = 1.0  # far enough for both limits of a cell on its plateau
+
+
+class _Columns:
+    """A series' columns as lines, in a unit of time."""
+
+    def __init__(self, series: Series, unit: Unit) -> None:
+        self.places = {name: place for place, name in enumerate(series.columns)}
+        self.rows, self.low, self.high = series.arrays()
+        self.time = self["time_s"] / unit.size
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.rows[:, self.places[name]]
+
+    def line(self, column: str, name: str, colour: str, size: float = 1.0, **style: Any) -> list[Line]:
+        """None for a column that is missing or empty. A limit that is infinite leaves a gap."""
+        if column not in self.places or not np.isfinite(self[column]).any():
+            return []
+        ends = (each[:, self.places[column]] / size for each in (self.low, self.high))
+        low, high = (np.where(np.isfinite(each), each, np.nan) for each in ends)
+        return [Line(name, self.time, low, high, colour, **style)]
+
+    def pair(self, columns: tuple[str, str], name: str, size: float = 1.0) -> list[Line]:
+        """Two limits, with one entry in the legend."""
+        first = self.line(columns[0], name, LIMIT, size, dashed=True)
+        return first + self.line(columns[1], name, LIMIT, size, dashed=True, follows=name if first else "")
+
+
+def grid_panel(draws: Mapping[str, GridDraw], time: Unit) -> Panel:
+    """Peak shaving under each of these controllers."""
+    longest = max(draws.values(), key=lambda draw: draw.edges_s[-1])
+    unit = power_unit(np.abs(longest.building_w).max())
+
+    def steps(name: str, draw: GridDraw, power_w: Floats, colour: str) -> Line:
+        values = np.repeat(power_w, 2) / unit.size
+        return Line(name, np.repeat(draw.edges_s, 2)[1:-1] / time.size, values, values, colour)
+
+    lines = [
+        steps("building", longest, longest.building_w, GREY),
+        *(steps(name, draw, draw.grid_w, colour(n)) for n, (name, draw) in enumerate(draws.items())),
+        Line.level("cap", longest.cap_w / unit.size, longest.edges_s[-1] / time.size, LIMIT),
+    ]
+    note = "Means over each quarter of an hour: the building's own demand, and the grid's with the battery."
+    return Panel("At the grid", f"Power ({unit.symbol})", lines, note=note, x_label=time_label(time))
 
 
 class Signals:
-    def __init__(self, series: Series) -> None:
-        self._places = {name: place for place, name in enumerate(series.columns)}
-        self._rows, self._low, self._high = series.arrays()
-        self._time_s = self._column("time_s")
+    def __init__(self, series: Series, unit: Unit, context: Context) -> None:
+        self._columns, self._unit, self._context = _Columns(series, unit), unit, context
+        self._places, self._line = self._columns.places, self._columns.line
         self._packs = [
             name.removesuffix("_current_a")
             for name in series.columns
@@ -28,29 +76,68 @@ class Signals:
         ]
 
     def electrical(self) -> list[Panel]:
-        if not len(self._time_s):
+        if not len(self._columns.time):
             return []
-        voltages = [
-            *self._line("link_voltage_v", "link", colour(0)),
-            *self._line("target_voltage_v", "target", INK, dashed=True),
+        grid = [grid_panel({"grid": self._context.grid}, self._unit)] if self._context.grid else []
+        panels = (*grid, self._load(), self._link(), *self._cells(), *self._pack_panels(), *self._others())
+        return [panel for panel in panels if panel.lines]
+
+    def _link(self) -> Panel:
+        columns, lines = self._columns, self._line("link_voltage_v", "link", colour(0))
+        if "target_voltage_v" in self._places and np.any(
+            columns["target_voltage_v"] != columns["link_voltage_v"]
+        ):
+            lines += self._line("target_voltage_v", "target", INK, dashed=True)  # in a band it is the link's
+        window = columns.pair(WINDOW_COLUMNS, "window")
+        return Panel("Link voltage", "Voltage (V)", lines + window)
+
+    def _load(self) -> Panel:
+        """In the quantity that it was given in, with what it asked for and the limits that it was told."""
+        columns, context = self._columns, self._context
+        own = _Columns(context.load, self._unit) if context.load else None
+        if own and context.is_power:
+            power_w = columns["link_voltage_v"] * columns["load_current_a"]
+            unit = power_unit(np.abs(power_w).max())
+            y_label, size = f"Power ({unit.symbol})", unit.size
+            lines = [Line("served", columns.time, power_w / size, power_w / size, colour(0))]
+        else:
+            y_label, size, lines = "Current (A)", 1.0, self._line("load_current_a", "served", colour(0))
+        if own and own["unserved_wh"][-1] + own["unstored_wh"][-1] > 0:
+            lines = own.line("asked", "asked", GREY, size) + lines
+        limits = columns.pair(_LIMITS, "stated limits")
+        limits += own.pair(("discharge_limit", "charge_limit"), "stated limits", size) if own else []
+        note, y_axis = "Positive on discharge.", {}
+        if lines and limits:
+            low = min(0.0, *(np.nanmin(line.low) for line in lines))
+            high = max(0.0, *(np.nanmax(line.high) for line in lines))
+            room = _ROOM * (high - low)
+            y_axis = {"range": [low - room, high + room]} if room else {}
+            note += (
+                " The limits that the battery states show where they come near; autoscale to see all of them."
+            )
+        return Panel("Load", y_label, lines + limits, note=note, y_axis=y_axis)
+
+    def _cells(self) -> list[Panel]:
+        lines = self._line(CELL_COLUMNS[0], "lowest", colour(0)) + self._line(
+            CELL_COLUMNS[1], "highest", colour(4)
+        )
+        if not (lines and "cell_v" in self._context.limits):
+            return []
+        limits = limit_lines(self._context.limits["cell_v"], lines, _CELL_REACH_V)
+        return [
+            Panel("Cell voltage", "Voltage (V)", lines + limits, note="Of all cells, at the end of a period.")
         ]
-        load = self._line("load_current_a", "load", INK)
-        for column, name in _LIMITS.items():
-            load += self._line(column, name, colour(1), dashed=True)
-        panels = [Panel("Link voltage", "Voltage (V)", voltages), Panel("Load", "Current (A)", load)]
-        return [panel for panel in (*panels, *self._pack_panels(), *self._others()) if panel.lines]
 
     def step_times(self) -> list[Panel]:
-        if "step_time_s" not in self._places or np.isnan(self._column("step_time_s")).all():
+        if "step_time_s" not in self._places or np.isnan(self._columns["step_time_s"]).all():
             return []
-        place = self._places["step_time_s"]
-        line = Line("step", self._time_s, 1e3 * self._low[:, place], 1e3 * self._high[:, place], colour(0))
-        note = "Wall-clock time of the controller's compiled stages in each period."
-        return [Panel("Step times", "Time (ms)", [line], note=note, y_axis=LOG)]
+        lines = self._line("step_time_s", "step", colour(0), 1e-3)
+        note = "Wall-clock time of the controller in each period."
+        return [Panel("Step times", "Time (ms)", lines, note=note, y_axis=LOG)]
 
     def _pack_panels(self) -> list[Panel]:
         errors_a = {
-            pack: self._column(f"{pack}_current_a") - self._column(f"{pack}_target_a")
+            pack: self._columns[f"{pack}_current_a"] - self._columns[f"{pack}_target_a"]
             for pack in self._packs
             if f"{pack}_target_a" in self._places
         }
@@ -63,7 +150,9 @@ class Signals:
             shown = sorted(squares, key=lambda pack: -squares[pack])[:_WORST_SHOWN]
             note += f" The band spans all {len(self._packs)} packs."
             places = [self._places[f"{pack}_current_a"] for pack in self._packs]
-            currents.append(self._band("all packs", self._low[:, places], self._high[:, places]))
+            currents.append(
+                self._band("all packs", self._columns.low[:, places], self._columns.high[:, places])
+            )
             if errors_a:
                 note += " The lines are those furthest from their targets."
                 every_a = np.column_stack(list(errors_a.values()))
@@ -74,8 +163,9 @@ class Signals:
                 f"{pack}_target_a", f"{pack}, target", colour(index), dashed=True, follows=pack
             )
             if pack in errors_a:
-                errors.append(Line(pack, self._time_s, errors_a[pack], errors_a[pack], colour(index)))
+                errors.append(Line(pack, self._columns.time, errors_a[pack], errors_a[pack], colour(index)))
         sampled = "Each pack's current less its target, in the rows of timeseries.csv."
+        errors = errors if len(self._packs) > 1 else []  # a lone pack carries the load, whatever its target
         return [
             Panel("Pack currents", "Current (A)", currents, note=note),
             Panel("Current errors", "Error (A)", errors, note=sampled),
@@ -83,7 +173,7 @@ class Signals:
 
     def _others(self) -> list[Panel]:
         """The columns of an architecture's own, a panel for those that begin and end alike."""
-        known = {"time_s", "step_time_s", "link_voltage_v", "target_voltage_v", *_SITE_CURRENTS, *_LIMITS}
+        known = {"time_s", "link_voltage_v", "target_voltage_v", *REPORT_COLUMNS, *_SITE_CURRENTS, *_LIMITS}
         known |= {f"{pack}_{kind}" for pack in self._packs for kind in ("current_a", "target_a")}
         families: dict[tuple[str, str], list[str]] = {}
         for name in self._places:
@@ -96,19 +186,12 @@ class Signals:
         lines = [line for index, name in enumerate(names) for line in self._line(name, name, colour(index))]
         if len(names) > len(COLOURS):
             places = [self._places[name] for name in names]
-            lines = [self._band(f"all {len(names)}", self._low[:, places], self._high[:, places])]
+            lines = [
+                self._band(f"all {len(names)}", self._columns.low[:, places], self._columns.high[:, places])
+            ]
         y_label = quantity.capitalize() + f" ({symbol})" * bool(symbol)
         return Panel(f"{thing} {quantity}".capitalize(), y_label, lines)
 
-    def _column(self, name: str) -> Floats:
-        return self._rows[:, self._places[name]]
-
-    def _line(self, column: str, name: str, colour: str, **style: Any) -> list[Line]:
-        if column not in self._places:
-            return []
-        place = self._places[column]
-        return [Line(name, self._time_s, self._low[:, place], self._high[:, place], colour, **style)]
-
     def _band(self, name: str, low: Floats, high: Floats) -> Line:
         lowest, highest = np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
-        return Line(name, self._time_s, lowest, highest, GREY, band=True)
+        return Line(name, self._columns.time, lowest, highest, GREY, band=True)

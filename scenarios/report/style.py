@@ -5,7 +5,7 @@ from typing import Any
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#8c8c3c")
-INK, GREY = "#1c2530", "#9aa5b1"
+INK, GREY, LIMIT = "#1c2530", "#9aa5b1", "#b3261e"
 
 AXIS: dict[str, Any] = {"gridcolor": "#e9edf2", "zerolinecolor": "#cdd4dc", "exponentformat": "power"}
 LOG: dict[str, Any] = {"type": "log", "tickformat": "~g"}

@@ -2,16 +2,21 @@
 
 import hashlib
 import os
+import pickle
 import tempfile
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ...models.errors import InputError, MultipackError, suggestion, unreadable
+import cloudpickle
+
+from ...models.errors import InputError, MultipackError, unreadable
+from ..controllers import OwnController, resolve
 from ..runner import run
-from ..scenario import ControllerName, Scenario
+from ..scenario import Scenario
 
 _FOLDERS = ("models", "estimators", "supervisor", "scenarios")
 _NO_PART_IN_A_RUN = ("commands", "report")
@@ -27,10 +32,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Job:
-    """Jobs with the same `key` give the same outcome. `load` is the contents of the load's files."""
+    """Jobs with the same `key` give the same outcome. `load` is the contents of the load's files, and
+    `controller` is a built-in one's name, or the user's own, pickled."""
 
     scenario: Scenario
-    controller: ControllerName
+    controller: str | bytes
     load: tuple[bytes, ...]
     code: str
     key: str
@@ -41,19 +47,20 @@ class Packer:
 
     def __init__(self) -> None:
         self._files: dict[Path, tuple[bytes, str]] = {}
+        self._study = uuid.uuid4().hex
 
     def job(self, name: str | Path, overrides: Mapping[str, Any]) -> Job:
         """Besides the scenario's own keys, `overrides` may have `controller`."""
         scenario = Scenario.open(
             name, {key: value for key, value in overrides.items() if key != "controller"}
         )
-        controller = overrides.get("controller", "mpc")
-        if controller not in scenario.controllers:
-            mend = suggestion(str(controller), scenario.controllers)
-            raise InputError(f"{name}: unknown controller {controller!r}; {mend}")
+        chosen = resolve(overrides.get("controller", "mpc"), scenario)
+        controller = chosen if isinstance(chosen, str) else _pickled(chosen)
         files = [self._read(scenario.folder / Path(file).expanduser()) for file in scenario.load.files]
         load, digests = tuple(contents for contents, _ in files), [digest for _, digest in files]
-        facts = repr((_with_load_in(scenario, Path()), controller, digests, code_digest()))
+        # What a user's controller imports or reads cannot be known, so no later study takes its runs as done.
+        identity = controller if isinstance(controller, str) else (_digest(controller), self._study)
+        facts = repr((_with_load_in(scenario, Path()), identity, digests, code_digest()))
         return Job(scenario, controller, load, code_digest(), _digest(facts.encode()))
 
     def _read(self, path: Path) -> tuple[bytes, str]:
@@ -76,7 +83,8 @@ def execute(job: Job) -> Outcome:
             for file, contents in zip(scenario.load.files, job.load, strict=True):
                 Path(file).parent.mkdir(exist_ok=True)
                 Path(file).write_bytes(contents)
-            summary = run(scenario, job.controller).summary
+            controller = job.controller if isinstance(job.controller, str) else pickle.loads(job.controller)
+            summary = run(scenario, controller).summary
         except Exception as error:
             return Outcome(error=described(error).replace(folder + os.sep, ""))
     if summary["end_reason"] == "interrupted":
@@ -99,6 +107,16 @@ def code_digest() -> str:
     )
     texts = (root.joinpath(*parts).read_text("utf-8") for parts in files if parts[1] not in _NO_PART_IN_A_RUN)
     return _digest("".join(texts).encode())
+
+
+def _pickled(controller: OwnController) -> bytes:
+    """A class from a script or a notebook is sent whole, since a worker could not import it."""
+    try:
+        return cloudpickle.dumps(controller)
+    except Exception as error:
+        raise InputError(
+            f"{controller.name} cannot be sent to a worker ({described(error)}); give it as FILE.py:CLASS"
+        ) from None
 
 
 def _digest(data: bytes) -> str:

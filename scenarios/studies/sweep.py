@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ...models.errors import InputError
+from ..controllers import controller_name
 from ..headlines import flat
 from ..report.sweep import sweep_html
 from ..runner import Progress
@@ -32,9 +33,9 @@ def sweep(
 ) -> pd.DataFrame:
     """Run a scenario file or an example many times. Returns a row for each run.
 
-    `vary` maps dotted keys, or `controller`, to lists of values or to `scipy.stats` distributions. Every
-    combination of the lists is run. With `samples`, each is run that many times, each time with a draw
-    from the distributions and a `plant.seed` of its own, counted from `seed`.
+    `vary` maps dotted keys to lists of values or to `scipy.stats` distributions, and `controller` to a list
+    of what `run` takes. Every combination of the lists is run. With `samples`, each is run that many times,
+    each time with a draw from the distributions and a `plant.seed` of its own, counted from `seed`.
 
     A row has the run's number, its settings, its summary without the timings, and an `error`, which is
     empty unless the run failed. Ctrl-C returns at once, with "interrupted" for the runs still to do.
@@ -93,5 +94,7 @@ def _column(values: list[Any]) -> pd.Series:
 
 
 def _cell(value: Any) -> Any:
-    """A list or a table becomes text, so that rows can be grouped by it."""
+    """A list, a table or a controller's class becomes text, so that rows can be grouped by it."""
+    if callable(value):
+        return controller_name(value)
     return json.dumps(value, default=str) if isinstance(value, list | tuple | dict) else value

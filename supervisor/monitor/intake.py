@@ -51,18 +51,24 @@ class Raw(Bundle):
         return cls(modules, np.zeros(packs, RAW_PACK), np.zeros(packs, RAW_SUB_CELL), np.zeros(1, RAW_SITE))
 
     def measurement(self, layout: Layout) -> Measurement:
-        """The inverse of `Intake.take`, where all packs have reported alike. It shares no array with this."""
-        readings, present = [], self.packs["given"][0]
+        """The inverse of `Intake.take`. It shares no array with this."""
+        readings: list[PackReading | None] = []
+        present = np.bitwise_or.reduce(self.packs["given"])
         columns = {
-            name: self.modules[name].astype(np.int8 if name == "config" else float)
+            name: (1 << n, self.modules[name].astype(np.int8 if name == "config" else float))
             for n, name in enumerate(_ARRAYS)
             if present >> n & 1
         }
         for pack, part, report, sub_cell in zip(
             layout.site.packs, layout.slices, self.packs.tolist(), self.sub_cells.tolist(), strict=True
         ):
-            _, current_a, _, enabled, bad_frames, age_s = report
-            keys: dict[str, Any] = {name: values[part] for name, values in columns.items()}
+            given, current_a, _, enabled, bad_frames, age_s = report
+            if not given:
+                readings.append(None)
+                continue
+            keys: dict[str, Any] = {
+                name: values[part] for name, (bit, values) in columns.items() if given & bit
+            }
             if pack.sub_cell:
                 keys |= {"sub_cell": int(sub_cell[0]), "sub_cell_voltage_v": _known(sub_cell[1])}
             keys |= {"enabled": None if enabled == UNSAID else bool(enabled), "module_age_s": _known(age_s)}

@@ -1,0 +1,139 @@
+"""Which controller a run has: a built-in one by its name, or the user's own."""
+
+import inspect
+import sys
+import types
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from ...models.errors import InputError, suggestion, unreadable
+from ...models.site import Site
+from ..scenario import Scenario
+
+# A built-in controller's name, "FILE.py:Mine", or a class or function that makes a controller for a site.
+ControllerChoice = str | Callable[[Site], Any]
+
+
+@dataclass(frozen=True)
+class OwnController:
+    name: str
+    make: Callable[[Site], Any]
+
+    def __call__(self, site: Site) -> Any:
+        """A new controller. It is given the site alone, and nothing of a scenario's plant or load."""
+        bare = Site.model_construct(**{key: getattr(site, key) for key in Site.model_fields})
+        made = self.make(bare)
+        if not callable(getattr(made, "step", None)):
+            raise InputError(
+                f"{self.name}(site) gave {type(made).__name__}, which has no method step; "
+                "add step(self, measurement, setpoint)"
+            )
+        _check_call(made.step, f"{self.name}.step", "measurement", "setpoint")
+        return made
+
+
+@dataclass(frozen=True)
+class _InFile:
+    """It carries the file's text, so that a sweep's workers can run it without the file."""
+
+    path: Path
+    text: bytes
+    name: str
+
+    def __call__(self, site: Site) -> Any:
+        return getattr(_module(self.path, self.text), self.name)(site)
+
+
+def resolve(choice: ControllerChoice, scenario: Scenario) -> str | OwnController:
+    """Raises `InputError` unless the scenario can run under this controller."""
+    if isinstance(choice, str) and ":" not in choice and not choice.endswith(".py"):
+        if choice not in scenario.controllers:
+            raise InputError(
+                f"{scenario.source} has no controller {choice!r}; {suggestion(choice, scenario.controllers)}"
+            )
+        return choice
+    own = _own(choice)
+    if scenario.lifetime or scenario.architecture != "parallel":
+        table = "lifetime" if scenario.lifetime else scenario.architecture
+        raise InputError(
+            f"{scenario.source}: {own.name} can control only a switched run of parallel packs; "
+            f"remove [{table}], or choose a built-in controller"
+        )
+    return own
+
+
+def controller_name(choice: ControllerChoice) -> str:
+    """As summaries and tables have it."""
+    if isinstance(choice, str):
+        return choice.rpartition(":")[2]
+    if isinstance(choice, OwnController):
+        return choice.name
+    inner = getattr(choice, "func", choice)  # of a functools.partial
+    return getattr(inner, "__name__", type(inner).__name__).strip("<>")
+
+
+def _own(choice: ControllerChoice) -> OwnController:
+    if isinstance(choice, OwnController):
+        return choice
+    if isinstance(choice, str):
+        return _from_file(choice)
+    name = controller_name(choice)
+    if not callable(choice):
+        if hasattr(choice, "step"):
+            raise InputError(f"give the class {name} itself, not an object of it: each run makes its own")
+        raise InputError(f"a controller is a name, 'FILE.py:Class' or a class; got {choice!r:.60}")
+    _check_call(choice, name, "site")
+    return OwnController(name, choice)
+
+
+def _from_file(choice: str) -> OwnController:
+    file, _, name = choice.rpartition(":")
+    if not (file.endswith(".py") and name.isidentifier()):
+        raise InputError(f"controller {choice!r}: write it as FILE.py:CLASS, such as mine.py:Mine")
+    path = Path(file).expanduser()
+    try:
+        text = path.read_bytes()
+    except OSError as error:
+        raise unreadable(path, error) from None
+    module = _module(path.absolute(), text)
+    if not callable(make := getattr(module, name, None)):
+        own = [
+            key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__
+        ]
+        hint = suggestion(name, own) if own else "add it"
+        raise InputError(f"{path}: has no class {name!r}; {hint}")
+    _check_call(make, name, "site")
+    return OwnController(name, _InFile(path.absolute(), text, name))
+
+
+@cache
+def _module(path: Path, text: bytes) -> types.ModuleType:
+    """Run a file as a module. Like a script, it can import the files beside it."""
+    try:
+        code = compile(text, str(path), "exec")
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"{path}: is not valid Python: {error}") from None
+    module = types.ModuleType(f"_controller_{len(sys.modules)}_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # where dataclasses and pickle look for it
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    exec(code, vars(module))
+    return module
+
+
+def _check_call(function: Callable[..., Any], name: str, *arguments: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # compiled code need not tell
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        taken = ", ".join(signature.parameters) or "nothing"
+        raise InputError(
+            f"{name} is called with {' and '.join(arguments)}, but takes {taken}; change its arguments"
+        ) from None

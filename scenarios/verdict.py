@@ -1,0 +1,147 @@
+"""Whether a run was good, and what in it needs attention."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from .quantities import duration, energy, power
+
+if TYPE_CHECKING:
+    from .result import Result
+
+Grade = Literal["good", "attention", "unsafe"]
+
+# Each end reason, and whether it is how a good run ends.
+_ENDINGS = {
+    "load finished": ("The load ran to its end.", True),
+    "empty": ("The battery ran empty after {}: too little charge was left to carry the load.", False),
+    "full": ("The battery became full after {}: it could take no more of what the load fed in.", False),
+    "charged": ("The charge was complete after {}.", True),
+    "charge stopped": ("The charge ended with a module far from full: the packs could take no more.", False),
+    "overload": ("After {}, the load asked for more than the battery could carry within its limits.", False),
+    "cycle timed out": ("A half of the cycle was cut off: the stated limit did not fall in time.", False),
+    "worn out": ("Service ended after {}, when the weakest module's health fell to lifetime.end_soh.", True),
+    "duty not met": ("Service ended after {}, when the battery could no longer carry all of its duty.", True),
+    "recording ended": ("This is a recorded run, so only what the supervisor saw can be judged.", True),
+    "interrupted": ("The run was interrupted after {}. These are the results so far.", False),
+}
+# Each of the judge's limits in words, and how the furthest excess over it is shown.
+_LIMITS = {
+    "link_voltage": ("the link's highest voltage", "{:.3g} V"),
+    "current": ("a current rating", "{:.1%}"),
+    "cell_voltage": ("a cell's voltage limit", "{:.3g} V"),
+    "soc": ("the SoC window", "{:.1%} of SoC"),
+    "temperature": ("a temperature limit", ""),
+    "link_window": ("the link's window", ""),
+}
+# From these on, a figure needs attention.
+_SOC_SPREAD = 0.1  # a tenth of some module's charge would be left when the first is empty
+_TEMPERATURE_SPREAD_C = 10.0  # the hottest module ages about twice as fast as the coolest
+_USABLE = 0.95  # the reference sites reach 98 %
+_UNSERVED = 0.005  # of the energy asked for: more than the moments in which a limit catches up with a step
+_ABOVE_CAP = 0.005  # of the cap, for the same reason
+_FALLBACK = 0.01  # of the periods
+_MOST_KINDS = 5  # of fault that are named
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`findings` are sentences, the gravest first."""
+
+    grade: Grade
+    headline: str
+    findings: tuple[str, ...]
+
+
+def verdict_on(result: "Result") -> Verdict:
+    summary = result.summary
+    sentence, is_normal = _ENDINGS.get(summary["end_reason"], (f"It ended: {summary['end_reason']}.", False))
+    ending = sentence.replace("{}", duration(summary["duration_s"]))
+    if "life_years" in summary and summary["end_reason"] == "load finished":
+        ending = f"The battery was still in service after {duration(summary['duration_s'])}."
+    exceeded = tuple(limits_exceeded(summary))
+    others = (*_faults(result), *_service(summary), *_balance(result), *result._context.cautions)
+    findings = (*exceeded, *(() if is_normal else (ending,)), *others)
+    if exceeded:
+        return Verdict("unsafe", "A limit was exceeded.", findings)
+    is_judged = summary.get("limit_violations") is not None
+    safe = " No limit was exceeded." * is_judged
+    if findings:
+        count = "One thing needs" if len(findings) == 1 else f"{len(findings)} things need"
+        return Verdict("attention", f"{count} attention.{f' {ending}' * is_normal}{safe}", findings)
+    return Verdict("good", f"Nothing needs attention. {ending}{safe}", ())
+
+
+def limits_exceeded(summary: Mapping[str, Any]) -> Iterator[str]:
+    """A sentence for each limit that was exceeded."""
+    counts, furthest = summary.get("violations_by_limit", {}), summary.get("excess_by_limit", {})
+    length = f" of {duration(summary['period_s'])}" if "period_s" in summary else ""
+    for limit, count in counts.items():
+        if not count:
+            continue
+        words, form = _LIMITS.get(limit, (f"the limit on {limit.replace('_', ' ')}", ""))
+        text = f"The battery went beyond {words} in {count:,} period{'s' * (count > 1)}{length}"
+        if form and furthest.get(limit):
+            text += f", by up to {form.format(furthest[limit])}"
+        elif limit == "link_window":
+            text += ", and the link ranged from {lowest_link_voltage_v:.4g} to {highest_link_voltage_v:.4g} V"
+        yield f"{text.format(**summary)}."
+    if summary.get("limit_violations") and not any(counts.values()):
+        yield f"A limit was exceeded in {summary['limit_violations']:,} periods{length}."
+
+
+def _faults(result: "Result") -> Iterator[str]:
+    began = [event for event in result.events if event.active]
+    kinds = Counter(event.kind for event in began)
+    for kind, count in list(kinds.items())[:_MOST_KINDS]:
+        first = next(event for event in began if event.kind == kind)
+        more = f", and {count - 1:,} more of that kind" * (count > 1)
+        yield f"Fault at {duration(first.time_s)}: {first}{more}."
+    if len(kinds) > _MOST_KINDS:
+        yield f"There were {len(kinds) - _MOST_KINDS} more kinds of fault; see the events."
+    summary = result.summary
+    periods = summary["duration_s"] / summary.get("period_s", 1.0)
+    if summary.get("fallback_periods", 0) > _FALLBACK * periods:
+        yield f"The guard refused the plan in {summary['fallback_periods'] / periods:.0%} of the periods."
+
+
+def _service(summary: Mapping[str, Any]) -> Iterator[str]:
+    unserved_wh, shaving = summary.get("unserved_wh") or 0.0, summary.get("peak_shaving")
+    asked_wh = unserved_wh + (summary.get("served_wh") or 0.0)
+    if shaving and shaving["grid_peak_w"] > (1 + _ABOVE_CAP) * shaving["cap_w"]:
+        cause = (
+            "The battery's charge or its limits"
+            if 2 * unserved_wh > shaving["above_cap_wh"]
+            else "The inverter's rating"
+        )
+        yield (
+            f"The cap of {power(shaving['cap_w'])} was not held: the grid's peak was "
+            f"{power(shaving['grid_peak_w'])}, and {energy(shaving['above_cap_wh'])} came from above the cap. "
+            f"{cause} fell short."
+        )
+    elif unserved_wh > _UNSERVED * asked_wh:
+        yield (
+            f"Of the {energy(asked_wh)} that the load asked for, {energy(unserved_wh)} "
+            f"({unserved_wh / asked_wh:.1%}) were not served."
+        )
+    usable = summary.get("usable_fraction")
+    if usable is not None and usable < _USABLE and summary["end_reason"] == "load finished":
+        yield f"Only {usable:.1%} of the modules' energy left them in the discharge."
+
+
+def _balance(result: "Result") -> Iterator[str]:
+    summary = result.summary
+    if "life_years" in summary:
+        return
+    if (summary.get("soc_spread") or 0.0) > _SOC_SPREAD:
+        text = f"The modules ended {100 * summary['soc_spread']:.0f} percentage points of SoC apart"
+        socs = result._snapshots.arrays()[1].get("soc")
+        text += "." if socs is None else f", and began {100 * np.ptp(socs[0]):.0f} apart."
+        if count := summary.get("calibrating_modules"):
+            text += f" The supervisor was holding {count} of them apart, to calibrate (control.calibrate)."
+        yield text
+    if (summary.get("temperature_spread_c") or 0.0) > _TEMPERATURE_SPREAD_C:
+        yield f"The hottest module ended {summary['temperature_spread_c']:.0f} °C above the coolest."
