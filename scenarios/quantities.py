@@ -49,7 +49,7 @@ def power(value_w: float) -> str:
 
 
 def _with_prefix(symbol: str, largest: float) -> Unit:
-    prefixes = (("G", 1e9), ("M", 1e6), ("k", 1e3))
+    prefixes = (("G", 1e9), ("M", 1e6), ("k", 1e3), ("", 1.0), ("m", 1e-3))
     found = (Unit(prefix + symbol, size) for prefix, size in prefixes if abs(largest) >= size)
     return next(found, Unit(symbol, 1.0))
 

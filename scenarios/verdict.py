@@ -112,15 +112,12 @@ def _service(summary: Mapping[str, Any]) -> Iterator[str]:
     unserved_wh, shaving = summary.get("unserved_wh") or 0.0, summary.get("peak_shaving")
     asked_wh = unserved_wh + (summary.get("served_wh") or 0.0)
     if shaving and shaving["grid_peak_w"] > (1 + _ABOVE_CAP) * shaving["cap_w"]:
-        cause = (
-            "The battery's charge or its limits"
-            if 2 * unserved_wh > shaving["above_cap_wh"]
-            else "The inverter's rating"
-        )
+        by_battery = 2 * unserved_wh > shaving["above_cap_wh"]
+        cause = "The battery's charge or its limits" if by_battery else "The inverter's rating"
         yield (
             f"The cap of {power(shaving['cap_w'])} was not held: the grid's peak was "
-            f"{power(shaving['grid_peak_w'])}, and {energy(shaving['above_cap_wh'])} came from above the cap. "
-            f"{cause} fell short."
+            f"{power(shaving['grid_peak_w'])}, and {energy(shaving['above_cap_wh'])} came from above "
+            f"the cap. {cause} fell short."
         )
     elif unserved_wh > _UNSERVED * asked_wh:
         yield (

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -25,3 +26,19 @@ def clock(monkeypatch):
         monkeypatch.setattr(module, "time", clock)
     monkeypatch.setattr(SocketCan, "clock", clock)
     return clock
+
+
+@pytest.fixture
+def multipack(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder. Returns the exit status, standard output and standard error."""
+    from multipack.scenarios import cli
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["multipack", *arguments])
+        with pytest.raises(SystemExit) as end:
+            cli.main()
+        return end.value.code, *capsys.readouterr()
+
+    return call

@@ -1,16 +1,14 @@
-"""`run`, `compare` and `examples`, as a user meets them."""
+"""`run` and `examples`, as a user meets them."""
 
 import itertools
 import json
 import re
 import signal
-import sys
 
 import pandas as pd
 import pytest
 
 from multipack.models.stage import in_python
-from multipack.scenarios import cli
 from multipack.scenarios.parallel import ParallelSystem
 
 SHORT = ("--set", "load.duration_s=15")
@@ -18,20 +16,6 @@ CONTRACT = {
     "end_reason", "duration_s", "energy_out_wh", "voltage_rms_error_v", "current_rms_error_a",
     "switches_per_module_s", "soc_spread", "limit_violations",
 }  # fmt: skip
-
-
-@pytest.fixture
-def multipack(tmp_path, monkeypatch, capsys):
-    """Returns the exit status, standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["multipack", *arguments])
-        with pytest.raises(SystemExit) as end:
-            cli.main()
-        return end.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_an_example_is_printed_saved_and_run_from_a_file_to_a_report(multipack, tmp_path):
@@ -60,13 +44,6 @@ def test_an_example_is_printed_saved_and_run_from_a_file_to_a_report(multipack, 
 def test_without_out_each_run_gets_a_folder_of_its_own(multipack):
     assert "results/two-packs/report.html" in multipack("run", "two-packs", *SHORT)[1]
     assert "results/two-packs-2/report.html" in multipack("run", "two-packs", *SHORT)[1]
-
-
-def test_compare_sets_the_controllers_side_by_side(multipack):
-    summaries = json.loads(multipack("compare", "two-packs", *SHORT, "--json")[1])
-    assert [summary["controller"] for summary in summaries.values()] == ["mpc", "threshold", "fixed"]
-    assert summaries["fixed"]["switches_per_module_s"] == 0
-    assert multipack("compare", "two-packs", *SHORT)[1].split()[:3] == list(summaries)
 
 
 @pytest.mark.parametrize(

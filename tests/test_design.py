@@ -13,6 +13,7 @@ from multipack.models.errors import InputError
 from multipack.models.levels import Bridges, Span
 from multipack.models.propose import propose
 from multipack.scenarios.cli import app
+from multipack.scenarios.design import Duty, describe, open_cell
 
 # Tables 1 and 2 of US 2025/0266693 A1, from 150 cells up in steps of 3. A dash is a gap.
 DESIGN_1 = (
@@ -135,3 +136,24 @@ def test_text_output():
 def test_bad_input(line):
     with pytest.raises(InputError):
         invoke(line)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_window_agrees_with_trying_every_level_at_every_soc(seed):
+    random = np.random.default_rng(seed)
+    groups = [Bridges(int(random.integers(1, 7)), int(random.integers(1, 25))) for _ in range(1 + seed % 2)]
+    cell, reached = open_cell(("lfp", "nmc")[seed % 3 == 0]), levels.reachable(groups)
+    low_v = random.uniform(1, 3.5) * reached[-1]
+    high_v = low_v * random.uniform(1.02, 1.6)
+    soc = np.linspace(0, 1, 20_001)
+    link_v = np.outer(np.interp(soc, cell.ocv.soc, cell.ocv.voltage_v), reached)
+    within = ((low_v <= link_v) & (link_v <= high_v)).any(axis=1)
+    window = describe(groups, Duty(cell, (low_v, high_v), 100, 2e-4), 1)["window"]
+    assert window["soc_share"] == pytest.approx(within.mean(), abs=1e-3)
+    assert window["works"] == within.all()
+
+
+def test_a_rack_of_coarse_modules_works_behind_an_inverters_window(multipack):
+    out = multipack("design", "9x16", "--cell", "lfp", "--voltage-v", "300:420")[1]
+    assert "works from full to empty" in out and "out of reach" not in out
+    assert "add modules" in multipack("design", "6x16", "--cell", "lfp", "--voltage-v", "300:420")[1]

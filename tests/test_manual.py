@@ -39,6 +39,7 @@ PERIODS = 20
 REAL_TIME = ["--set", "control.period_s=0.1", "--no-keep-awake"]
 # What is added to a command, to keep it short and on loopback. The last of a repeated option counts.
 SHORTER = {
+    "compare": ["--no-cycle"],
     "sweep": ["--workers", "1"],
     "tune": ["--workers", "1", "--trials", "2", "--seeds", "1"],
     "emulate": ["--port", "0", "--duration-s", "0.2", *REAL_TIME],
@@ -66,7 +67,7 @@ def stand_ins(tmp_path_factory):
     }.items():
         (folder / f"{name}.csv").write_text(text)
     for page in PAGES.values():
-        for name, text in re.findall(r"Save this as `(.+?)`.*\n\n```toml\n([^`]*)", page):
+        for name, text in re.findall(r"Save this as `(.+?)`.*\n\n```(?:toml|python)\n([^`]*)", page):
             (folder / name).write_text(text)
     return folder
 
@@ -76,6 +77,7 @@ def as_user(stand_ins, tmp_path, monkeypatch):
     """In a folder of the user's files, where every scenario ends after a few periods."""
     shutil.copytree(stand_ins, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     read = Scenario.from_dict.__func__
 
     def shortened(cls, data, **keys):

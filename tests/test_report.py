@@ -101,9 +101,10 @@ def test_a_day_is_under_ten_megabytes_and_keeps_a_peak_of_one_period():
     html = report_html(result)
     assert len(html.encode()) < 10e6
     drawn = plots(html)
-    time_s, voltage_v = (numbers(drawn["Link voltage"][0][axis]) for axis in "xy")
+    time_h, voltage_v = (numbers(drawn["Link voltage"][0][axis]) for axis in "xy")
     assert (voltage_v.max(), voltage_v.min()) == (50, -40)
-    assert time_s[[voltage_v.argmax(), voltage_v.argmin()]] == pytest.approx([20_000.2, 60_000.6], abs=0.4)
+    peaks_s = 3600 * time_h[[voltage_v.argmax(), voltage_v.argmin()]]
+    assert peaks_s == pytest.approx([20_000.2, 60_000.6], abs=0.4)
     assert [numbers(trace["y"]).max() for trace in drawn["Pack currents"] if trace["name"] == "pack 1"] == [9]
 
 
@@ -131,7 +132,7 @@ def test_what_a_run_lacks_is_left_out_and_its_own_charts_are_added():
     chart = Chart("Spectrum", "Order", "Amplitude (V)", np.arange(3.0), {"v": np.array([5.0, 1, 2])}, "bars")
     html = report_html(made_up(full=False, charts=[chart]))
     drawn = plots(html)
-    assert list(drawn) == ["Link voltage", "Load", "Pack currents", "Module SoC", "Spectrum"]
+    assert list(drawn) == ["Load", "Link voltage", "Pack currents", "Module SoC", "Spectrum"]
     assert numbers(drawn["Spectrum"][0]["y"]).tolist() == [5, 1, 2]
     assert "<dd>1.23%</dd>" in html
 
@@ -200,7 +201,7 @@ def test_in_a_browser_it_is_offline_plain_and_zooms_as_one(saved, browser):
     )
     assert set(AWKWARD) <= set(legends)
     assert f"in pack {AWKWARD[1]}, module 7" in browser.evaluate(
-        "document.querySelectorAll('table')[1].textContent"
+        "document.querySelectorAll('table')[0].textContent"
     )
     assert browser.evaluate("document.querySelectorAll('b, canvas').length") == 0
 
@@ -227,3 +228,28 @@ def test_on_a_phone_a_sweeps_report_fits_and_keeps_names_plain(tmp_path, browser
     assert browser.complaints() == []
     browser.evaluate("console.error('heard')")
     assert len(browser.complaints()) == 1
+
+
+def test_a_power_is_drawn_as_a_power_over_hours_with_the_window_and_the_limits(tmp_path):
+    (tmp_path / "meter.csv").write_text("time_s,power_w\n0,1500\n10800,1500\n")
+    changes = {"load.file": "meter.csv", "control.period_s": 10, "load.at_limit": "curtail"}
+    result = run(write_scenario(tmp_path), overrides=changes)
+    html = report_html(result)
+    drawn = {
+        title: [(trace["name"], numbers(trace["x"]), numbers(trace["y"])) for trace in traces]
+        for title, traces in plots(html).items()
+        if title in ("Load", "Link voltage", "Cell voltage")
+    }
+    (_, hours, asked_kw), (_, _, served_kw), (_, _, limit_kw), _ = drawn["Load"]
+    assert (hours.max(), asked_kw.min(), served_kw.max()) == pytest.approx((3, 1.5, 1.5), rel=1e-3)
+    assert max(served_kw[-1], limit_kw[-1]) < 0.1 < 1.5 < limit_kw[5]
+    assert [y[0] for name, _, y in drawn["Link voltage"] if name == "window"] == pytest.approx([45.6, 56])
+    assert [y[0] for name, _, y in drawn["Cell voltage"] if name == "limit"] == pytest.approx([2.8, 4.2])
+    assert 2.8 < drawn["Cell voltage"][0][2].min() < 3.3
+    assert (
+        html.index("were not served")
+        < html.index("<dl>")
+        < html.index('class="plot')
+        < html.index("utf-8 text")
+    )
+    assert not [name for name in result.timeseries if "window" in name or "cell" in name]
