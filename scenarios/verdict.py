@@ -43,6 +43,7 @@ _TEMPERATURE_SPREAD_C = 10.0  # the hottest module ages about twice as fast as t
 _USABLE = 0.95  # the reference sites reach 98 %
 _UNSERVED = 0.005  # of the energy asked for: more than the moments in which a limit catches up with a step
 _ABOVE_CAP = 0.005  # of the cap, for the same reason
+_FIRST_PERIODS = 2  # in which a supervisor that has just started allows the load little or nothing
 _FALLBACK = 0.01  # of the periods
 _MOST_KINDS = 5  # of fault that are named
 
@@ -93,6 +94,10 @@ def limits_exceeded(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"A limit was exceeded in {summary['limit_violations']:,} periods{length}."
 
 
+def _periods(summary: Mapping[str, Any]) -> float:
+    return summary["duration_s"] / summary.get("period_s", 1.0)
+
+
 def _faults(result: "Result") -> Iterator[str]:
     began = [event for event in result.events if event.active]
     kinds = Counter(event.kind for event in began)
@@ -103,7 +108,7 @@ def _faults(result: "Result") -> Iterator[str]:
     if len(kinds) > _MOST_KINDS:
         yield f"There were {len(kinds) - _MOST_KINDS} more kinds of fault; see the events."
     summary = result.summary
-    periods = summary["duration_s"] / summary.get("period_s", 1.0)
+    periods = _periods(summary)
     if summary.get("fallback_periods", 0) > _FALLBACK * periods:
         yield f"The guard refused the plan in {summary['fallback_periods'] / periods:.0%} of the periods."
 
@@ -119,7 +124,7 @@ def _service(summary: Mapping[str, Any]) -> Iterator[str]:
             f"{power(shaving['grid_peak_w'])}, and {energy(shaving['above_cap_wh'])} came from above "
             f"the cap. {cause} fell short."
         )
-    elif unserved_wh > _UNSERVED * asked_wh:
+    elif unserved_wh > max(_UNSERVED, _FIRST_PERIODS / max(_periods(summary), 1.0)) * asked_wh:
         yield (
             f"Of the {energy(asked_wh)} that the load asked for, {energy(unserved_wh)} "
             f"({unserved_wh / asked_wh:.1%}) were not served."

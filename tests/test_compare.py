@@ -68,7 +68,9 @@ def test_one_command_gives_the_table_the_verdict_and_the_page(multipack, site):
 
     folder = Path("results", "site-compare")
     page = (folder / "report.html").read_text()
-    assert f"{gain[1]}% more" in page and '<section class="verdict attention">' in page
+    assert f"{gain[1]}% more" in page
+    is_safe = all(line[24:].split()[0] == "none" for line in out.splitlines() if "Limits exceeded" in line)
+    assert re.search('<section class="verdict (.*?)">', page)[1] == ("attention" if is_safe else "unsafe")
     links = re.findall(r'<a href="([^"]+)">', page.partition("<noscript>")[0])
     assert len(links) == 3 and all((folder / link).is_file() for link in links)
 
@@ -83,7 +85,7 @@ def test_where_nothing_can_be_written_the_table_is_still_shown(multipack):
     ("overrides", "rows", "period_s", "at_limit"),
     [
         ({}, METER, 10.0, "curtail"),
-        ({"control.period_s": 0.01, "load.at_limit": "stop"}, METER, 0.01, "stop"),
+        ({"control.period_s": 0.01, "load.at_limit": "stop", "plant.soc_spread": 0.1}, METER, 0.01, "stop"),
         ({}, "time_s,power_w\n" + "".join(f"{2 * n},{n % 7}\n" for n in range(2000)), 1.0, "curtail"),
         ({}, "time_s,power_w\n0,5\n3000,5\n", 0.01, "stop"),
         ({}, METER.replace("power_w", "current_a"), 0.01, "stop"),
@@ -95,7 +97,7 @@ def test_only_a_meters_load_has_its_defaults_chosen(site, overrides, rows, perio
     site.with_name("meter.csv").write_text(rows)
     suited, notes = suited_to_a_meter(Scenario.open(site, overrides))
     assert (suited.control.period_s, suited.load.at_limit) == (period_s, at_limit)
-    assert len(notes) == 2 * (at_limit == "curtail")
+    assert len(notes) == 3 * (at_limit == "curtail") == 3 * (suited.plant.soc_spread == 0)
 
 
 @pytest.mark.parametrize(

@@ -29,8 +29,11 @@ def contenders(scenario: Scenario, more: Iterable[ControllerChoice]) -> dict[str
 
 
 def suited_to_a_meter(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """The defaults of a scenario suit a drive: a period of 10 ms, and a load that stops at the first limit.
-    For a meter's hours, choose others where the file leaves them out. Returns notes on what was chosen."""
+    """The defaults of a scenario suit a drive: a period of 10 ms, a load that stops at the first limit, and
+    modules that start out of balance. For a meter's hours, choose others where the file leaves them out.
+
+    Returns the scenario, and notes on what was chosen.
+    """
     section, notes = scenario.load, []
     if scenario.lifetime or scenario.architecture != "parallel" or section.file is None or section.repeat > 1:
         return scenario, notes
@@ -40,6 +43,11 @@ def suited_to_a_meter(scenario: Scenario) -> tuple[Scenario, list[str]]:
     if "at_limit" not in section.model_fields_set:
         scenario = scenario.model_copy(update={"load": section.model_copy(update={"at_limit": "curtail"})})
         notes.append('the grid takes what the battery cannot (load.at_limit = "curtail")')
+    if not {"soc_spread", "module_soc"} & scenario.plant.model_fields_set:
+        scenario = scenario.model_copy(
+            update={"plant": scenario.plant.model_copy(update={"soc_spread": 0.0})}
+        )
+        notes.append("the modules start at one SoC, as a fixed pack's would (or set plant.soc_spread)")
     periods_s = [period_s for period_s in _PERIODS_S if period_s <= load.step_s * (1 + 1e-6)]
     if "period_s" not in scenario.control.model_fields_set and periods_s:
         scenario = _with_period(scenario, periods_s[-1])
