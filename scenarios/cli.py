@@ -16,7 +16,8 @@ from .commands._common import INTERRUPTED
 _UsageError: Any = typer.BadParameter.__base__  # typer does not export it
 _FIRST = ("run", "compare", "examples")  # in the help
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+# Plain help, because rich's tables cut long flags short in a narrow terminal.
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _show_version(asked: bool) -> None:
@@ -39,7 +40,8 @@ def _register() -> None:
         module.name for module in pkgutil.iter_modules(commands.__path__) if not module.name.startswith("_")
     ]
     for name in dict.fromkeys([*_FIRST, *found]):
-        app.command(name)(getattr(import_module(f"{commands.__name__}.{name}"), name))
+        command = getattr(import_module(f"{commands.__name__}.{name}"), name)
+        app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 _register()

@@ -14,7 +14,8 @@ from ..models.errors import InputError
 from ..supervisor.hardware.recording.reader import files_of
 from ..supervisor.hardware.recording.replay import Playback, Progress, Step, playing
 from ..supervisor.messages import Event, asked_v, window_v
-from .result import SUMMARY_FORMAT, Context, Result, limits_of
+from .result import SUMMARY_FORMAT, Result
+from .run_data import Context, limits_of
 from .series import WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 
 _MOST_EVENTS = 10_000

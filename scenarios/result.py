@@ -2,8 +2,6 @@
 
 import csv
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -11,9 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from ..models.kernel import Floats
-from ..models.site import Site
 from ..supervisor.messages import Event
-from .loads.peak_shaving import GridDraw
+from .run_data import Context, RunData
 from .series import REPORT_COLUMNS, Series, Snapshots
 from .system import Chart
 from .writing import as_text, prepare_folder, replace_files
@@ -34,41 +31,16 @@ class Recorded(Protocol):
     events: list[Event]
 
 
-@dataclass(frozen=True)
-class Context:
-    """What a run's report and verdict need beyond its summary and its series."""
-
-    load: Series | None = None  # with `demand.COLUMNS`
-    is_power: bool = False  # the load was given as a power
-    grid: GridDraw | None = None
-    # The limits to draw, by the name of a snapshot's quantity, or "cell_v".
-    limits: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    # Two kinds of the summary's notes: how the load was read, and those that need attention.
-    load_notes: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
-
-
-def limits_of(site: Site) -> dict[str, tuple[float, ...]]:
-    """For `Context.limits`."""
-    cells = [site.cell_of(pack, group) for pack in site.packs for group in pack.groups]
-    return {
-        "soc": (site.control.min_soc, site.control.max_soc),
-        "cell_v": tuple({value for cell in cells for value in (cell.min_voltage_v, cell.max_voltage_v)}),
-        "temperature_c": tuple(
-            {c for cell in cells for c in (cell.min_temperature_c, cell.max_temperature_c)}
-        ),
-    }
-
-
 class Result:
     """`summary` has the figures of `summary.json`, and `events` the faults that came and went."""
 
     def __init__(
         self, summary: dict[str, Any], system: Recorded, charts: list[Chart], context: Context | None = None
     ) -> None:
-        self.summary, self._context = summary, context or Context()
-        self.events = tuple(system.events)
-        self._series, self._snapshots, self._charts = system.series, system.snapshots, charts
+        self.summary, self.events = summary, tuple(system.events)
+        self._data = RunData(
+            summary, self.events, system.series, system.snapshots, charts, context or Context()
+        )
 
     @cached_property
     def timeseries(self) -> "pd.DataFrame":
@@ -83,7 +55,7 @@ class Result:
         """Truth and estimates, a row for each module at each of up to 1200 times."""
         import pandas as pd
 
-        places, (times_s, values) = self._snapshots.places, self._snapshots.arrays()
+        places, (times_s, values) = self._data.snapshots.places, self._data.snapshots.arrays()
         frame = pd.DataFrame(places * len(times_s), columns=["pack", "module"])
         frame.insert(0, "time_s", np.repeat(times_s, len(places)))
         return frame.assign(**{name: array.ravel() for name, array in values.items()})
@@ -92,7 +64,7 @@ class Result:
         """The report's plots on one time axis, as a plotly figure."""
         from .report import overview
 
-        return overview(self)
+        return overview(self._data)
 
     def save(self, folder: str | Path) -> None:
         """Write the three files. Earlier ones are replaced only once all the new ones are complete."""
@@ -100,7 +72,7 @@ class Result:
 
         files = {
             "timeseries.csv": self._write_series,
-            "report.html": report_html(self),
+            "report.html": report_html(self._data),
             "summary.json": json.dumps(self.summary, indent=2) + "\n",
         }
         replace_files(prepare_folder(folder), files)
@@ -108,7 +80,7 @@ class Result:
     def _repr_html_(self) -> str:
         from .report import summary_html
 
-        return summary_html(self)
+        return summary_html(self._data)
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -116,14 +88,14 @@ class Result:
 
     def _for_users(self, rows: slice = slice(None)) -> tuple[list[str], Floats]:
         """The series, without the columns that only the report draws."""
-        kept = [n for n, name in enumerate(self._series.columns) if name not in REPORT_COLUMNS]
-        return [self._series.columns[n] for n in kept], self._series.arrays()[0][rows, kept]
+        kept = [n for n, name in enumerate(self._data.series.columns) if name not in REPORT_COLUMNS]
+        return [self._data.series.columns[n] for n in kept], self._data.series.arrays()[0][rows, kept]
 
     def _write_series(self, path: Path) -> None:
         with path.open("w", encoding="utf-8", newline="") as file:
             names = self._for_users(slice(0))[0]
             csv.writer(file, lineterminator="\n").writerow(map(as_text, names))
             line = ",".join(["%.12g"] * len(names)) + "\n"
-            for start in range(0, len(self._series.arrays()[0]), _ROWS_AT_ONCE):
+            for start in range(0, len(self._data.series.arrays()[0]), _ROWS_AT_ONCE):
                 rows = self._for_users(slice(start, start + _ROWS_AT_ONCE))[1].round(6) + 0.0
                 file.write(line * len(rows) % tuple(rows.ravel().tolist()))

@@ -21,7 +21,8 @@ from .loads.peak_shaving import GridDraw
 from .loads.upkeep import Trader
 from .loads.whole_cycle import WholeCycle, uneven_power
 from .parallel import ParallelSystem
-from .result import SUMMARY_FORMAT, Context, Result, limits_of
+from .result import SUMMARY_FORMAT, Result
+from .run_data import Context, limits_of
 from .scenario import ControllerName, Scenario, as_built
 from .strings import string_system
 from .system import System

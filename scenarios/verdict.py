@@ -3,14 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from .quantities import duration, energy, power
-
-if TYPE_CHECKING:
-    from .result import Result
+from .run_data import RunData
 
 Grade = Literal["good", "attention", "unsafe"]
 
@@ -57,14 +55,14 @@ class Verdict:
     findings: tuple[str, ...]
 
 
-def verdict_on(result: "Result") -> Verdict:
-    summary = result.summary
+def verdict_on(run: RunData) -> Verdict:
+    summary = run.summary
     sentence, is_normal = _ENDINGS.get(summary["end_reason"], (f"It ended: {summary['end_reason']}.", False))
     ending = sentence.replace("{}", duration(summary["duration_s"]))
     if "life_years" in summary and summary["end_reason"] == "load finished":
         ending = f"The battery was still in service after {duration(summary['duration_s'])}."
     exceeded = tuple(limits_exceeded(summary))
-    others = (*_faults(result), *_service(summary), *_balance(result), *result._context.cautions)
+    others = (*_faults(run), *_service(summary), *_balance(run), *run.context.cautions)
     findings = (*exceeded, *(() if is_normal else (ending,)), *others)
     if exceeded:
         return Verdict("unsafe", "A limit was exceeded.", findings)
@@ -98,8 +96,8 @@ def _periods(summary: Mapping[str, Any]) -> float:
     return summary["duration_s"] / summary.get("period_s", 1.0)
 
 
-def _faults(result: "Result") -> Iterator[str]:
-    began = [event for event in result.events if event.active]
+def _faults(run: RunData) -> Iterator[str]:
+    began = [event for event in run.events if event.active]
     kinds = Counter(event.kind for event in began)
     for kind, count in list(kinds.items())[:_MOST_KINDS]:
         first = next(event for event in began if event.kind == kind)
@@ -107,7 +105,7 @@ def _faults(result: "Result") -> Iterator[str]:
         yield f"Fault at {duration(first.time_s)}: {first}{more}."
     if len(kinds) > _MOST_KINDS:
         yield f"There were {len(kinds) - _MOST_KINDS} more kinds of fault; see the events."
-    summary = result.summary
+    summary = run.summary
     periods = _periods(summary)
     if summary.get("fallback_periods", 0) > _FALLBACK * periods:
         yield f"The guard refused the plan in {summary['fallback_periods'] / periods:.0%} of the periods."
@@ -134,13 +132,13 @@ def _service(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"Only {usable:.1%} of the modules' energy left them in the discharge."
 
 
-def _balance(result: "Result") -> Iterator[str]:
-    summary = result.summary
+def _balance(run: RunData) -> Iterator[str]:
+    summary = run.summary
     if "life_years" in summary:
         return
     if (summary.get("soc_spread") or 0.0) > _SOC_SPREAD:
         text = f"The modules ended {100 * summary['soc_spread']:.0f} percentage points of SoC apart"
-        socs = result._snapshots.arrays()[1].get("soc")
+        socs = run.snapshots.arrays()[1].get("soc")
         text += "." if socs is None else f", and began {100 * np.ptp(socs[0]):.0f} apart."
         if count := summary.get("calibrating_modules"):
             text += f" The supervisor was holding {count} of them apart, to calibrate (control.calibrate)."

@@ -24,7 +24,7 @@ SMALL = {
 
 
 def chart(result, title):
-    return next(chart for chart in result._charts if chart.title == title)
+    return next(chart for chart in result._data.charts if chart.title == title)
 
 
 @pytest.mark.parametrize("frequency_hz", [50.0, 49.7, 60.0])

@@ -197,7 +197,7 @@ def test_a_long_series_is_thinned_and_keeps_its_peaks(monkeypatch):
     thinned = run(site)
     assert 50 <= len(thinned.timeseries) <= 100
     assert thinned.timeseries.merge(whole).shape == thinned.timeseries.shape
-    assert thinned._series.arrays()[1][:, 1].min() == pytest.approx(whole.link_voltage_v.min())
+    assert thinned._data.series.arrays()[1][:, 1].min() == pytest.approx(whole.link_voltage_v.min())
 
 
 @pytest.mark.parametrize("period_s", [0.1, 2.0])

@@ -165,7 +165,7 @@ def test_a_run_reports_its_time_outside_the_window():
     assert summary["limit_violations"] == summary["violations_by_limit"]["link_window"] == 4
     assert summary["lowest_link_voltage_v"] == link_v.min() < 710
     assert summary["highest_link_voltage_v"] == pytest.approx(720.0)
-    assert "Time outside the window" in report_html(result)
+    assert "Time outside the window" in report_html(result._data)
 
 
 def integrated_peak_a(sources_v, resistances_ohm, inductance_h, capacitance_f, start_v, load_a=0.0):

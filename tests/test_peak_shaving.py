@@ -32,8 +32,8 @@ def test_the_battery_supplies_what_is_above_the_cap_and_recharges_below_it():
     assert result.summary["peak_shaving"] == pytest.approx(
         {"cap_w": 3000, "building_peak_w": 5000, "grid_peak_w": 3000, "above_cap_wh": 0}, abs=1e-6
     )
-    assert verdict_on(result).grade == "good"
-    assert "At the grid" in report_html(result)
+    assert verdict_on(result._data).grade == "good"
+    assert "At the grid" in report_html(result._data)
 
 
 def test_the_inverters_rating_leaves_the_rest_to_the_grid():
@@ -41,7 +41,7 @@ def test_the_inverters_rating_leaves_the_rest_to_the_grid():
     assert result.summary["peak_shaving"]["grid_peak_w"] == pytest.approx(3800)
     assert result.summary["peak_shaving"]["above_cap_wh"] == pytest.approx(200)
     assert result.summary["served_wh"] == pytest.approx((1200 + 500) / 4 / 0.9)
-    assert "The inverter's rating fell short" in verdict_on(result).findings[0]
+    assert "The inverter's rating fell short" in verdict_on(result._data).findings[0]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -52,9 +52,9 @@ def test_the_grid_and_the_battery_add_up_to_the_building_also_when_it_is_full_or
     rows = result.timeseries
     link_w = (rows.link_voltage_v * rows.load_current_a).to_numpy()
     battery_w = np.where(link_w > 0, 0.9 * link_w, link_w / 0.9).reshape(12, -1).mean(axis=1)
-    assert result._context.grid.grid_w == pytest.approx(building_w - battery_w, abs=5)
+    assert result._data.context.grid.grid_w == pytest.approx(building_w - battery_w, abs=5)
     assert abs(battery_w[[2, -1]]).max() < 100  # it was full, and then empty
-    assert "The battery's charge or its limits fell short" in verdict_on(result).findings[0]
+    assert "The battery's charge or its limits fell short" in verdict_on(result._data).findings[0]
 
 
 @pytest.mark.parametrize(

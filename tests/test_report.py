@@ -98,7 +98,7 @@ def test_a_day_is_under_ten_megabytes_and_keeps_a_peak_of_one_period():
     spikes = [(100_000, "link_voltage_v", 50), (300_002, "link_voltage_v", -40), (8, "pack 1_current_a", 9)]
     result = made_up(packs=2, modules=64, periods=432_000, period_s=0.2, spikes=spikes)
     assert result.timeseries["link_voltage_v"].abs().max() <= 1  # the rows themselves have lost them
-    html = report_html(result)
+    html = report_html(result._data)
     assert len(html.encode()) < 10e6
     drawn = plots(html)
     time_h, voltage_v = (numbers(drawn["Link voltage"][0][axis]) for axis in "xy")
@@ -112,7 +112,7 @@ def test_a_day_is_under_ten_megabytes_and_keeps_a_peak_of_one_period():
 def test_a_large_site_is_under_ten_megabytes_and_shows_its_worst_pack(packs, modules, periods):
     events = [Event(n / 100, f"kind_{n % 20}", pack="p" * 64, module=255) for n in range(10_000)]
     result = made_up(packs, modules, periods, spikes=[(77, "pack 5_current_a", 99)], events=events)
-    html = report_html(result)
+    html = report_html(result._data)
     assert len(html.encode()) < 10e6
     currents = {trace["name"]: numbers(trace["y"]) for trace in plots(html)["Pack currents"]}
     assert len(currents) <= 16
@@ -121,7 +121,7 @@ def test_a_large_site_is_under_ten_megabytes_and_shows_its_worst_pack(packs, mod
 
 def test_the_heat_map_has_each_modules_states():
     result = made_up(packs=2, modules=3)
-    (heatmap,) = plots(report_html(result))["Module states, D(t)"]
+    (heatmap,) = plots(report_html(result._data))["Module states, D(t)"]
     states = result.modules.query("pack == 'pack 1' and module == 2")["state"]
     row = numbers(heatmap["z"]).reshape(6, -1)[heatmap["y"].index("pack 1, module 2")]
     assert row == pytest.approx(100 * states.to_numpy(), abs=0.5)
@@ -130,7 +130,7 @@ def test_the_heat_map_has_each_modules_states():
 
 def test_what_a_run_lacks_is_left_out_and_its_own_charts_are_added():
     chart = Chart("Spectrum", "Order", "Amplitude (V)", np.arange(3.0), {"v": np.array([5.0, 1, 2])}, "bars")
-    html = report_html(made_up(full=False, charts=[chart]))
+    html = report_html(made_up(full=False, charts=[chart])._data)
     drawn = plots(html)
     assert list(drawn) == ["Load", "Link voltage", "Pack currents", "Module SoC", "Spectrum"]
     assert numbers(drawn["Spectrum"][0]["y"]).tolist() == [5, 1, 2]
@@ -139,7 +139,7 @@ def test_what_a_run_lacks_is_left_out_and_its_own_charts_are_added():
 
 def test_an_architectures_own_columns_are_drawn_by_family():
     more = [*(f"terminal_{n}_v" for n in range(200)), "battery_0_a", "battery_1_a"]
-    drawn = plots(report_html(made_up(more=more, spikes=[(9, "terminal_150_v", 30)])))
+    drawn = plots(report_html(made_up(more=more, spikes=[(9, "terminal_150_v", 30)])._data))
     assert [numbers(trace["y"]).max() for trace in drawn["Terminal voltage"]] == [30]
     assert [trace["name"] for trace in drawn["Battery current"]] == more[-2:]
 
@@ -148,7 +148,7 @@ def test_an_architectures_own_columns_are_drawn_by_family():
 @pytest.mark.parametrize("periods", [0, 1])
 def test_the_shortest_runs_say_why_they_ended(periods):
     result = made_up(periods=periods)
-    html = report_html(result)
+    html = report_html(result._data)
     assert "more than the battery could carry" in html
     assert bool(plots(html)) == bool(result.plot().data) == bool(periods)
 
@@ -234,7 +234,7 @@ def test_a_power_is_drawn_as_a_power_over_hours_with_the_window_and_the_limits(t
     (tmp_path / "meter.csv").write_text("time_s,power_w\n0,1500\n10800,1500\n")
     changes = {"load.file": "meter.csv", "control.period_s": 10, "load.at_limit": "curtail"}
     result = run(write_scenario(tmp_path), overrides=changes)
-    html = report_html(result)
+    html = report_html(result._data)
     drawn = {
         title: [(trace["name"], numbers(trace["x"]), numbers(trace["y"])) for trace in traces]
         for title, traces in plots(html).items()

@@ -29,7 +29,7 @@ HEAVY = {**STEADY, "packs.a.max_discharge_a": 10, "packs.b.max_discharge_a": 10}
     ],
 )
 def test_the_verdict_names_what_went_wrong(tmp_path, overrides, grade, words):
-    verdict = verdict_on(run(write_scenario(tmp_path), overrides=overrides))
+    verdict = verdict_on(run(write_scenario(tmp_path), overrides=overrides)._data)
     assert verdict.grade == grade
     assert words in " ".join((verdict.headline, *verdict.findings))
 

@@ -21,7 +21,7 @@ from browser import Browser
 SHOWN = ("Link voltage", "Pack currents", "Module states, D(t)")
 
 result = run("two-packs")
-panels = [panel for panel in panels_over_time(result) if panel.title in SHOWN]
+panels = [panel for panel in panels_over_time(result._data) if panel.title in SHOWN]
 figure = stacked(panels, (0.0, result.summary["duration_s"])).update_layout(margin_t=0)
 with tempfile.TemporaryDirectory() as folder:
     Path(folder, "page.html").write_text(page("", [plot(figure)]), encoding="utf-8")

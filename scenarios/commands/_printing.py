@@ -16,7 +16,7 @@ _STYLES = {"good": "bold green", "attention": "bold yellow", "unsafe": "bold red
 def print_result(title: str, result: Result) -> None:
     """Its main figures, its notes and its verdict."""
     print_table([title], [[label, *cells] for _, label, cells in headline_rows([result.summary])])
-    verdict = verdict_on(result)
+    verdict = verdict_on(result._data)
     print_notes(note for note in result.summary["notes"] if note not in verdict.findings)
     print_verdict(verdict)
 

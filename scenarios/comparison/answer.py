@@ -54,7 +54,7 @@ class Comparison:
 
     def verdict(self) -> Verdict:
         name = next(iter(self.results))
-        own, cycle = verdict_on(self.results[name]), self._separate_cycle(name)
+        own, cycle = verdict_on(self.results[name]._data), self._separate_cycle(name)
         in_cycle = [f"In the whole cycle: {text}" for text in limits_exceeded(cycle)]
         grade: Grade = "unsafe" if in_cycle else own.grade
         if cycle and cycle["end_reason"] != "load finished":

@@ -30,7 +30,7 @@ def comparison_html(comparison: Comparison) -> str:
         figure = panel.figure(len(panels), (0.0, span_s / time_unit(span_s).size))
         parts += [page.heading(panel.title), page.paragraph(panel.note, "note"), page.plot(figure, True)]
     read = dict.fromkeys(
-        note for result in comparison.results.values() for note in result._context.load_notes
+        note for result in comparison.results.values() for note in result._data.context.load_notes
     )
     parts += page.notes([note for note in comparison.notes() if note not in read], list(read))
     return page.page(f"{Path(comparison.scenario.source).name}: comparison", parts)
@@ -57,12 +57,12 @@ def _usable(comparison: Comparison) -> Iterator[Panel]:
 
 def _over_time(comparison: Comparison, span_s: float) -> Iterator[Panel]:
     unit, results = time_unit(span_s), comparison.results
-    draws = {name: result._context.grid for name, result in results.items() if result._context.grid}
+    draws = {name: result._data.context.grid for name, result in results.items() if result._data.context.grid}
     if draws:
         yield grid_panel(draws, unit)
     lines: dict[str, list[Line]] = {"soh": [], "soc": [], "spread": []}
     for index, (name, result) in enumerate(results.items()):
-        time_s, values = result._snapshots.arrays()
+        time_s, values = result._data.snapshots.arrays()
         if len(time_s) == 0:
             continue
         key = "soh" if "life_years" in result.summary else "soc"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
@@ -10,6 +10,7 @@ import plotly.graph_objects as go
 from ...supervisor.messages import Event
 from ..headlines import flat, headline_rows
 from ..quantities import Unit, time_unit
+from ..run_data import RunData
 from ..system import Chart
 from ..verdict import verdict_on
 from . import page
@@ -20,9 +21,6 @@ from .panel import Panel, stacked, time_label
 from .signals import Signals
 from .style import LOG, colour, plain
 
-if TYPE_CHECKING:
-    from ..result import Result
-
 _MOST_EVENTS, _MOST_BARS = 1000, 1000
 _ZOOM = (
     "Drag across a plot to zoom all of them in time; double-click to go back. "
@@ -30,17 +28,17 @@ _ZOOM = (
 )
 
 
-def report_html(result: "Result") -> str:
+def report_html(run: RunData) -> str:
     """One page that needs no network."""
-    summary, verdict, read = result.summary, verdict_on(result), result._context.load_notes
-    over_time, charts = panels_over_time(result), [_chart(chart) for chart in result._charts if len(chart.x)]
+    summary, verdict, read = run.summary, verdict_on(run), run.context.load_notes
+    over_time, charts = panels_over_time(run), [_chart(chart) for chart in run.charts if len(chart.x)]
     parts = [page.verdict(verdict), page.tiles(_headlines(summary))]
-    if result.events:
-        parts.append(_event_table(result.events))
+    if run.events:
+        parts.append(_event_table(run.events))
     parts.append(page.paragraph(_ZOOM if over_time else "No period was run, so there are no plots.", "note"))
     for index, panel in enumerate(panels := over_time + charts):
         linked = index < len(over_time)
-        figure = panel.figure(len(panels), _span(result) if linked else None)
+        figure = panel.figure(len(panels), _span(run) if linked else None)
         parts += [page.heading(panel.title), page.paragraph(panel.note, "note"), page.plot(figure, linked)]
     general = [note for note in summary.get("notes", ()) if note not in (*read, *verdict.findings)]
     parts += page.notes(general, read)
@@ -48,37 +46,37 @@ def report_html(result: "Result") -> str:
     return page.page(_title(summary), parts)
 
 
-def summary_html(result: "Result") -> str:
+def summary_html(run: RunData) -> str:
     """A few lines for a notebook."""
-    summary, verdict = result.summary, verdict_on(result)
+    summary, verdict = run.summary, verdict_on(run)
     table = page.table((_title(summary), ""), _headlines(summary).items())
     texts = dict.fromkeys((verdict.headline, *verdict.findings, *summary.get("notes", ())))
     return table + "".join(map(page.paragraph, texts))
 
 
-def overview(result: "Result") -> go.Figure:
+def overview(run: RunData) -> go.Figure:
     """The report's plots over time, as one figure."""
-    return stacked(panels_over_time(result), _span(result))
+    return stacked(panels_over_time(run), _span(run))
 
 
-def panels_over_time(result: "Result") -> list[Panel]:
-    unit, context = time_unit(result.summary["duration_s"]), result._context
-    if "life_years" in result.summary:
-        panels = life_panels(result.summary, result._snapshots, unit)
+def panels_over_time(run: RunData) -> list[Panel]:
+    unit, context = time_unit(run.summary["duration_s"]), run.context
+    if "life_years" in run.summary:
+        panels = life_panels(run.summary, run.snapshots, unit)
     else:
         signals, modules = (
-            Signals(result._series, unit, context),
-            Modules(result._snapshots, unit, context.limits),
+            Signals(run.series, unit, context),
+            Modules(run.snapshots, unit, context.limits),
         )
         if not (electrical := signals.electrical()):
             return []
-        events = [_event_strip(result.events, unit)] if result.events else []
+        events = [_event_strip(run.events, unit)] if run.events else []
         panels = [*events, *electrical, *modules.truth(), *modules.estimates(), *signals.step_times()]
     return [dataclasses.replace(panel, x_label=time_label(unit)) for panel in panels]
 
 
-def _span(result: "Result") -> tuple[float, float]:
-    span_s = result.summary["duration_s"] or 1.0
+def _span(run: RunData) -> tuple[float, float]:
+    span_s = run.summary["duration_s"] or 1.0
     return 0.0, span_s / time_unit(span_s).size
 
 

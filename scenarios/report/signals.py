@@ -8,7 +8,7 @@ import numpy as np
 from ...models.kernel import Floats
 from ..loads.peak_shaving import GridDraw
 from ..quantities import Unit, power_unit
-from ..result import Context
+from ..run_data import Context
 from ..series import CELL_COLUMNS, REPORT_COLUMNS, WINDOW_COLUMNS, Series
 from .lines import Line, limit_lines
 from .panel import Panel, time_label
