@@ -58,7 +58,7 @@ class Log:
 
 
 def as_log(frame: "pd.DataFrame", name: str, temperature_c: float | None = None) -> Log:
-    """Check a DataFrame. `temperature_c` stands in where it has no temperature at all."""
+    """Check a DataFrame. `temperature_c` takes the place of any temperature in it."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -86,8 +86,7 @@ def as_log(frame: "pd.DataFrame", name: str, temperature_c: float | None = None)
             raise InputError(
                 f"the temperature must lie between {low_c:g} and {high_c:g} °C, got {temperature_c:g}"
             )
-        if np.isnan(measured_c).all():
-            measured_c[:] = temperature_c
+        measured_c[:] = temperature_c
     return Log(name, time_s, current_a, voltage_v, measured_c, ah)
 
 

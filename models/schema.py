@@ -19,6 +19,13 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Count = Annotated[int, Strict(), Field(ge=1)]
 
+_BOUNDS = {
+    "less_than_equal": "must not be above the limit of",
+    "less_than": "must be below",
+    "greater_than_equal": "must be at least",
+    "greater_than": "must be greater than",
+}
+
 
 class Section(BaseModel):
     """A table in a file: immutable, with finite numbers and no unknown keys.
@@ -57,9 +64,28 @@ def _explain(fault: Mapping[str, Any]) -> str:
         return "this key is required; add it"
     if fault["type"] == "value_error":
         return str(fault["ctx"]["error"])
+    if fault["type"] in _BOUNDS:
+        (limit,) = fault["ctx"].values()
+        return f"{_BOUNDS[fault['type']]} {_number(limit)}, got {_number(fault['input'])}"
+    if fault["type"] in ("too_long", "string_too_long", "too_short", "string_too_short"):
+        return _explain_length(fault)
     in_toml_words = {"tuple_type": "should be a list", "model_type": "should be a table"}
     expected = in_toml_words.get(fault["type"], fault["msg"].removeprefix("Input "))
     return f"{expected}, got {fault['input']!r:.60}"
+
+
+def _explain_length(fault: Mapping[str, Any]) -> str:
+    count, things = len(fault["input"]), "characters" if isinstance(fault["input"], str) else "entries"
+    if limit := fault["ctx"].get("max_length"):
+        return f"has {count:,} {things}, more than the limit of {limit:,}; shorten it"
+    if count == 0 and fault["ctx"]["min_length"] == 1:
+        return "must not be empty"
+    return f"needs at least {fault['ctx']['min_length']} {things}, got {count}"
+
+
+def _number(value: Any) -> str:
+    """As it could be typed again: 1000000, not 1e+06 or 1000000.0."""
+    return f"{value:.15g}" if isinstance(value, float) else f"{value!r:.60}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -87,8 +113,11 @@ def _decode(raw: bytes) -> str:
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
-    """Read a TOML file and take off its `format` key, refusing a version that we do not know."""
-    return without_format(read_toml(path), newest, str(path))
+    """Read a TOML file and take off its `format` key, refusing an empty file or an unknown version."""
+    data = without_format(read_toml(path), newest, str(path))
+    if not data:
+        raise InputError(f"{path}: the file is empty, or has no keys but format; fill it in, or name another")
+    return data
 
 
 def without_format(data: Mapping[str, Any], newest: int, source: str) -> dict[str, Any]:

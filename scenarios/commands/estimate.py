@@ -27,7 +27,7 @@ def estimate(
         typer.Option(metavar="X", help="That of the cell's SoH: 0.04, or give 0.15 if it may have aged."),
     ] = None,
     temperature_c: Annotated[
-        float | None, typer.Option(metavar="C", help="For a log that has no temperature.")
+        float | None, typer.Option(metavar="C", help="The cell's temperature, in place of any in the log.")
     ] = None,
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Use the whole log for each row's SoC and health.")

@@ -10,6 +10,7 @@ import numpy as np
 from ...models.errors import InputError
 from ...models.kernel import Floats
 from ..tables.options import MAX_ROWS
+from ..tables.titles import is_consumption
 from .curve import Curve, Lines
 from .samples import DAY_S, Samples, read_only
 from .section import Inverter, Pv
@@ -31,12 +32,18 @@ def generation(pv: Pv, folder: Path, house: Samples) -> tuple[Lines, tuple[str, 
         f"{_clock(house)} (load.pv.shift_s moves it)",
         *notes,
     )
-    return Lines.through(time_s, pv.scale * power_w, pv.interpolation), tuple(f"pv: {n}" for n in notes)
+    lines = Lines.through(time_s, pv.scale * power_w, sun.interpolation(pv))
+    return lines, tuple(f"pv: {n}" for n in notes)
 
 
 def _read(pv: Pv, folder: Path) -> Samples:
     """Positive for generation. Unless `sign` says otherwise, that is the sign of most of the energy."""
     sun = read_only("power", pv.model_copy(update={"sign": "discharge-positive"}), folder)
+    if is_consumption(sun.title) and pv.columns.keys().isdisjoint(("power", "energy")):
+        power, energy = (pv.spell(f"columns.{quantity}", "TITLE") for quantity in ("power", "energy"))
+        raise InputError(
+            f"{sun.source}: {sun.title!r} is a consumption; name the generation with {power} or {energy}"
+        )
     notes = tuple(note for note in sun.notes if " is positive on " not in note)
     if pv.sign == "discharge-positive" or (pv.sign is None and np.trapezoid(sun.values, sun.time_s) < 0):
         return replace(sun, values=-sun.values, notes=(*notes, "generation is negative in the file"))
@@ -56,15 +63,20 @@ def _start(sun: Samples, house: Samples, shift_s: float) -> tuple[float, str]:
     def overlap_s(start_s: float) -> float:
         return min(start_s + sun_s, house_s) - max(start_s, 0.0)
 
+    def elapsed_s(start_s: float) -> float:
+        """From a difference between two local clocks, one of which may have changed in that time."""
+        assert sun.epoch and house.epoch
+        return house.epoch.time_s(start_s) if start_s > 0 else -sun.epoch.time_s(-start_s)
+
     if sun.epoch and house.epoch:
         zones_s = (sun.epoch.zone_s, house.epoch.zone_s)
         ahead_s = 0.0 if zones_s[0] is None or zones_s[1] is None else zones_s[0] - zones_s[1]
         if overlap_s(start_s - ahead_s) >= min(sun_s, house_s) / 2:
-            return start_s - ahead_s, "by date"
+            return elapsed_s(start_s - ahead_s), "by date"
         years = start_s / DAY_S / _YEAR_DAYS
         seasons_s = [start_s - DAY_S * round(n * _YEAR_DAYS) for n in (math.floor(years), math.ceil(years))]
         if overlap_s(best_s := max(seasons_s, key=overlap_s)) >= house_s / 2:
-            return best_s, "by season and time of day"
+            return elapsed_s(best_s), "by season and time of day"
     elif not (sun.epoch or house.epoch) and overlap_s(start_s) > 0:
         return start_s, "by time as written"
     return _first_s(sun) % DAY_S + shift_s - _first_s(house) % DAY_S, "by time of day"
@@ -72,7 +84,7 @@ def _start(sun: Samples, house: Samples, shift_s: float) -> tuple[float, str]:
 
 def _covering(sun: Samples, time_s: Floats, duration_s: float) -> tuple[Floats, Floats, tuple[str, ...]]:
     """Rows from before 0 to after `duration_s`. Where the file has none, its whole days are repeated."""
-    power_w, notes, slack_s = sun.values, (), 1.5 * sun.step_s
+    power_w, notes, slack_s = sun.values, (), 0.0 if sun.intervals else 1.5 * sun.step_s
     if time_s[0] <= 0 and time_s[-1] >= duration_s:
         return time_s, power_w, notes
     days = math.floor((time_s[-1] - time_s[0] + slack_s) / DAY_S)
@@ -90,6 +102,10 @@ def _covering(sun: Samples, time_s: Floats, duration_s: float) -> tuple[Floats, 
             "thin it out, or check load.pv.shift_s"
         )
     early, late = time_s < time_s[0] + lap_s, time_s > time_s[-1] - lap_s
+    if (
+        sun.intervals
+    ):  # The last row only marks the end, so the next lap needs the interval that begins there.
+        late[:-1] |= late[1:]
     laps = [(n, early if n < 0 else late if n > 0 else slice(None)) for n in range(first, last + 1)]
     all_s = np.concatenate([time_s[rows] + n * lap_s for n, rows in laps])
     return np.maximum.accumulate(all_s), np.concatenate([power_w[rows] for _, rows in laps]), notes

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...models.errors import InputError
 from ...models.kernel import Floats
-from ..tables.table import Epoch, Table, read_table
-from ..tables.units import CANONICAL
-from .curve import Lines
+from ..tables import Table, read_table
+from ..tables.table import Epoch
+from ..tables.units import CANONICAL, UNITS
+from .curve import Interpolation, Lines
 from .section import DEMANDS, LoadSection, Source
 
 DAY_S = 86400.0
@@ -18,7 +19,10 @@ _GAP_STEPS, _GAP_S = 10, 600.0  # a step that is longer than both is worth a not
 
 @dataclass(frozen=True)
 class Samples:
-    """`name` is a column's. Without an `epoch`, `time_s` is as the file has it."""
+    """`name` is a column's. Without an `epoch`, `time_s` is as the file has it.
+
+    With `intervals`, each value is the mean until the next time. `title` is the column's title in the file.
+    """
 
     source: str
     name: str
@@ -26,15 +30,21 @@ class Samples:
     values: Floats
     notes: tuple[str, ...] = ()
     epoch: Epoch | None = None
+    intervals: bool = False
+    title: str = ""
 
     @property
     def step_s(self) -> float:
         """The usual time between two rows."""
         return float(np.median(np.diff(np.unique(self.time_s))))
 
+    def interpolation(self, source: Source) -> Interpolation:
+        """The means of intervals are always held, since any line between them would change the energy."""
+        return "hold" if self.intervals else source.interpolation
+
     def lines(self, source: Source) -> Lines:
         """The values at every instant, in time since the first row."""
-        return Lines.through(self.time_s - self.time_s[0], self.values, source.interpolation)
+        return Lines.through(self.time_s - self.time_s[0], self.values, self.interpolation(source))
 
 
 def read_demand(section: LoadSection, folder: Path) -> Samples:
@@ -53,34 +63,43 @@ def read_demand(section: LoadSection, folder: Path) -> Samples:
             f"{table.source}: no column of {section.use or 'current, power or speed'}, only "
             f"{', '.join(table.frame.columns)}; {mend}"
         )
+    wanted.sort(key=lambda name: name.partition("_")[0] not in section.columns)  # A named column comes first.
     notes = table.notes
     if len(wanted) > 1:
         other = section.spell("use", wanted[1].partition("_")[0])
         notes += (f"the file holds {' and '.join(wanted)}; the load is {wanted[0]} (or set {other})",)
-    return _column(table, wanted[0], notes)
+    return _column(table, wanted[0], section, notes)
 
 
 def read_only(quantity: str, source: Source, folder: Path) -> Samples:
     """One quantity of the AC side. A current or a voltage beside it is not the battery's, and is not read."""
-    others = {other: "none" for other in (*CANONICAL, "state") if other not in ("time", quantity)}
+    kept = ("time", quantity, "energy") if quantity == "power" else ("time", quantity)
+    others = {other: "none" for other in (*UNITS, "state") if other not in kept}
     table = read_table(_path(source, folder), source.model_copy(update={"columns": source.columns | others}))
-    samples = _column(table, CANONICAL[quantity], table.notes)
+    samples = _column(table, CANONICAL[quantity], source, table.notes)
     longest_s = float(np.diff(samples.time_s).max())
-    if longest_s <= max(_GAP_STEPS * samples.step_s, _GAP_S):
+    if samples.intervals or longest_s <= max(_GAP_STEPS * samples.step_s, _GAP_S):
         return samples
     note = f"the longest gap between rows, {longest_s:g} s, is bridged like any other"
-    return _column(table, samples.name, (*table.notes, note))
+    return _column(table, samples.name, source, (*table.notes, note))
 
 
 def _path(source: Source, folder: Path) -> Path:
     return folder / Path(source.file or "").expanduser()
 
 
-def _column(table: Table, name: str, notes: tuple[str, ...]) -> Samples:
+def _column(table: Table, name: str, source: Source, notes: tuple[str, ...]) -> Samples:
     time_s, values = table.frame["time_s"].to_numpy(np.float64), table.frame[name].to_numpy(np.float64)
     known = ~np.isnan(values)
     if np.ptp(time_s[known]) == 0:
         raise InputError(
             f"{table.source}: a load needs rows at two different times at least; add a row for its end"
         )
-    return Samples(table.source, name, time_s[known], values[known], notes, table.epoch)
+    if table.intervals and source.interpolation == "linear" and "interpolation" in source.model_fields_set:
+        notes += (
+            f"{source.place}.interpolation is ignored: each interval's power is held, to keep its energy",
+        )
+    title = table.origins[name].title
+    return Samples(
+        table.source, name, time_s[known], values[known], notes, table.epoch, table.intervals, title
+    )

@@ -10,14 +10,15 @@ _DECIMAL = r"\d+(?:[.,]\d+)?"
 _CLOCK = re.compile(
     rf"(?:(\d+) ?(?:d|days?),? ?\+?|(\d+)[.-](?=\d+:\d+:))?"
     rf"(\d+):(\d\d?)(?::({_DECIMAL})(?::(\d+))?|([.,]\d+))?"
-    r" ?(?:([ap])\.?m\.?)? ?(?:z|utc|gmt)? ?(?:([-+])(\d\d):?(\d\d)?)?"
+    r" ?(?:([ap])\.?m\.?)? ?(?:z|utc|gmt|[cew]es?t|mes?z|bst|a?[ecmp][sd]t)?"
+    r" ?(?:([-+])(\d\d):?(\d\d)?)?"
 )
 _PART = re.compile(rf"({_DECIMAL}) ?([a-z]+)[ ,t]*")
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(\d{8}(?=t| |$)|\d{1,4}[-/.年]\d\d?[-/.月]\d{1,4}日?"
+    r"(\d{8}(?=[t :]|$)|\d{1,4}[-/.年]\d\d?[-/.月]\d{1,4}日?"
     r"|\d\d?(?:st|nd|rd|th)?[-/. ]*[^\W\d]{3,9}[-/., ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? \d{4}"
-    r"|\d{4}-[a-z]{3}-\d\d)(?:(?:t|,? +|_)(.*))?"
+    r"|\d{4}-[a-z]{3}-\d\d)(?:(?:[t_]|,? +|(?<=\d{8}):)(.*))?"
 )
 _MONTHS = {
     name: number
@@ -31,7 +32,12 @@ _MONTHS = {
 
 def tidy(cell: str) -> str:
     """A cell in the form that the functions below expect."""
-    return " ".join(cell.lower().split()).strip("'\"=")[:80]
+    return " ".join(cell.lower().split()).strip("'\"=").removeprefix(":")[:80]
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell as it stands in a file is a date, and no plain number."""
+    return not cell.strip().isdigit() and split_date(tidy(cell).partition(" - ")[0]) is not None
 
 
 def is_short_clock(cell: str) -> bool:
@@ -79,13 +85,18 @@ def split_date(cell: str) -> tuple[str, float] | None:
     match = _DATE.fullmatch(cell)
     if match is None:
         return None
-    clock = re.sub(r"^(\d\d)[.-]?(\d\d)[.-]?(\d\d)(?!\d)", r"\1:\2:\3", match[2]) if match[2] else "0:00"
+    clock = match[2] or "0:00"
+    if clock[2:3] != ":":
+        clock = re.sub(r"^(\d\d)[.-]?(\d\d)[.-]?(\d\d)(?!\d)", r"\1:\2:\3", clock)
+        clock = re.sub(r"^(\d\d)[.h]?(\d\d)$", r"\1:\2", clock)
     seconds = read_duration(clock)
     return None if seconds is None else (match[1], seconds)
 
 
 def read_zone(cell: str) -> float | None:
     """How far the clock of a date is ahead of UTC, in seconds, if the cell says."""
+    if re.fullmatch(r"\d{8}:\d{4}", cell):  # Only PVGIS writes this form, and always in UTC.
+        return 0.0
     match = _DATE.fullmatch(cell)
     zone = match and re.search(
         r"\d\d[ apm.]*(?:(z|utc|gmt)|(?:z|utc|gmt)? ?([-+]\d\d):?(\d\d)?)$", match[2] or ""

@@ -10,10 +10,13 @@ from typing import SupportsIndex
 import numpy as np
 
 from ...models.errors import InputError
-from .header import Candidate, Header, Row, find_candidates, impedance_column, is_number
+from .candidates import Candidate, find_candidates
+from .header import Header, Row, impedance_column, is_number
 from .options import MAX_COLUMNS, MAX_ROWS, TableOptions
+from .series import side_by_side
 
 _CHUNK_ROWS = 20_000
+_TOTALS = ("total", "totals", "sum", "summe", "mean", "average", "min", "max")
 # A spreadsheet's errors, such as #DIV/0!, begin like comments.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|~|%)")
 
@@ -58,9 +61,10 @@ def gather(
     source: str, options: TableOptions, header: Header, rows: Iterable[Row], separator: str | None
 ) -> Grid:
     """Keep the records among the rows below a header. `separator` is None for a sheet."""
+    header, rows = side_by_side(source, options, header, rows)
     width = len(header.titles)
     if width > MAX_COLUMNS:
-        raise InputError(f"{source}: more than the limit of {MAX_COLUMNS} columns; remove those not needed")
+        raise InputError(f"{source}: {width} columns are more than the limit of {MAX_COLUMNS}; remove some")
     candidates = find_candidates(header, options, source)
     wanted = wanted_columns(header, candidates)
     word = "line" if separator else "row"
@@ -136,6 +140,6 @@ def gather(
 def _is_text(cells: list[str], wanted: list[int], time: int) -> bool:
     """Whether a row is a remark, a total or the titles again."""
     label = cells[time].strip().lower()
-    if label.rstrip(":") in ("total", "totals", "sum", "summe", "mean", "average", "min", "max"):
+    if label.rstrip(":") in _TOTALS or (not label and cells[0].strip().lower().rstrip(":") in _TOTALS):
         return True
     return bool(wanted) and not label[:1].isdigit() and not any(is_number(cells[index]) for index in wanted)

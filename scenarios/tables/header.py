@@ -1,19 +1,18 @@
-"""Finding the row of titles among the first rows of a table, and the columns worth reading."""
+"""Finding the row of titles among the first rows of a table."""
 
 import re
 from dataclasses import dataclass, field
 
-from ...models.errors import InputError, suggestion
+from .clocks import is_date
 from .options import TableOptions
-from .titles import Meaning, is_impedance, meanings, same_title, unit_in
-from .units import CANONICAL, find_unit
+from .titles import is_impedance, meanings, role, same_title
+from .units import UNITS, find_unit
 
 Row = tuple[int, list[str]]  # The number of its last line, and its cells.
 
 _NUMBER = re.compile(
     r"[-+\u2212(='\"\s]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?[-)\"]?\s*[^\W\d]{0,3}(?:/[hs])?\s*"
 )
-_MOST_CANDIDATES = 6
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Header:
     """The titles, with any row of units merged in. Data begin after `last_line`.
 
     Where rows of cycles and steps lie between the records, `indent` is the number of empty cells that
-    begin a record.
+    begin a record. `first` is the first row of data.
     """
 
     line: int
@@ -30,16 +29,7 @@ class Header:
     score: int
     indent: int = 0
     raw: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A column that may hold a quantity. `named` says that the user chose it."""
-
-    index: int
-    title: str
-    meaning: Meaning
-    named: bool = False
+    first: list[str] = field(default_factory=list)
 
 
 def is_number(cell: str) -> bool:
@@ -54,7 +44,7 @@ def find_header(rows: list[Row], options: TableOptions) -> Header | None:
         width = max((len(cells) for _, cells in rows[:20]), default=0)
         titles = [f"column {number + 1}" for number in range(width)]
         numbers = sum(is_number(cell) for _, cells in rows[:20] for cell in cells)
-        return Header(0, 0, titles, numbers) if width > 1 else None
+        return Header(0, 0, titles, numbers, first=rows[0][1]) if width > 1 else None
     best = plain = None
     numeric_rows = 0
     for at, (line, cells) in enumerate(rows):
@@ -72,19 +62,30 @@ def find_header(rows: list[Row], options: TableOptions) -> Header | None:
             header = _header(rows, at, options)
             if not any(sum(map(is_number, below)) for _, below in rows[at + 1 : at + 6]):
                 continue
-            if header.score > 1 and (best is None or header.score > best.score):
+            if header.score > 1 and (best is None or _merit(header) > _merit(best)):
                 best, numeric_rows = header, 0
             if plain is None or len(header.titles) > len(plain[1].titles):
                 plain = at, header
     return best or (plain[1] if plain else None)
 
 
-def _score(titles: list[str], options: TableOptions) -> int:
+def _merit(header: Header) -> tuple[int, bool]:
+    """A line of settings may name as many quantities as the titles, but has numbers among them."""
+    return header.score, not any(map(is_number, header.titles))
+
+
+def _score(titles: list[str], options: TableOptions, dated: bool = False) -> int:
+    """How many quantities the titles name. `dated` says that a column holds dates, whatever its title."""
     found = {quantity for title in titles for quantity in meanings(title.strip())}
     for quantity, wanted in options.columns.items():
         if isinstance(wanted, str) and any(same_title(wanted, title) for title in titles):
             found.add(quantity)
-    found.discard("state")
+    # A cycler's summaries have an energy too, which must not make them look like its records.
+    if found.isdisjoint(("current", "power")) and ("energy" in found or "value" in map(role, titles)):
+        found.add("power")
+    found -= {"state", "energy"}
+    if dated:
+        found.add("time")
     return len(found) if "time" in found else min(len(found), 1)
 
 
@@ -106,14 +107,18 @@ def _header(rows: list[Row], at: int, options: TableOptions) -> Header:
     outer = at > 0 and any(cell.strip() for cell in rows[at - 1][1][:indent])
     if not (outer and any(not "".join(cells[:indent]).strip() for _, cells in rows[at + 1 : at + 9])):
         indent = 0
-    return Header(line, last_line, titles, _score(titles, options), indent, raw)
+    data = [cells for below, cells in rows[at + 1 : at + 6] if below > last_line]
+    dated = len(data) > 1 and any(is_date(a) and is_date(b) for a, b in zip(*data[:2], strict=False))
+    score = _score(titles, options, dated and not any(map(is_date, titles)))
+    first = next((cells for cells in data if any(map(is_number, cells))), [])
+    return Header(line, last_line, titles, score, indent, raw, first)
 
 
 def _is_unit_row(cells: list[str]) -> bool:
     if any(is_number(cell) for cell in cells):
         return False
     units = [cell.strip().strip("()[]{}") for cell in cells if cell.strip()]
-    known = sum(any(find_unit(quantity, unit) for quantity in CANONICAL) for unit in units)
+    known = sum(any(find_unit(quantity, unit) for quantity in UNITS) for unit in units)
     bracketed = any(cell.lstrip().startswith(("[", "(")) for cell in cells)
     return bracketed or (known > 0 and (2 * known >= len(units) or max(map(len, units)) <= 10))
 
@@ -122,47 +127,6 @@ def _with_unit(title: str, unit: str) -> str:
     if not title or unit in ("", "-") or any(meaning.unit for meaning in meanings(title).values()):
         return title
     return f"{title} [{unit}]"
-
-
-def find_candidates(header: Header, options: TableOptions, source: str) -> dict[str, list[Candidate]]:
-    """The columns that may hold each quantity, the likeliest first.
-
-    Under "calendar" are all columns of time, named or not: dates can complete or calibrate the chosen one.
-    """
-    found: dict[str, list[Candidate]] = {}
-    for quantity, wanted in options.columns.items():
-        if str(wanted).lower() != "none":
-            index = _locate(header, wanted, source)
-            title = header.titles[index]
-            meaning = meanings(title).get(quantity) or unit_in(quantity, title)
-            found[quantity] = [Candidate(index, title, meaning, named=True)]
-    taken = {candidates[0].index for candidates in found.values()}
-    for index, title in enumerate(header.titles):
-        for quantity, meaning in meanings(title).items():
-            if quantity not in options.columns and index not in taken:
-                found.setdefault(quantity, []).append(Candidate(index, title, meaning))
-            if quantity == "time":
-                found.setdefault("calendar", []).append(Candidate(index, title, meaning))
-    return {
-        quantity: sorted(candidates, key=lambda candidate: candidate.meaning.rank)[:_MOST_CANDIDATES]
-        for quantity, candidates in found.items()
-    }
-
-
-def _locate(header: Header, wanted: str | int, source: str) -> int:
-    for titles in (header.titles, header.raw):
-        matches = [index for index, title in enumerate(titles) if same_title(title, str(wanted))]
-        if len(matches) > 1:
-            numbers = " and ".join(str(index + 1) for index in matches)
-            raise InputError(f"{source}: columns {numbers} are all titled {wanted!r}; give a number instead")
-        if matches:
-            return matches[0]
-    if not str(wanted).isdecimal():
-        hint = suggestion(str(wanted), header.titles[:40])
-        raise InputError(f"{source}: no column is titled {wanted!r}; {hint}")
-    if not 1 <= int(wanted) <= len(header.titles):
-        raise InputError(f"{source}: there is no column {wanted}; choose from 1 to {len(header.titles)}")
-    return int(wanted) - 1
 
 
 def impedance_column(header: Header) -> int | None:

@@ -5,11 +5,14 @@ import unicodedata
 
 import numpy as np
 
+from .candidates import Candidate
 from .grid import Grid
-from .header import Candidate, is_number
+from .header import is_number
 from .units import OFFSETS, UNITS, find_unit
 
-MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "nan", "nat", "null", "none", "#n/a", "#nv"))
+MISSING = frozenset(
+    ("", "-", "--", "?", "na", "n/a", "nan", "nat", "null", "none", "#n/a", "#nv", "unavailable", "unknown")
+)
 
 _CELL = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?)((?:[eE][-+]?\d+)?)([-)]?) ?([^\d.,]*)")
 _MARK_NAMES = {".": "point", ",": "comma"}

@@ -16,6 +16,7 @@ MAX_HEADER_LINE = 2000
 
 Sign = Literal["discharge-positive", "charge-positive"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
+EnergyKind = Literal["counter", "interval-start", "interval-end"]
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _QUANTITY_NAMES = {name: quantity for quantity, name in CANONICAL.items()}
@@ -25,7 +26,7 @@ class TableOptions(Section):
     """What the reader would otherwise guess.
 
     `columns` and `units` are keyed by quantity: `current` or, equally, `current_a`. A column is given by its
-    title, by its number from 1, or as "none" to leave that quantity out.
+    title, by its number from 1, or as "none" to leave that quantity out. "A + B - C" adds columns up.
     """
 
     columns: dict[str, str | Count] = Field(default_factory=dict)
@@ -38,18 +39,19 @@ class TableOptions(Section):
     sheet: str | None = None
     date_order: DateOrder | None = None
     skip_bad_rows: bool = False
+    energy: EnergyKind | None = None
 
     @field_validator("columns")
     @classmethod
     def _known_quantities(cls, columns: dict[str, str | int]) -> dict[str, str | int]:
-        return {_quantity(key, [*CANONICAL, "state"]): title for key, title in columns.items()}
+        return {_quantity(key, [*UNITS, "state"]): title for key, title in columns.items()}
 
     @field_validator("units")
     @classmethod
     def _known_units(cls, units: dict[str, str]) -> dict[str, str]:
         checked = {}
         for key, text in units.items():
-            quantity = _quantity(key, list(CANONICAL))
+            quantity = _quantity(key, list(UNITS))
             unit = find_unit(quantity, text)
             if unit is None:
                 known = ", ".join(UNITS[quantity])
@@ -75,6 +77,10 @@ class TableOptions(Section):
         except (LookupError, ValueError):
             raise ValueError(f"unknown encoding {name!r}; try utf-8, utf-16, cp1252 or gb18030") from None
         return codecs.lookup(name).name
+
+    def leaves_out(self, quantity: str) -> bool:
+        """Whether the user gave "none" as the quantity's column."""
+        return str(self.columns.get(quantity, "")).lower() == "none"
 
     def spell(self, key: str, value: str | None = None) -> str:
         """An option as the user would type it, for a message. `key` may be dotted: `units.time`."""

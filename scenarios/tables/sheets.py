@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ...models.errors import InputError, suggestion
+from .candidates import find_candidates
 from .grid import Grid, gather, too_many_rows, wanted_columns
-from .header import Header, Row, find_candidates, find_header
+from .header import Header, Row, find_header
 from .options import MAX_BYTES, MAX_HEADER_LINE, MAX_ROWS, TableOptions
 
 
@@ -96,7 +97,7 @@ def from_frame(frame: pd.DataFrame, options: TableOptions, source: str) -> Grid:
         series.append(frame.index.to_series())
         name = str(frame.index.name or "timestamp")
         titles.append("" if name in titles else name)
-    header = Header(0, 0, titles, 0)
+    header = Header(0, 0, titles, 0, first=[_text(column.iloc[0]) for column in series])
     candidates = find_candidates(header, options, source)
     columns = {index: _column(series[index]) for index in wanted_columns(header, candidates)}
     return Grid(source, options, header, candidates, columns, np.arange(len(frame)), [], None, "row")

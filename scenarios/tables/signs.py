@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from .candidates import Candidate
 from .grid import Grid
-from .header import Candidate
 
 _DISCHARGE = re.compile(r"^d$|dis.?ch|dchg|dch\b|dsg|dsch|entlad|décharge|放电")
 _CHARGE = re.compile(r"^c$|charg|chg|chrg|\bcha\b|laden|充电")
@@ -28,7 +28,9 @@ def orient(
         return np.abs(flow) * _carry_on(grid, state, direction, loaded, rows)
 
     other = "charge-positive"
-    voltage = values.get("voltage")
+    # The voltage beside a meter's reading is that of the mains, which says nothing about the battery.
+    at_meter = "energy" in values or column.meaning.flow in ("intake", "export", "home", "grid")
+    voltage = None if at_meter else values.get("voltage")
     if options.sign:
         sign, reason = (1 if options.sign == "discharge-positive" else -1), "as told"
     elif (

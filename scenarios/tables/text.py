@@ -26,6 +26,8 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp1251")
 # A word, with any unit in brackets that follows it; or a date with its time of day.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: (?:[(\[][^)\]]*[)\]]|(?<=[-./\d]{6} )\d\d?:\d\d\S*))?)')
+# Titles that have lost the tabs between them: "Time, s Speed, mph".
+_TITLE_WITH_UNIT = re.compile(r"\S[^,]*, \S+")
 
 
 def read_text(path: Path, options: TableOptions) -> Grid:
@@ -90,7 +92,8 @@ def _layout(path: Path, head: bytes, options: TableOptions) -> tuple[str, str, H
         raise InputError(
             f"{path}: found no row of titles above rows of numbers; add one such as time_s,current_a, or use "
             f"{options.spell('header_line', '0')} with {options.spell('columns.time', '1')} and "
-            f"{options.spell('columns.current', '2')}"
+            f"the quantity that each column holds, such as "
+            f"{options.spell('columns.power', '2')}"
         )
     return best
 
@@ -119,9 +122,21 @@ def _head_rows(lines: list[str], separator: str) -> Iterator[Row]:
         if separator == " ":
             yield number, _split_spaces(line)
         elif '"' in line and len(line) < csv.field_size_limit():
-            yield number, next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            yield number, _unquoted(_split_quoted(line, separator), separator)
+        elif separator == "\t" and separator not in line and len(line) < 200 and line.count(", ") > 1:
+            yield number, _TITLE_WITH_UNIT.findall(line)
         else:
             yield number, line.split(separator)
+
+
+def _split_quoted(line: str, separator: str) -> list[str]:
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+
+def _unquoted(cells: list[str], separator: str) -> list[str]:
+    """A spreadsheet that took each line for one cell saves the whole line in quotation marks."""
+    whole = len(cells) == 1 and separator in cells[0] and "\n" not in cells[0]
+    return _split_quoted(cells[0], separator) if whole else cells
 
 
 def _rows(path: Path, lines: Iterable[str], separator: str, header: Header) -> Iterator[Row]:
@@ -140,7 +155,7 @@ def _rows(path: Path, lines: Iterable[str], separator: str, header: Header) -> I
             ):
                 raise csv.Error
             previous = number
-            yield number, cells
+            yield number, cells if len(cells) > 1 else _unquoted(cells, separator)
     except csv.Error:
         raise InputError(
             f"{path}: line {previous + 1}: a cell does not end; close or remove its quotation mark"

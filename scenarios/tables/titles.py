@@ -2,65 +2,31 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
+from . import vocabulary
 from .options import Sign
 from .units import CANONICAL, find_unit
 
 # A lower rank wins. From WEAK on, the title holds words that the reader does not know.
 WEAK = 5
 
-# Whole names, without spaces, by rank.
-_NAMES = {
-    "time": (
-        "testtime totaltime cumulativetime elapsedtime timeelapsed runtime progtime programtime testzeit "
-        "totaltesttime testduration test 总时间 测试时间",
-        "time t elapsed zeit temps tiempo tempo tid tijd czas cycsecs 时间 時間 время",
-        "timestamp datetime dateandtime dpttime unixtime unix epoch utc timeutc realtime absolutetime "
-        "systemtime localtime zeitstempel uhrzeit timeofday clock 绝对时间",
-        "date datum fecha day 日期",
-        "steptime tstep relativetime",
-    ),
-    "current": (
-        "current i curr cur strom stromstarke courant corriente corrente ibat ibatt icell 电流 電流 ток",
-    ),
-    "voltage": (
-        "voltage u volt spannung tension tensione voltaje potential ecell vbat vbatt ubat ubatt "
-        "vcell ucell 电压 電圧 напряжение",
-        "v ewe vt",
-    ),
-    "power": ("power p pwr leistung puissance potencia potenza pbat pbatt 功率 電力 мощность", "load demand"),
-    "speed": ("speed velocity vel geschwindigkeit vitesse velocidad velocita 速度 车速", "v cyc targetspeed"),
-    "temperature": (
-        "temperature temp temperatur temperatura tcell tbat tbatt tsurf 温度 температура",
-        "t t1 temp1 temperature1 temperaturet1 auxtemperature auxtemperature1 logtemp001",
-        "aux aux1 t2 temperaturet2 temperature2",
-        "ambienttemperature temperatureambient chambertemperature chambertemp ambienttemp tamb",
-    ),
-    "ah": ("ah ahaccu netcapacity netcharge qqo", "capacity cap amphr amphours 容量"),
-    "frequency": ("frequency freq frequenz frequence f",),
-    "state": ("state md mode status steptype stepname command stepmode direction zustand 状态 工步类型",),
-}
 _RANKS = {
     quantity: {name: rank for rank, names in enumerate(ranks) for name in names.split()}
-    for quantity, ranks in _NAMES.items()
+    for quantity, ranks in vocabulary.NAMES.items()
 }
-# Words that leave a name's meaning as it is, and words that make it another quantity.
-_NEUTRAL = """battery batt bat cell pack measured meas actual terminal load dc vehicle veh total net surface
-    active electric electrical grid system demand value mean avg average hv"""
-_FOREIGN = """max min maximum minimum limit set setpoint sp range aux nominal rated control start end oneset
-    onset cutoff step cycle density reactive apparent factor error delta d dt dv dq di rate ocv open ref
-    reference target predicted link wind fan motor engine rotor index id number count counter energy
-    remaining rem std spec specific amplitude peak rms chg dchg vmax vmin tmax tmin cpu interval period
-    duration"""
-_NEUTRAL_WORDS, _FOREIGN_WORDS = frozenset(_NEUTRAL.split()), frozenset(_FOREIGN.split())
-_DIRECTIONS: dict[str, Sign] = {
+_FLOW_ORDER = list(dict.fromkeys(vocabulary.FLOWS.values()))
+_SIGNS: dict[str | None, Sign] = {
     "charge": "charge-positive",
-    "charging": "charge-positive",
+    "export": "charge-positive",
     "discharge": "discharge-positive",
-    "discharging": "discharge-positive",
+    "intake": "discharge-positive",
+    "home": "discharge-positive",
 }
+# A meter's OBIS code: 1 for import or 2 for export, 8 for a counter, and the tariff or 0.
+_OBIS = re.compile(r"(?<![\d.])([12])\.(8|29)\.(\d)(?![\d.])")
 # The Battery Data Format counts charge as positive.
 _BDF = ("current / a", "current_ampere", "power / w", "power_watt")
 _IMPEDANCE = re.compile(
@@ -73,12 +39,21 @@ _CLOCK_FORMAT = re.compile(r"(?:[dhmsy]+|min|sec)(?:[-:./ ]+(?:[dhmsy]+|min|sec|
 
 @dataclass(frozen=True)
 class Meaning:
-    """One reading of a title. `unit_text` is what stands where a unit belongs, understood or not."""
+    """One reading of a title. `unit_text` is what stands where a unit belongs, understood or not.
+
+    `flow` is a value of `vocabulary.FLOWS`. `meter` holds the words that name neither the quantity, the flow
+    nor a tariff, and so is equal for columns that belong together. `edge` says that a time is the "start" or
+    the "end" of an interval.
+    """
 
     rank: int
     unit: str | None = None
     unit_text: str = ""
     sign: Sign | None = None
+    flow: str | None = None
+    tariff: bool = False
+    meter: frozenset[str] = frozenset()
+    edge: str | None = None
 
 
 def same_title(a: str, b: str) -> bool:
@@ -94,9 +69,14 @@ def is_impedance(title: str) -> bool:
 @lru_cache(maxsize=8192)
 def meanings(title: str) -> dict[str, Meaning]:
     """The quantities that a title may stand for. Only a title such as `t` or `v` has more than one."""
-    if len(title) > 120:
+    if len(title) > 120 or re.match(r"\|\w+\|", title):  # The latter is a magnitude, such as |I|.
         return {}
-    found = {quantity: meaning for quantity in _NAMES if (meaning := _read(quantity, title))}
+    found = {quantity: meaning for quantity in _RANKS if (meaning := _read(quantity, title))}
+    if (energy := _read_energy(title)) and (energy.unit or not found):
+        return {"energy": _with_flow(energy, title)}
+    found |= {name: _with_flow(found[name], title) for name in ("current", "power") if name in found}
+    if bound := _read_edge(title):
+        return {"time": bound}
     if any(meaning.unit for meaning in found.values()):
         best = min(meaning.rank for meaning in found.values() if meaning.unit)
         return {quantity: each for quantity, each in found.items() if each.unit and each.rank == best}
@@ -112,7 +92,80 @@ def meanings(title: str) -> dict[str, Meaning]:
 def unit_in(quantity: str, title: str) -> Meaning:
     """The unit in a title that the user chose, whatever its name."""
     _, unit, unit_text = _split(quantity, title)
-    return Meaning(0, unit, unit_text)
+    meaning = Meaning(0, unit, unit_text)
+    return _with_flow(meaning, title) if quantity in ("power", "energy") else meaning
+
+
+def words_of(title: str) -> list[str]:
+    """A title's words, as `vocabulary` spells them."""
+    return [word.lower() for word in _words(title)]
+
+
+def role(title: str) -> str | None:
+    """The value of `vocabulary.ROLES` that a title stands for."""
+    return vocabulary.ROLES.get("".join(words_of(title[:120].partition("(")[0])))
+
+
+def is_consumption(title: str) -> bool:
+    """Whether a title names what a household uses."""
+    words = words_of(title)
+    return _flow(words) == "home" or (_flow(words) is None and not {"load", "demand"}.isdisjoint(words))
+
+
+def says_counter(title: str) -> bool:
+    """Whether a title says that its energy is counted up."""
+    obis = _OBIS.search(title)
+    return obis[2] == "8" if obis else not vocabulary.COUNTER.isdisjoint(words_of(title))
+
+
+def _flow(words: list[str]) -> str | None:
+    phrases = (*words, *map("".join, pairwise(words)))
+    flows = [vocabulary.FLOWS[phrase] for phrase in phrases if phrase in vocabulary.FLOWS]
+    return min(flows, key=_FLOW_ORDER.index, default=None)
+
+
+def _with_flow(meaning: Meaning, title: str) -> Meaning:
+    words = words_of(title)
+    flow, tariff = _flow(words), not vocabulary.TARIFFS.isdisjoint(words)
+    if obis := _OBIS.search(title):
+        flow, tariff = ("intake", "export")[obis[1] == "2"], obis[3] != "0"
+    common = (vocabulary.NEUTRAL, vocabulary.FILLERS, vocabulary.ENERGY, vocabulary.TARIFFS, _RANKS["power"])
+    meter = frozenset(
+        word
+        for word in words
+        if not any(word in each for each in common)
+        and vocabulary.FLOWS.get(word) in (None, "solar")
+        and not (word.isdigit() and (tariff or obis))
+        and word not in words_of(meaning.unit_text)
+    )
+    return replace(meaning, sign=meaning.sign or _SIGNS.get(flow), flow=flow, tariff=tariff, meter=meter)
+
+
+def _read_energy(title: str) -> Meaning | None:
+    written, unit, unit_text = _split("energy", title)
+    words = [word.lower() for word in written]
+    if vocabulary.NOT_ENERGY.intersection(words):
+        return None
+    if unit:
+        return Meaning(0, unit, unit_text)
+    for word in written:
+        if unit := find_unit("energy", word):
+            return Meaning(0, unit, word)
+    if unit_text and unit_text.lower() != "mwh":
+        return None
+    only_flow = _flow(words) in ("home", "intake", "export") and not _with_flow(Meaning(0), title).meter
+    return Meaning(0, None, unit_text) if only_flow or vocabulary.ENERGY.intersection(words) else None
+
+
+def _read_edge(title: str) -> Meaning | None:
+    """A title such as "Start time" or "bis". It comes after a plain time, and an end after a start."""
+    words = words_of(title)
+    edges = {vocabulary.EDGES[word] for word in words if word in vocabulary.EDGES}
+    rest = [word for word in words if word not in vocabulary.EDGES and word not in vocabulary.TIME_WORDS]
+    if len(edges) != 1 or not all(find_unit("time", word) for word in rest):
+        return None
+    edge = edges.pop()
+    return Meaning(3 if edge == "start" else 4, _split("time", title)[1], edge=edge)
 
 
 def _words(text: str) -> list[str]:
@@ -153,7 +206,7 @@ def _read(quantity: str, title: str) -> Meaning | None:
     words = [word.lower() for word in written]
     ranks = _RANKS[quantity]
     sign: Sign | None = "charge-positive" if title.strip().lower() in _BDF else None
-    core = [word for word in words if word not in _NEUTRAL_WORDS]
+    core = [word for word in words if word not in vocabulary.NEUTRAL]
     rank = ranks.get("".join(words), ranks.get("".join(core)))
     if rank is not None:
         # A letter with a foreign unit is another quantity, such as "P (bar)".
@@ -164,7 +217,8 @@ def _read(quantity: str, title: str) -> Meaning | None:
             return None
         # What is measured at the load comes second to what is measured at the battery.
         return Meaning(rank + ("load" in words), unit, unit_text, sign)
-    if quantity == "state" or _FOREIGN_WORDS.intersection(words):
+    flow = _flow(words) if quantity in ("current", "power") else None
+    if quantity == "state" or vocabulary.FOREIGN.intersection(words) - ({"interval"} if flow else set()):
         return None
     if not core and unit:
         # The title is a bare unit, such as "Amps" or "km/h". "C" or "Ns" says too little.
@@ -174,14 +228,15 @@ def _read(quantity: str, title: str) -> Meaning | None:
         return Meaning(0 if quantity == "ah" else 1, unit, unit_text) if sure else None
     if quantity == "ah":
         return None
-    if quantity in ("current", "power"):
-        sign = next((_DIRECTIONS[word] for word in core if word in _DIRECTIONS), None)
-        if sign and "".join(word for word in core if word not in _DIRECTIONS) in ranks:
-            return Meaning(2, unit, unit_text, sign)
+    if flow in ("charge", "discharge") and "".join(w for w in core if w not in vocabulary.FLOWS) in ranks:
+        return Meaning(2, unit, unit_text)
+    if quantity == "temperature" and unit_text and any(re.fullmatch(r"t\d+", word) for word in core):
+        return Meaning(WEAK, unit, unit_text) if unit or not unit_text.strip("?\ufffd") else None
     if any(len(word) > 3 and word.rstrip("0123456789") in ranks for word in core):
         return Meaning(WEAK, unit, unit_text, sign)
     named_otherwise = any(len(word) > 3 and word in _RANKS[other] for other in CANONICAL for word in core)
     bracketed = not title.rstrip()[-1:].isalnum() and quantity != "temperature"
-    if unit and not named_otherwise and (bracketed or (len(unit_text) > 1 and unit not in ("degF", "ns"))):
+    spelled = len(unit_text) > 1 and unit not in ("degF", "ns")
+    if unit and not named_otherwise and (bracketed or spelled or (flow and quantity == "power")):
         return Meaning(WEAK + 1, unit, unit_text, sign)
     return None

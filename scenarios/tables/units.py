@@ -14,7 +14,7 @@ CANONICAL = {
     "frequency": "frequency_hz",
 }
 
-# The factor from each unit to the canonical one, which comes first.
+# The factor from each unit to the canonical one, which comes first. An energy is turned into a power.
 UNITS: dict[str, dict[str, float]] = {
     "time": {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "d": 86400},
     "current": {"A": 1, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9, "kA": 1e3},
@@ -23,6 +23,7 @@ UNITS: dict[str, dict[str, float]] = {
     "speed": {"km/h": 1, "m/s": 3.6, "mph": 1.609344, "kn": 1.852, "ft/s": 1.09728},
     "temperature": {"degC": 1, "K": 1, "degF": 5 / 9},
     "ah": {"Ah": 1, "mAh": 1e-3, "uAh": 1e-6, "As": 1 / 3600},
+    "energy": {"Wh": 1, "mWh": 1e-3, "kWh": 1e3, "MWh": 1e6},
     "frequency": {"Hz": 1, "mHz": 1e-3, "kHz": 1e3},
 }
 OFFSETS = {"K": -273.15, "degF": -32 * 5 / 9}
@@ -55,6 +56,8 @@ _SPELLINGS = {
     "Ah": "ahr amphr amphour amphours amperehour amperehours",
     "mAh": "mahr milliamperehour",
     "As": "coulomb coulombs",
+    "Wh": "whr watthr watthour watthours",
+    "kWh": "kwhr kilowatthour kilowatthours",
     "Hz": "hertz",
 }
 
@@ -80,10 +83,10 @@ _LOOKUP = {
 
 
 def find_unit(quantity: str, text: str) -> str | None:
-    """The unit of `quantity` that `text` spells. Letter case matters only between mW and MW."""
-    squeezed = _squeeze(text)
-    if quantity == "power" and squeezed.lower() == "mw":
-        return squeezed if squeezed in UNITS["power"] else None
+    """The unit of `quantity` that `text` spells. Letter case matters only between milli and mega."""
+    squeezed = _squeeze(text.partition(" vs")[0])  # A potentiostat writes "V vs. Ref."
+    if squeezed.lower() in ("mw", "mwh"):
+        return squeezed if squeezed in UNITS[quantity] else None
     if quantity != "temperature" and re.match(r"\s*[?\ufffd]", text):
         # A character was lost in an earlier conversion, and here it can only have been the micro sign.
         squeezed = f"u{squeezed}"

@@ -1,0 +1,181 @@
+"""Choosing among the columns that may hold a quantity, and reading them in its canonical unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...models.errors import InputError
+from .candidates import Candidate, listed
+from .grid import Grid
+from .numbers import convert, read_numbers
+from .titles import WEAK, meanings
+from .units import UNITS
+
+AT_A_METER = ("intake", "export", "home", "solar", "grid")
+# The flows that are the two directions of one quantity. The first is positive on discharge.
+_PAIRS = (("discharge", "charge"), ("intake", "export"), ("home", "export"), (None, "export"))
+
+
+@dataclass(frozen=True)
+class Part:
+    """One column of a quantity. `factor` is -1 for a column that is subtracted."""
+
+    column: Candidate
+    values: np.ndarray
+    unit: str
+    factor: int = 1
+
+
+def read_parts(grid: Grid, quantity: str, columns: list[Candidate]) -> list[Part]:
+    """The column that holds a quantity, or those that add up to it. Empty if none has values."""
+    if columns and columns[0].named:
+        parts = [_read(grid, quantity, column, column.factor) for column in columns]
+        return [part for part in parts if part]
+    mend = grid.options.spell(f"columns.{quantity}", "TITLE")
+    columns = _distinct(grid, columns)
+    while columns:
+        best = columns[0]
+        rivals = [column for column in columns if _ties(quantity, best, column)]
+        if len(rivals) > 1 and quantity not in ("temperature", "ah"):
+            terms = _terms(rivals)
+            if terms is None:
+                raise rivalry(grid, {quantity: columns if quantity in ("power", "energy") else rivals})
+            parts = [part for term in terms if (part := _read(grid, quantity, *term))]
+        else:
+            parts = [part] if (part := _read(grid, quantity, best, 1)) else []
+        if not parts:
+            columns = columns[1:]
+            continue
+        used = [part.column for part in parts]
+        others = [
+            each for each in (columns if quantity in ("power", "energy") else rivals) if each not in used
+        ]
+        if others:
+            titles = listed([column.title for column in others])
+            grid.notes.append(f"{quantity} is from {formula(parts)!r}, and not from {titles} (or set {mend})")
+        elif len(parts) > 1:
+            grid.notes.append(f"{quantity} is {formula(parts)!r} (or set {mend})")
+        elif best.meaning.rank >= WEAK:
+            grid.notes.append(f"{best.title!r} is taken as the {quantity} (or set {mend})")
+        return parts
+    return []
+
+
+def formula(parts: list[Part]) -> str:
+    """The titles as the user would write their sum."""
+    return (
+        "".join(f" {'+-'[part.factor < 0]} {part.column.title}" for part in parts).removeprefix(" + ").strip()
+    )
+
+
+def total(parts: list[Part], values: list[np.ndarray]) -> np.ndarray:
+    """The sum of the parts' values. An empty cell counts as 0 where another column shows a flow."""
+    if len(parts) == 1:
+        return parts[0].factor * values[0]
+    terms = np.array([part.factor * each for part, each in zip(parts, values, strict=True)])
+    summed = np.nansum(terms, axis=0)
+    unknown = np.isnan(terms[[part.factor == parts[0].factor for part in parts]]).all(axis=0)
+    return np.where(unknown & (summed == 0), np.nan, summed)
+
+
+def rivalry(grid: Grid, rivals: dict[str, list[Candidate]]) -> InputError:
+    """The refusal to choose among columns."""
+    columns = sorted((column for each in rivals.values() for column in each), key=lambda each: each.index)
+    mends = " or ".join(grid.options.spell(f"columns.{quantity}", "TITLE") for quantity in rivals)
+    sums = ', which may also be a sum such as "A + B - C"' if rivals.keys() & {"power", "energy"} else ""
+    return InputError(
+        f"{grid.source}: columns {listed([column.title for column in columns])} may each be the "
+        f"{' or '.join(rivals)}; choose with {mends}{sums}"
+    )
+
+
+def _distinct(grid: Grid, columns: list[Candidate]) -> list[Candidate]:
+    """Without empty columns, and without copies that are the same flow under the same tariff."""
+    kept: list[Candidate] = []
+    for column in columns:
+        cells, meaning = grid.columns[column.index], column.meaning
+        empty = not cells.strip() if isinstance(cells, str) else np.isnan(cells).all()
+        alike = (each for each in kept if each.meaning.flow == meaning.flow and not meaning.tariff)
+        if not empty and not any(np.array_equal(grid.columns[each.index], cells) for each in alike):
+            kept.append(column)
+    return kept
+
+
+def _ties(quantity: str, best: Candidate, other: Candidate) -> bool:
+    """Among a site's powers, only one that is plainly titled as the power or the load stands out."""
+    at_site = quantity == "power" and (best.meaning.rank >= WEAK or best.meaning.flow in AT_A_METER)
+    return at_site or other.meaning.rank == best.meaning.rank
+
+
+def _terms(columns: list[Candidate]) -> list[tuple[Candidate, int]] | None:
+    """The columns with their signs, if they are the directions and tariffs of one meter."""
+    flows = {column.meaning.flow for column in columns}
+    pair = next((pair for pair in _PAIRS if flows <= set(pair)), None)
+    if pair is None or len({column.meaning.meter for column in columns}) > 1:
+        return None
+    terms = []
+    for flow, factor in zip(pair, (1, -1), strict=True):
+        tariffs = [column for column in columns if column.meaning.flow == flow]
+        totals = [column for column in tariffs if not column.meaning.tariff]
+        if len(totals) > 1 or len({column.title for column in tariffs}) < len(tariffs):
+            return None
+        terms += [(column, factor) for column in totals or tariffs]
+    return terms
+
+
+def _read(grid: Grid, quantity: str, column: Candidate, factor: int) -> Part | None:
+    values, cell_unit = read_numbers(grid, column, quantity)
+    if np.isnan(values).all():
+        return None
+    _refuse_other_quantity(grid, quantity, column)
+    unit = cell_unit or grid.options.units.get(quantity) or column.meaning.unit
+    unit = unit or _assume_unit(grid, quantity, column, values)
+    values = convert(values, quantity, unit)
+    if quantity == "temperature" and not column.named and _is_unconnected(values):
+        mend = grid.options.spell("columns.temperature", "TITLE")
+        grid.notes.append(
+            f"left out {column.title!r}, which reads {np.nanmedian(values):g} degC like a sensor that is not "
+            f"connected (or set {mend})"
+        )
+        return None
+    if factor < 0 and not column.named and np.nanmax(values) <= 0:
+        factor = 1  # The file has given its export or its charge a sign already.
+    return Part(column, values, unit, factor)
+
+
+def _is_unconnected(temperature_c: np.ndarray) -> bool:
+    """An open input reads exactly zero, or rests at an end of its range."""
+    low_c, high_c = np.nanmin(temperature_c), np.nanmax(temperature_c)
+    stuck = low_c == high_c and (low_c == 0 or not -40 < low_c < 125)
+    return stuck or not -60 < np.nanmedian(temperature_c) < 400
+
+
+def _refuse_other_quantity(grid: Grid, quantity: str, column: Candidate) -> None:
+    """A column that the user named must not be titled with the unit of something else."""
+    for other, meaning in meanings(column.title).items():
+        if meaning.unit and not column.meaning.unit and other in ("current", "voltage", "power", "energy"):
+            # People confuse kW and kWh in titles, so a unit that is given may overrule those.
+            if quantity in grid.options.units and (other != "energy" or quantity == "power"):
+                return
+            mend = grid.options.spell(f"columns.{other}", "TITLE")
+            cause = f"{meaning.unit} is a unit of {other}, not of {quantity}; name the column with {mend}"
+            raise grid.error(None, column, cause)
+
+
+def _assume_unit(grid: Grid, quantity: str, column: Candidate, values: np.ndarray) -> str:
+    mend = grid.options.spell(f"units.{quantity}", "UNIT")
+    typical = np.nanmedian(np.abs(values))
+    written = column.meaning.unit_text
+    if written.strip("?\ufffd-° ") or (
+        quantity in ("speed", "energy")
+        or (quantity == "voltage" and typical > 1600)
+        or (column.meaning.rank >= WEAK and not column.named and quantity != "temperature")
+    ):
+        cause = f"{written!r} is not a known unit of {quantity}" if written else "the title gives no unit"
+        cause += f"; set {mend} to one of {', '.join(UNITS[quantity])}"
+        if quantity == "energy" and not column.named:
+            cause += f" or, if it is a power, name it with {grid.options.spell('columns.power', 'TITLE')}"
+        raise grid.error(None, column, cause)
+    unit = "K" if quantity == "temperature" and typical > 200 else next(iter(UNITS[quantity]))
+    grid.notes.append(f"{column.title!r} has no unit; taken as {unit} (or set {mend})")
+    return unit

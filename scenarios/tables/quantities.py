@@ -1,0 +1,111 @@
+"""Which quantities a table is read for, and the refusals of one that offers none."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from ...models.errors import InputError
+from .candidates import Candidate, listed
+from .clocks import is_date
+from .columns import AT_A_METER, rivalry
+from .grid import Grid
+from .header import impedance_column
+from .titles import WEAK, Meaning
+
+_DEMANDS = ("current", "power", "speed")
+# A row counts if it has a time and the first of these that the table holds.
+LEADING = (*_DEMANDS, "energy", "voltage", "frequency", "temperature")
+
+
+def quantities_of(grid: Grid) -> list[str]:
+    """The quantities to read, without a doubtful demand where there is a sure one.
+
+    An energy serves only where there is no other demand, or where the user names it.
+    """
+    present = [quantity for quantity in (*LEADING, "ah") if quantity in grid.candidates]
+    best = {quantity: grid.candidates[quantity][0] for quantity in present if quantity in _DEMANDS}
+    energies = grid.candidates.get("energy", [])
+    if energies and energies[0].named:
+        if named := [quantity for quantity, column in best.items() if column.named]:
+            raise InputError(
+                f"{grid.source}: the energy is read as the load, and so is the {named[0]}; name only one"
+            )
+        return [quantity for quantity in present if quantity not in best]
+    if energies and best and not any(column.named for column in best.values()):
+        _name_energies(grid, energies, *next(iter(best.items())))
+    doubtful = [quantity for quantity, each in best.items() if each.meaning.rank >= WEAK and not each.named]
+    if len(doubtful) == len(best):
+        return present
+    for quantity in doubtful:
+        mend = grid.options.spell(f"columns.{quantity}", "TITLE")
+        grid.notes.append(
+            f"left out {quantity}: {best[quantity].title!r} may not be the battery's; set {mend}"
+        )
+    return [quantity for quantity in present if quantity not in doubtful]
+
+
+def _name_energies(grid: Grid, energies: list[Candidate], quantity: str, demand: Candidate) -> None:
+    """A cycler's energies only repeat its current. A meter's are rivals of the demand beside them."""
+    flows = {column.meaning.flow for column in energies}
+    doubtful = demand.meaning.rank >= WEAK or demand.meaning.flow in AT_A_METER
+    if doubtful and flows.intersection(AT_A_METER) and demand.meaning.flow not in flows:
+        raise rivalry(grid, {quantity: grid.candidates[quantity], "energy": energies})
+    if quantity == "power" or flows.intersection(AT_A_METER) or energies[0].meaning.unit == "kWh":
+        titles, mend = (
+            listed([each.title for each in energies]),
+            grid.options.spell("columns.energy", "TITLE"),
+        )
+        grid.notes.append(f"the {quantity} is read, and not the energy in {titles} (or set {mend})")
+
+
+def missing(grid: Grid, sought: list[str]) -> InputError:
+    """The refusal of a table that has none of these quantities."""
+    place = f"{grid.row_word} {grid.header.line}: " if grid.header.line else ""
+    sought = sought[:5] or ["power"]
+    what = " or ".join(filter(None, (", ".join(sought[:-1]), sought[-1])))
+    if len(sought) <= 2:
+        mend = " or ".join(grid.options.spell(f"columns.{quantity}", "TITLE") for quantity in sought)
+    else:
+        mend = f"{grid.options.spell('columns.QUANTITY', 'TITLE')}, where QUANTITY is the one that it holds"
+        if not any(map(is_date, grid.header.first)):
+            mend += f", as in {grid.options.spell(f'columns.{sought[0]}', 'TITLE')}"
+    titles = listed([title for title in grid.header.titles if title])
+    return InputError(
+        f"{grid.source}: {place}found no values of {what} among {titles}; name the column with {mend}"
+    )
+
+
+def refuse_other_layouts(grid: Grid) -> None:
+    """Stop at a table that does not have one row for each time."""
+    _refuse_impedance(grid)
+    titles = grid.header.titles
+    timed = [title for title in titles if re.search(r"(?<![\d-])\d\d?:\d\d", title) or is_date(title)]
+    # Or they are numbered, such as "Hour 1" to "Hour 24", beside a date that has no time of day.
+    alike = Counter(re.sub(r"\d+", "#", title) for title in titles if re.search(r"\d", title))
+    daily = any(is_date(cell) and ":" not in cell for cell in grid.header.first) and not any(
+        ":" in cell for cell in grid.header.first
+    )
+    numbered = daily and grid.header.line > 0 and max(alike.values(), default=0) in (24, 25, 48, 50, 96, 100)
+    if numbered or (len(timed) > 2 and len(timed) >= len(titles) / 2):
+        raise InputError(
+            f"{grid.source}: time runs along the rows, with a column for each interval "
+            f"({listed(titles[-6:-3])}); rearrange the table to one row for each time"
+        )
+
+
+def _refuse_impedance(grid: Grid) -> None:
+    index = impedance_column(grid.header)
+    if index is None or "current" in grid.options.columns:
+        return
+    column = Candidate(index, grid.header.titles[index], Meaning(0))
+    cells = grid.columns[index]
+    filled = (
+        [cell.strip("0.,+-eE \t") != "" for cell in cells.split("\n")]
+        if isinstance(cells, str)
+        else np.abs(cells) > 0
+    )
+    if np.mean(filled) > 0.5:
+        mend = grid.options.spell("columns.current", "TITLE")
+        cause = f"this is an impedance sweep, not a load log; use another file, or insist with {mend}"
+        raise grid.error(None, column, cause)

@@ -1,0 +1,113 @@
+"""Lists of readings, in which a row says what its value is and in which unit. Each series gets a column."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice
+
+from ...models.errors import InputError
+from .candidates import find_candidates, listed, terms
+from .header import Header, Row, is_number
+from .options import MAX_ROWS, TableOptions
+from .titles import meanings, role, same_title, unit_in
+
+_MOST_FLOWS = 12  # import and export under each of a few tariffs
+
+
+def side_by_side(
+    source: str, options: TableOptions, header: Header, rows: Iterable[Row]
+) -> tuple[Header, Iterable[Row]]:
+    """Give each series a column that is titled with its name and unit. Other tables stay as they are."""
+    roles = [role(title) for title in header.titles]
+    found = find_candidates(header, TableOptions(), source)
+    measured = [column.index for name in ("power", "energy") for column in found.get(name, [])]
+    values = measured or [index for index, each in enumerate(roles) if each == "value"]
+    if len(values) != 1 or {"series", "unit"}.isdisjoint(roles) or {"current", "voltage"} & found.keys():
+        return header, rows
+    value, width = values[0], len(roles)
+    clocks = [column.index for column in (*found.get("time", []), *found.get("calendar", []))]
+    padded = [(line, cells + [""] * (width - len(cells))) for line, cells in islice(rows, MAX_ROWS + 1)]
+    records = [row for row in padded if any(c.isdigit() for index in clocks for c in row[1][index][:12])]
+    if not records:
+        return header, padded
+    names = _names(header, roles, value, records, bool(measured))
+    series = list(dict.fromkeys(names))
+    instants = [tuple(cells[index] for index in clocks) for _, cells in records]
+    titles, raw = list(header.titles), header.raw[:width]
+    if len(series) == 1 or (measured and len(set(instants)) == len(instants) and not _are_flows(series)):
+        titles[value] = series[0] if len(series) == 1 else _titled(header, roles, value, records[0][1], "")
+        return replace(header, titles=titles), padded
+
+    series = _chosen(source, options, series)
+    titles[value] = raw[value] = ""
+    merged: dict[tuple[tuple[str, ...], int], Row] = {}
+    seen: Counter[tuple[tuple[str, ...], str]] = Counter()  # A clock change repeats an hour.
+    for (line, cells), name, instant in zip(records, names, instants, strict=True):
+        if name in series:
+            seen[instant, name] += 1
+            empty = (line, cells[:width] + [""] * len(series))
+            merged.setdefault((instant, seen[instant, name]), empty)[1][width + series.index(name)] = cells[
+                value
+            ]
+    bare = [name.partition(" [")[0] for name in series]
+    return replace(header, titles=titles + series, raw=raw + bare), merged.values()
+
+
+def _names(
+    header: Header, roles: list[str | None], value: int, records: list[Row], titled: bool
+) -> list[str]:
+    """The title of each record's series. `titled` says that the column of values names its own quantity."""
+    labels = [index for index, each in enumerate(roles) if each == "series"]
+    varying = [index for index in labels if len({cells[index] for _, cells in records}) > 1]
+    telling = [index for index in labels if not titled and _demand(records[0][1][index])]
+    used = varying or telling[:1]
+    names: dict[tuple[str, ...], str] = {}
+    keyed = [*used, *(index for index, each in enumerate(roles) if each == "unit")]
+    keys = [tuple(cells[index] for index in keyed) for _, cells in records]
+    for key, (_, cells) in zip(keys, records, strict=True):
+        if key not in names:
+            label = " ".join(cells[index].strip() for index in used)
+            names[key] = _titled(header, roles, value, cells, f"#{label}" if is_number(label) else label)
+    return [names[key] for key in keys]
+
+
+def _titled(header: Header, roles: list[str | None], value: int, cells: list[str], label: str) -> str:
+    name = label or header.titles[value]
+    if _unit(name):
+        return name
+    unit = cells[roles.index("unit")].strip() if "unit" in roles else _unit(header.titles[value])
+    return f"{name} [{unit}]" if unit else name
+
+
+def _unit(title: str) -> str | None:
+    return unit_in("energy", title).unit or unit_in("power", title).unit
+
+
+def _demand(title: str) -> bool:
+    return not meanings(title).keys().isdisjoint(("power", "energy"))
+
+
+def _are_flows(series: list[str]) -> bool:
+    flows = {unit_in("energy", name).flow for name in series}
+    both_ways = "export" in flows and flows <= {"intake", "export", "home"}
+    return len(series) <= _MOST_FLOWS and (
+        both_ways or all(unit_in("energy", name).tariff for name in series)
+    )
+
+
+def _chosen(source: str, options: TableOptions, series: list[str]) -> list[str]:
+    """The series that the user named, or else all, if they are one meter's imports and exports."""
+    asked = [str(options.columns[name]) for name in options.columns if not options.leaves_out(name)]
+    wanted = [term for each in asked for term, _ in terms(each, series)]
+    named = [
+        name
+        for name in series
+        if any(same_title(term, title) for term in wanted for title in (name, name.partition(" [")[0]))
+    ]
+    if named or (_are_flows(series) and all(map(_demand, series))):
+        return named or series
+    power, energy = (options.spell(f"columns.{quantity}", "NAME") for quantity in ("power", "energy"))
+    raise InputError(
+        f"{source}: the rows belong to {len(series)} series, {listed(series)}; choose one with {power} "
+        f"if it is a power, or with {energy} if it is an energy"
+    )
