@@ -22,7 +22,7 @@ _FLAGS: dict[str, tuple[str, Any, str | None, str]] = {
     "header_line": ("--header-line", int, "NUMBER", "The line of the titles, from 1; 0 if there are none."),
     "sheet": ("--sheet", str, "NAME", "The sheet of a workbook."),
     "date_order": ("--date-order", str, "ORDER", "How to read 01/02/03: dmy, mdy or ymd."),
-    "energy": ("--energy", str, "KIND", "What an energy is: counter, interval-start or interval-end."),
+    "energy": ("--energy", str, "KIND", "A meter's rows: counter, interval-start or interval-end."),
     "skip_bad_rows": ("--skip-bad-rows", bool, None, "Treat unreadable cells as empty, and go on."),
 }
 

@@ -76,12 +76,7 @@ def read_only(quantity: str, source: Source, folder: Path) -> Samples:
     kept = ("time", quantity, "energy") if quantity == "power" else ("time", quantity)
     others = {other: "none" for other in (*UNITS, "state") if other not in kept}
     table = read_table(_path(source, folder), source.model_copy(update={"columns": source.columns | others}))
-    samples = _column(table, CANONICAL[quantity], source, table.notes)
-    longest_s = float(np.diff(samples.time_s).max())
-    if samples.intervals or longest_s <= max(_GAP_STEPS * samples.step_s, _GAP_S):
-        return samples
-    note = f"the longest gap between rows, {longest_s:g} s, is bridged like any other"
-    return _column(table, samples.name, source, (*table.notes, note))
+    return _column(table, CANONICAL[quantity], source, table.notes)
 
 
 def _path(source: Source, folder: Path) -> Path:
@@ -99,6 +94,9 @@ def _column(table: Table, name: str, source: Source, notes: tuple[str, ...]) -> 
         notes += (
             f"{source.place}.interpolation is ignored: each interval's power is held, to keep its energy",
         )
+    steps_s = np.diff(np.unique(time_s[known]))
+    if not table.intervals and steps_s.max() > max(_GAP_STEPS * np.median(steps_s), _GAP_S):
+        notes += (f"the longest gap between rows, {steps_s.max():g} s, is bridged like any other",)
     title = table.origins[name].title
     return Samples(
         table.source, name, time_s[known], values[known], notes, table.epoch, table.intervals, title

@@ -119,7 +119,7 @@ def _terms(columns: list[Candidate]) -> list[tuple[Candidate, int]] | None:
         totals = [column for column in tariffs if not column.meaning.tariff]
         if len(totals) > 1 or len({column.title for column in tariffs}) < len(tariffs):
             return None
-        terms += [(column, factor) for column in totals or tariffs]
+        terms += [(column, factor if len(flows) > 1 else 1) for column in totals or tariffs]
     return terms
 
 
@@ -138,7 +138,7 @@ def _read(grid: Grid, quantity: str, column: Candidate, factor: int) -> Part | N
             f"connected (or set {mend})"
         )
         return None
-    if factor < 0 and not column.named and np.nanmax(values) <= 0:
+    if factor < 0 and not column.named and np.nanmax(values) <= 0 and np.nanmin(values) < 0:
         factor = 1  # The file has given its export or its charge a sign already.
     return Part(column, values, unit, factor)
 

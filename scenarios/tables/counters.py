@@ -46,10 +46,10 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     said_interval = has_edge or not vocabulary.INTERVAL.isdisjoint(words)
     likely_counter = not vocabulary.LIKELY_COUNTER.isdisjoint(words)
     likely_interval = part.column.meaning.flow == "home" and not likely_counter
-    if says_counter(title):
-        return "counter"
     steps = np.diff(values)
     if not steps.any():
+        if says_counter(title):
+            return "counter"
         large = values.max(initial=0) * 3600 / step_s > _IMPLAUSIBLE_W
         return "open" if values.any() and not said_interval and (large or likely_counter) else "constant"
     resets = _resets(values)
@@ -58,7 +58,12 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     ordinary = np.abs(steps[~resets & (values[:-1] > 0)])
     height = values.max() / (ordinary.max() if ordinary.any() else np.abs(steps).max())
     if falls > rises / _LONG_RISE:
-        return "open" if height > _HIGH and not said_interval else "interval"
+        level = height > _HIGH and values.min() > values.max() / 2  # a net meter, or a very steady load
+        if says_counter(title):
+            return "counter" if level else "open"
+        return "open" if level and not said_interval else "interval"
+    if says_counter(title):
+        return "counter"
     if height > _HIGH and (rises > resets.sum() or not said_interval):
         return "counter"
     if said_interval and not likely_counter:

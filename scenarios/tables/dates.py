@@ -21,6 +21,7 @@ class Dates:
     """Seconds since 1970 on the clock of the earliest row, which is `zone_s` ahead of UTC if that is known.
 
     `edge` is as in `Meaning`. `counts_hours` says that the times of day run up to 24:00, not from 0:00.
+    `midnight_last` says that the latest row is at a midnight on its own clock.
     """
 
     seconds: np.ndarray
@@ -28,6 +29,7 @@ class Dates:
     columns: tuple[Candidate, ...]
     edge: str | None
     counts_hours: bool
+    midnight_last: bool
     notes: tuple[str, ...]
 
 
@@ -64,7 +66,9 @@ def read_dates(grid: Grid, column: Candidate) -> Dates | None:
         zone_s = 0.0
     edge = "start" if is_range else (clock or day).meaning.edge or ("end" if counts_hours else None)
     columns = (day, clock) if clock else (day,)
-    return Dates(seconds + (zone_s or 0), zone_s, columns, edge, counts_hours, tuple(notes))
+    last = int(np.nanargmax(seconds))
+    midnight = bool((clock_s[last] + (read_zone(cells[last]) or 0)) % DAY_S == 0)
+    return Dates(seconds + (zone_s or 0), zone_s, columns, edge, counts_hours, midnight, tuple(notes))
 
 
 def kind_of(grid: Grid, column: Candidate) -> str | None:
@@ -79,13 +83,25 @@ def kind_of(grid: Grid, column: Candidate) -> str | None:
         return "clock" if cells and ":" in cells[0] and read_duration(cells[0]) is not None else None
     if role(column.title) == "day" and _part(grid, "month"):
         return "day"
-    if role(column.title) == "hour" or (column.meaning.rank == 1 and not column.meaning.unit_text):
-        if grid.options.units.get("time", "h") != "h" or not _beside(grid, column, "day"):
-            return None
-        hours = read_numbers(grid, column, "time")[0]
-        hours = hours[~np.isnan(hours)]
-        whole_day = role(column.title) == "hour" or (hours.max(initial=0) >= 23 and not np.any(hours % 1))
-        return "hour" if whole_day and len(hours) and hours.min() >= 0 and hours.max() <= 25 else None
+    return "hour" if _hours(grid, column) is not None else None
+
+
+def _hours(grid: Grid, column: Candidate) -> np.ndarray | None:
+    """The hours of the day beside a column of dates. Under a plain "Time", they must reach its last hour."""
+    titled = role(column.title) == "hour"
+    if not (titled or (column.meaning.rank == 1 and not column.meaning.unit_text)):
+        return None
+    if grid.options.units.get("time", "h") != "h" or not _beside(grid, column, "day"):
+        return None
+    hours = read_numbers(grid, column, "time")[0]
+    known = hours[~np.isnan(hours)]
+    if len(known) == 0 or known.min() < 0 or (not titled and np.any(known % 1)):
+        return None
+    if known.max() <= 25 and (titled or known.max() >= 23):
+        return hours
+    padded = re.search(r"^0\d{3}$", str(grid.columns[column.index])[:4000], re.MULTILINE)
+    if (padded or known.max() >= 2300) and known.max() <= 2400 and np.all(known % 100 < 60):
+        return hours // 100 + hours % 100 / 60  # 1330 is half past one.
     return None
 
 
@@ -138,9 +154,9 @@ def _day_cells(grid: Grid, column: Candidate, notes: list[str]) -> list[str]:
 
 def _clock_cells(grid: Grid, column: Candidate) -> list[str]:
     text = grid.columns[column.index]
-    if not holds_numbers(text):
+    if not holds_numbers(text) or (hours := _hours(grid, column)) is None:
         return [tidy(cell) for cell in str(text).split("\n")]
-    seconds = 3600 * read_numbers(grid, column, "time")[0]
+    seconds = 3600 * hours
     if minute := _part(grid, "minute"):
         seconds += 60 * read_numbers(grid, minute, "time")[0]
     return ["" if np.isnan(each) else f"0:00:{each:.0f}" for each in seconds]
@@ -178,12 +194,14 @@ def _read_cells(
     refuse_unread(grid, column, cells, days_s + clock_s)
     if np.isnan(days_s + clock_s).all():
         raise grid.error(None, column, "holds no readable time; write ISO dates such as 2024-01-31 23:59:00")
+    mend = grid.options.spell("date_order", "ORDER")
     if any(not np.array_equal(np.diff(days_s), np.diff(each), equal_nan=True) for each in readings.values()):
-        mend = grid.options.spell("date_order", "ORDER")
         if _longest_step(days_s + clock_s) >= DAY_S:
             cause = f"the order of day and month in {next(iter(texts))!r} is open; set {mend} to dmy or mdy"
             raise grid.error(0, column, cause)
         notes.append(f"dates are {order}, the only order that leaves no gap of days (or set {mend})")
+    elif any(not np.array_equal(days_s, each, equal_nan=True) for each in readings.values()):
+        notes.append(f"dates are taken as {order} (or set {mend})")
     return days_s, clock_s
 
 

@@ -119,10 +119,11 @@ def _edge(grid: Grid, timeline: Timeline, time_s: np.ndarray) -> str:
     if timeline.edge:
         grid.notes.append(f"each time is the {timeline.edge} of its interval, as the file shows")
         return timeline.edge
-    ends = _spans_midnights(timeline, time_s, time_s[0] - median_step(time_s))
+    before_s = time_s[0] - median_step(time_s)
+    ends = _spans_midnights(timeline, time_s, before_s) if timeline.times.epoch else before_s == 0
     edge, other = ("end", "start") if ends else ("start", "end")
     mend = grid.options.spell("energy", f"interval-{other}")
-    reason = ", since the rows then fill whole days" if ends else ""
+    reason = ", since the first then begins at 0:00" if ends else ""
     grid.notes.append(f"each time is taken as the {edge} of its interval{reason} (or set {mend})")
     return edge
 
@@ -132,8 +133,7 @@ def _spans_midnights(timeline: Timeline, time_s: np.ndarray, first_s: float) -> 
     dates, epoch = timeline.times.dates, timeline.times.epoch
     if dates is None or epoch is None or median_step(time_s) > DAY_S / 2:
         return False
-    last_s = epoch.clock_s + time_s[-1] + sum(size_s for _, size_s in epoch.changes)
-    return (epoch.clock_s + first_s) % DAY_S == 0 and last_s % DAY_S == 0
+    return (epoch.clock_s + first_s) % DAY_S == 0 and dates.midnight_last
 
 
 def _lengths(time_s: np.ndarray, edge: str, written_s: np.ndarray | None) -> np.ndarray:

@@ -57,6 +57,14 @@ def too_many_rows(source: str) -> InputError:
     return InputError(f"{source}: more than the limit of {MAX_ROWS:,} rows; split it or thin it out")
 
 
+def time_along_rows(source: str) -> InputError:
+    """The refusal of a table with a row for each day or each series."""
+    return InputError(
+        f"{source}: time runs along the rows, with a column for each interval; "
+        "rearrange the table to one row for each time"
+    )
+
+
 def gather(
     source: str, options: TableOptions, header: Header, rows: Iterable[Row], separator: str | None
 ) -> Grid:

@@ -54,7 +54,7 @@ def find_header(rows: list[Row], options: TableOptions) -> Header | None:
             continue
         filled = [cell for cell in cells if cell.strip()]
         numbers = sum(map(is_number, filled))
-        if numbers and 2 * numbers >= len(filled):
+        if numbers and (2 * numbers >= len(filled) or any(map(is_date, filled))):
             numeric_rows += 1
             if best and numeric_rows > 30:
                 break

@@ -14,6 +14,7 @@ from .quantities import LEADING, missing, quantities_of, refuse_other_layouts
 from .signs import follow, net_discharge, orient
 from .table import Origin, Table
 from .timeline import Timeline, read_timeline
+from .times import Times
 from .titles import WEAK
 from .units import CANONICAL
 
@@ -25,7 +26,7 @@ def interpret(grid: Grid) -> Table:
         raise missing(grid, ["time"])
     timeline = read_timeline(grid)
     times, epoch = timeline.times, timeline.times.epoch
-    found = _read_quantities(grid, times.column)
+    found = _read_quantities(grid, times)
     leading = next((quantity for quantity in LEADING if quantity in found), None)
     if leading is None:
         raise missing(grid, [name for name in LEADING if not grid.options.leaves_out(name)])
@@ -33,7 +34,8 @@ def interpret(grid: Grid) -> Table:
     values = {quantity: total(each, [part.values for part in each]) for quantity, each in found.items()}
     _refuse_timeless(grid, timeline, values[leading])
 
-    in_intervals = leading == "energy" or (leading == "power" and timeline.edge is not None)
+    has_edge = timeline.edge is not None or grid.options.energy in ("interval-start", "interval-end")
+    in_intervals = leading == "energy" or (leading == "power" and has_edge)
     if in_intervals:
         intervals = read_intervals(grid, timeline, leading, parts)
         rows, time_s, flow = intervals.rows, intervals.time_s, intervals.power_w
@@ -59,11 +61,13 @@ def interpret(grid: Grid) -> Table:
     return Table(grid.source, frame, origins, tuple(dict.fromkeys(grid.notes)), epoch, in_intervals)
 
 
-def _read_quantities(grid: Grid, time: Candidate) -> dict[str, list[Part]]:
+def _read_quantities(grid: Grid, times: Times) -> dict[str, list[Part]]:
     found: dict[str, list[Part]] = {}
     for quantity in quantities_of(grid):
-        columns = [each for each in grid.candidates[quantity] if each.index != time.index]
-        if quantity == "energy" and found:
+        columns = [each for each in grid.candidates[quantity] if each.index != times.column.index]
+        # A cycler counts energy up in either direction, so its log is no meter's even without a current.
+        is_cycler = times.epoch is None and "voltage" in grid.candidates
+        if quantity == "energy" and (found or (is_cycler and quantity not in grid.options.columns)):
             continue
         # A fault in a column that the user may not even want is no reason to refuse the file.
         essential = bool(columns) and (
@@ -115,10 +119,7 @@ def _orient(
 ) -> None:
     """Make the flows positive on discharge. Columns for the two directions have settled that already."""
     parts = found[leading]
-    directed = not parts[0].column.named and any(
-        part.column.meaning.flow in ("charge", "export") and (len(parts) > 1 or part.factor < 0)
-        for part in parts
-    )
+    directed = not parts[0].column.named and len({part.column.meaning.flow for part in parts}) > 1
     if leading in ("current", "power", "energy") and not directed:
         column = replace(parts[0].column, title=formula(parts))
         values[leading] = orient(grid, column, values[leading], values, rows)

@@ -9,7 +9,7 @@ from ...models.errors import InputError
 from .candidates import Candidate, listed
 from .clocks import is_date
 from .columns import AT_A_METER, rivalry
-from .grid import Grid
+from .grid import Grid, time_along_rows
 from .header import impedance_column
 from .titles import WEAK, Meaning
 
@@ -88,10 +88,7 @@ def refuse_other_layouts(grid: Grid) -> None:
     )
     numbered = daily and grid.header.line > 0 and max(alike.values(), default=0) in (24, 25, 48, 50, 96, 100)
     if numbered or (len(timed) > 2 and len(timed) >= len(titles) / 2):
-        raise InputError(
-            f"{grid.source}: time runs along the rows, with a column for each interval "
-            f"({listed(titles[-6:-3])}); rearrange the table to one row for each time"
-        )
+        raise time_along_rows(grid.source)
 
 
 def _refuse_impedance(grid: Grid) -> None:

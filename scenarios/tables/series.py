@@ -6,11 +6,12 @@ from dataclasses import replace
 from itertools import islice
 
 from ...models.errors import InputError
-from .candidates import find_candidates, listed, terms
+from .candidates import Candidate, find_candidates, listed, terms
 from .header import Header, Row, is_number
 from .options import MAX_ROWS, TableOptions
 from .titles import meanings, role, same_title, unit_in
 
+_LABELS = ("series", "kind", "unit")
 _MOST_FLOWS = 12  # import and export under each of a few tariffs
 
 
@@ -20,22 +21,31 @@ def side_by_side(
     """Give each series a column that is titled with its name and unit. Other tables stay as they are."""
     roles = [role(title) for title in header.titles]
     found = find_candidates(header, TableOptions(), source)
-    measured = [column.index for name in ("power", "energy") for column in found.get(name, [])]
-    values = measured or [index for index, each in enumerate(roles) if each == "value"]
-    if len(values) != 1 or {"series", "unit"}.isdisjoint(roles) or {"current", "voltage"} & found.keys():
+    value = _column_of_values(header, options, roles, found)
+    if value is None:
         return header, rows
-    value, width = values[0], len(roles)
+    width, titled = len(roles), roles[value] != "value"
     clocks = [column.index for column in (*found.get("time", []), *found.get("calendar", []))]
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in islice(rows, MAX_ROWS + 1)]
     records = [row for row in padded if any(c.isdigit() for index in clocks for c in row[1][index][:12])]
     if not records:
         return header, padded
-    names = _names(header, roles, value, records, bool(measured))
+    varying = [
+        at for at, each in enumerate(roles) if each in _LABELS and len({c[at] for _, c in records}) > 1
+    ]
+    telling = [at for at, each in enumerate(roles) if each in _LABELS[:2] and _demand(records[0][1][at])]
+    names = _names(header, roles, value, records, varying or ([] if titled else telling[:1]))
     series = list(dict.fromkeys(names))
     instants = [tuple(cells[index] for index in clocks) for _, cells in records]
     titles, raw = list(header.titles), header.raw[:width]
-    if len(series) == 1 or (measured and len(set(instants)) == len(instants) and not _are_flows(series)):
-        titles[value] = series[0] if len(series) == 1 else _titled(header, roles, value, records[0][1], "")
+    if len(series) == 1:
+        titles[value] = series[0]
+        return replace(header, titles=titles), padded
+    # A kind such as "estimated" or "discharge" is a remark on the rows of one series.
+    is_state = any(unit_in("power", name).flow == "discharge" for name in series)
+    remarks = titled and all(roles[at] == "kind" for at in varying) and not _are_flows(series)
+    if remarks and (is_state or len(set(instants)) == len(instants)):
+        titles[value] = _titled(header, roles, value, records[0][1], "")
         return replace(header, titles=titles), padded
 
     series = _chosen(source, options, series)
@@ -53,14 +63,25 @@ def side_by_side(
     return replace(header, titles=titles + series, raw=raw + bare), merged.values()
 
 
+def _column_of_values(
+    header: Header, options: TableOptions, roles: list[str | None], found: dict[str, list[Candidate]]
+) -> int | None:
+    """The one column that the labels describe, if the table has labels and measures nothing else."""
+    values = [column.index for name in ("power", "energy") for column in found.get(name, [])]
+    values = values or [index for index, each in enumerate(roles) if each == "value"]
+    if len(values) != 1 or set(_LABELS).isdisjoint(roles):
+        return None
+    named = {name for name in options.columns if not options.leaves_out(name)}
+    others = [title for index, title in enumerate(header.titles) if index != values[0]]
+    elsewhere = any(same_title(str(options.columns[q]), title) for q in named - {"time"} for title in others)
+    return None if elsewhere or found.keys() & {"current", "voltage", "speed", "frequency"} else values[0]
+
+
 def _names(
-    header: Header, roles: list[str | None], value: int, records: list[Row], titled: bool
+    header: Header, roles: list[str | None], value: int, records: list[Row], labels: list[int]
 ) -> list[str]:
-    """The title of each record's series. `titled` says that the column of values names its own quantity."""
-    labels = [index for index, each in enumerate(roles) if each == "series"]
-    varying = [index for index in labels if len({cells[index] for _, cells in records}) > 1]
-    telling = [index for index in labels if not titled and _demand(records[0][1][index])]
-    used = varying or telling[:1]
+    """The title of each record's series, from these columns of labels and from any column of units."""
+    used = [index for index in labels if roles[index] != "unit"]
     names: dict[tuple[str, ...], str] = {}
     keyed = [*used, *(index for index, each in enumerate(roles) if each == "unit")]
     keys = [tuple(cells[index] for index in keyed) for _, cells in records]
@@ -106,8 +127,9 @@ def _chosen(source: str, options: TableOptions, series: list[str]) -> list[str]:
     ]
     if named or (_are_flows(series) and all(map(_demand, series))):
         return named or series
-    power, energy = (options.spell(f"columns.{quantity}", "NAME") for quantity in ("power", "energy"))
-    raise InputError(
-        f"{source}: the rows belong to {len(series)} series, {listed(series)}; choose one with {power} "
-        f"if it is a power, or with {energy} if it is an energy"
-    )
+    known = [name for name in ("power", "energy") if all(unit_in(name, each).unit for each in series)]
+    mends = [
+        f"{options.spell(f'columns.{name}', 'NAME')} for its {name}" for name in known or ("power", "energy")
+    ]
+    cause = f"the rows belong to {len(series)} series, {listed(series)}"
+    raise InputError(f"{source}: {cause}; choose one with {' or '.join(mends)}")

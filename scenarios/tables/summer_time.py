@@ -37,11 +37,11 @@ def clock_changes(clock_s: np.ndarray, counts_hours: bool) -> tuple[np.ndarray, 
         return any(size_s in _changes_at(probe) for probe in probes)
 
     skips = (steps > _HOUR_S) & (steps - _HOUR_S < 1.5 * usual_s) & (steps > usual_s + _HOUR_S / 2)
-    for at in np.flatnonzero(skips | ((steps < 0) & (steps >= -_HOUR_S))):
+    for at in np.flatnonzero(skips | ((steps < 0) & (steps >= -_HOUR_S))).tolist():
         size_s = _HOUR_S if skips[at] else -_HOUR_S
         if changed(at, size_s) and not (changes and clock_s[at] - clock_s[changes[-1][0]] < _DAY_S):
             ahead_s[at + 1 :] += size_s
-            changes.append((int(at) + 1, size_s))
+            changes.append((at + 1, size_s))
         elif size_s < 0:
             return ahead_s, changes  # Time goes back for another reason, and the column will be refused.
 

@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from ...models.errors import InputError
-from .grid import Grid, gather, too_many_rows
+from .grid import Grid, gather, time_along_rows, too_many_rows
 from .header import Header, Row, find_header
 from .options import MAX_HEADER_LINE, MAX_ROWS, TableOptions
 from .titles import meanings
@@ -88,6 +88,8 @@ def _layout(path: Path, head: bytes, options: TableOptions) -> tuple[str, str, H
             header = find_header(list(_head_rows(lines, separator)), options)
             if header and (best is None or _merit(header) > _merit(best[2])):
                 best = encoding, separator, header
+    if best is None and re.search(rb"\W{1,3}".join(b"%d" % hour for hour in range(1, 24)), head[:20_000]):
+        raise time_along_rows(str(path))
     if best is None:
         raise InputError(
             f"{path}: found no row of titles above rows of numbers; add one such as time_s,current_a, or use "

@@ -81,6 +81,8 @@ def _in_order(grid: Grid, times: Times) -> tuple[Times, np.ndarray]:
         mend = f"sort or split the file, or name another column with {flag}"
         if epoch and epoch.zone_s is None and 0 <= steps[at] + 3600 <= 2 * median_step(seconds[rows]) <= 7200:
             mend = "if the clock was changed, write the times in UTC or with their offsets from it"
+        elif epoch and seconds[rows[at + 1]] == seconds[rows[0]]:
+            mend = "if the rows belong to several series, one after the other, keep only one"
         cause = f"time goes back by {-steps[at]:g} s; {mend}"
         raise UnsuitableError(grid.error(max(rows[at : at + 2]), times.column, cause))
     rows = rows[np.argsort(seconds[rows], kind="stable")]
@@ -147,5 +149,6 @@ def _lengths(grid: Grid, times: Times) -> np.ndarray | None:
     for tick_s, round_s in ((1, 60), (60, 300)):
         if not np.any((known + tick_s) % round_s):
             return lengths_s + tick_s
-    inclusive = not np.any(known % DAY_S) and np.median(known) < step_s
+    short_s = np.diff(np.sort(times.seconds)) - lengths_s[np.argsort(times.seconds)][:-1]
+    inclusive = not np.any(known % DAY_S) and np.sum(short_s == DAY_S) >= max(len(short_s) / 2, 1)
     return lengths_s + DAY_S * inclusive

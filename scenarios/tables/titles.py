@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from . import vocabulary
 from .options import Sign
-from .units import CANONICAL, find_unit
+from .units import CANONICAL, UNITS, find_unit
 
 # A lower rank wins. From WEAK on, the title holds words that the reader does not know.
 WEAK = 5
@@ -18,6 +18,9 @@ _RANKS = {
     for quantity, ranks in vocabulary.NAMES.items()
 }
 _FLOW_ORDER = list(dict.fromkeys(vocabulary.FLOWS.values()))
+_COMMON_WORDS = vocabulary.NEUTRAL.union(
+    vocabulary.FILLERS, vocabulary.ENERGY, vocabulary.TARIFFS, vocabulary.FLOWS, _RANKS["power"]
+)
 _SIGNS: dict[str | None, Sign] = {
     "charge": "charge-positive",
     "export": "charge-positive",
@@ -32,6 +35,8 @@ _BDF = ("current / a", "current_ampere", "power / w", "power_watt")
 _IMPEDANCE = re.compile(
     r"\W*(z_?(re|real|im|img|imag|mod)\d*\b|(re|im)\s*\(z\)|z['\"]|\|z\||(real|imaginary).imp)"
 )
+# A magnitude such as |I|, or a piece of a row of data that was split at the wrong separator.
+_NO_TITLE = re.compile(r"\|\w+\||\d.*(\d:\d\d|;)")
 _BRACKETS = re.compile(r"(.*)[(\[{]([^()\[\]{}]*)[)\]}]\W*")
 _TAIL = re.compile(r"(.+?)(?:/|,| in )(.+)")
 _CLOCK_FORMAT = re.compile(r"(?:[dhmsy]+|min|sec)(?:[-:./ ]+(?:[dhmsy]+|min|sec|[0fx]+))+")
@@ -69,7 +74,7 @@ def is_impedance(title: str) -> bool:
 @lru_cache(maxsize=8192)
 def meanings(title: str) -> dict[str, Meaning]:
     """The quantities that a title may stand for. Only a title such as `t` or `v` has more than one."""
-    if len(title) > 120 or re.match(r"\|\w+\|", title):  # The latter is a magnitude, such as |I|.
+    if len(title) > 120 or _NO_TITLE.match(title):
         return {}
     found = {quantity: meaning for quantity in _RANKS if (meaning := _read(quantity, title))}
     if (energy := _read_energy(title)) and (energy.unit or not found):
@@ -126,15 +131,15 @@ def _flow(words: list[str]) -> str | None:
 
 def _with_flow(meaning: Meaning, title: str) -> Meaning:
     words = words_of(title)
-    flow, tariff = _flow(words), not vocabulary.TARIFFS.isdisjoint(words)
+    flow = _flow(words)
+    metered = flow in ("intake", "export", "home") or meaning.unit in UNITS["energy"]
+    tariff = metered and not vocabulary.TARIFFS.isdisjoint(words)
     if obis := _OBIS.search(title):
         flow, tariff = ("intake", "export")[obis[1] == "2"], obis[3] != "0"
-    common = (vocabulary.NEUTRAL, vocabulary.FILLERS, vocabulary.ENERGY, vocabulary.TARIFFS, _RANKS["power"])
     meter = frozenset(
         word
         for word in words
-        if not any(word in each for each in common)
-        and vocabulary.FLOWS.get(word) in (None, "solar")
+        if (word in vocabulary.PLACES or word not in _COMMON_WORDS)
         and not (word.isdigit() and (tariff or obis))
         and word not in words_of(meaning.unit_text)
     )

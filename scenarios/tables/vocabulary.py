@@ -73,7 +73,8 @@ FLOWS = _lookup(
 )
 TARIFFS = _set("""t1 t2 t3 t4 tariff tarif tarief tariff1 tariff2 ht nt hp hc peak off offpeak shoulder day
     night dag nacht normal normaal dal low high""")
-# Words that do not tell one meter from another.
+# Words that tell one meter from another though they are listed above, and further words that do not.
+PLACES = _set("battery batt bat net home house household pv solar")
 FILLERS = _set("to from feed in of the and de per power current")
 
 EDGES = _lookup(
@@ -90,8 +91,8 @@ ROLES = _lookup(
     day="day tag jour dia",
     hour="hour hr hourofday hourending hourbeginning he hora heure stunde uur ora",
     minute="minute minuto",
-    series="entityid statisticid sensor register readtype readingtype type channel direction flowdirection "
-    "meter meterid name",
+    series="entityid statisticid sensor register channel meter meterid",
+    kind="type readtype readingtype direction flowdirection",
     value="value readvalue state volume quantity valeur wert messwert waarde valor",
     unit="unit units uom unitofmeasure unitofmeasurement einheit eenheid unite unidad",
 )
