@@ -69,7 +69,10 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     if said_interval and not likely_counter:
         return "interval"
     if rises >= _LONG_RISE * max(resets.sum(), 1) or (likely_counter and rises > 2 * resets.sum()):
-        return "open" if likely_interval or said_interval else "counter"
+        # Without a reset or a start at zero, a load may simply have grown. So may the sun's power.
+        from_zero = values[0] == 0 and part.column.meaning.flow != "solar"
+        sure = (likely_counter or resets.any() or from_zero) and not (likely_interval or said_interval)
+        return "counter" if sure else "open"
     restarts_daily = (
         resets.any() and rises >= 3 * resets.sum() and len(values) * step_s >= 86400 * resets.sum()
     )

@@ -12,6 +12,7 @@ from .numbers import MISSING, holds_numbers, read_numbers
 from .titles import WEAK, role, words_of
 
 DAY_S = 86400.0
+SERIAL_1970 = 25569  # in a spreadsheet's days
 _SAMPLE_CELLS = 50
 _RANGE = re.compile(r"(.*\d:\d\d) ?(?:-|\u2013|to|bis) ?((?:\S+ )?\d\d?:\d\d(?::\d\d)?)")
 
@@ -81,9 +82,17 @@ def kind_of(grid: Grid, column: Candidate) -> str | None:
         return "stamp" if timed or re.search(r"[1-9]0?:\d|:0?[1-9]", text) else "day"
     if not holds_numbers(text):
         return "clock" if cells and ":" in cells[0] and read_duration(cells[0]) is not None else None
-    if role(column.title) == "day" and _part(grid, "month"):
+    if (role(column.title) == "day" and _part(grid, "month")) or _serial_days(grid, column) is not None:
         return "day"
     return "hour" if _hours(grid, column) is not None else None
+
+
+def _serial_days(grid: Grid, column: Candidate) -> np.ndarray | None:
+    """Days since 1970, from a column of dates that a spreadsheet has turned into whole numbers."""
+    if "dat" not in column.title.lower() or "time" in grid.options.units:
+        return None
+    days = read_numbers(grid, column, "time")[0] if holds_numbers(grid.columns[column.index]) else np.zeros(1)
+    return None if np.any((days < 30_000) | (days > 60_000) | (days % 1 > 0)) else days - SERIAL_1970
 
 
 def _hours(grid: Grid, column: Candidate) -> np.ndarray | None:
@@ -141,6 +150,9 @@ def _without_ends(cells: list[str]) -> tuple[list[str], bool]:
 
 def _day_cells(grid: Grid, column: Candidate, notes: list[str]) -> list[str]:
     text, month = grid.columns[column.index], _part(grid, "month")
+    if (serial := _serial_days(grid, column)) is not None:
+        notes.append(f"{column.title!r} holds a spreadsheet's serial dates")
+        return ["" if np.isnan(day) else str(np.datetime64(int(day), "D")) for day in serial]
     if not (month and role(column.title) == "day" and holds_numbers(text)):
         return [tidy(cell) for cell in str(text).split("\n")]
     months, days = (read_numbers(grid, part, "time")[0] for part in (month, column))

@@ -42,6 +42,11 @@ def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Pa
     kept = ~np.isnan(power_w)
     if not kept.any():
         raise grid.error(None, parts[0].column, "no row has both a time and a value; check the columns")
+    if (empty := np.isnan([part.values[rows] for part in parts]).any(axis=0)).any():
+        first = grid.place(rows[empty.argmax()])
+        grid.notes.append(
+            f"{empty.sum()} rows have an empty cell, which adds no energy, the first at {first}"
+        )
     if edge == "start" and kept[-1] and _spans_midnights(timeline, time_s, time_s[0]):
         kept[-1] = False
         grid.notes.append(
@@ -94,7 +99,11 @@ def _from_counters(grid: Grid, parts: list[Part], rows: np.ndarray, time_s: np.n
     bridged = [
         np.interp(time_s, time_s[known], each[known]) for each, known in zip(energies, read, strict=True)
     ]
-    kept = read.any(axis=0)
+    moving = np.nan_to_num(energies).any(axis=1)
+    kept = read[moving].any(axis=0)
+    if not read[moving].all():
+        first = grid.place(rows[read[moving].all(axis=0).argmin()])
+        grid.notes.append(f"some readings are missing, the first at {first}")
     usual_s, time_s, rows, energy_wh = (
         median_step(time_s),
         time_s[kept],
@@ -102,7 +111,7 @@ def _from_counters(grid: Grid, parts: list[Part], rows: np.ndarray, time_s: np.n
         total(parts, bridged)[kept],
     )
     steps_s = np.diff(time_s)
-    amount = f"{energy_wh[-1] / 1000:g} kWh in {np.ptp(time_s) / 3600:g} h"
+    amount = f"{(energy_wh[-1] - energy_wh[0]) / 1000:g} kWh in {np.ptp(time_s) / 3600:g} h"
     grid.notes.append(f"{formula(parts)!r} is read as a counter, {amount}")
     if np.any(gaps := steps_s > _GAP_STEPS * usual_s):
         grid.notes.append(

@@ -8,13 +8,12 @@ import numpy as np
 from ...models.errors import InputError
 from .candidates import Candidate
 from .clocks import is_short_clock, read_duration, split_date, tidy
-from .dates import DAY_S, Dates, read_dates, refuse_unread
+from .dates import DAY_S, SERIAL_1970, Dates, read_dates, refuse_unread
 from .grid import Grid
 from .numbers import MISSING, holds_numbers, read_numbers
 from .table import Epoch
 from .units import UNITS
 
-_SERIAL_1970 = 25569  # in a spreadsheet's days
 _FACTORS = UNITS["time"]
 
 
@@ -114,7 +113,7 @@ def _from_numbers(grid: Grid, column: Candidate) -> Times:
     epoch = None
     if least * _FACTORS[unit] > 5e8:
         values = values - least
-        epoch = Epoch((least - _SERIAL_1970) * DAY_S) if unit == "d" else Epoch(least * _FACTORS[unit], 0.0)
+        epoch = Epoch((least - SERIAL_1970) * DAY_S) if unit == "d" else Epoch(least * _FACTORS[unit], 0.0)
     seconds = values * _FACTORS[unit]
     # A serial date resolves about a microsecond.
     return Times(column, unit, seconds.round(3) if unit == "d" else seconds, tuple(notes), epoch)

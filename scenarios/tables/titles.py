@@ -199,7 +199,7 @@ def _split(quantity: str, title: str) -> tuple[list[str], str | None, str]:
         return _words(lost[1]), find_unit(quantity, lost[2]), lost[2]
     words = _words(title)
     for count in (3, 2, 1):
-        if count > 1 and quantity not in ("speed", "ah") and len("".join(words[-count:-1])) < 3:
+        if count > 1 and quantity not in ("speed", "ah", "energy") and len("".join(words[-count:-1])) < 3:
             continue  # "U_V" is a voltage in volts, not microvolts.
         if len(words) >= count and (unit := find_unit(quantity, text := "".join(words[-count:]))):
             return words[:-count], unit, text
