@@ -176,6 +176,7 @@ def test_a_date_is_joined_with_its_time_of_day(read, text, hours):
         ("Net counter (kWh)", [900, 901, 899, 900, 898], [1, -2, 1, -2], "counter"),
         ("Yield (kWh)", [*range(1, 25)] * 2, [1] * 47, "is reset"),
         ("Energy k Wh", ["", 900, 901, 903], [1, 2], "readings are missing"),
+        ("Energy (kWh)", [5900, 5901, 99999, 5905, 5906, 5907], [1, 4, 1, 1], "drop out"),
         ("Export (kWh)", [900, 901, 903], [-1, -2], "negated"),
         ("Usage (kWh)", [0.2, 0.5, 0.9], [0.2, 0.5, 0.9], "taken as the start"),
         ("Energy (kWh)", [0.2, 0.5, 1, 0.3], [0.2, 0.5, 1, 0.3], "2 kWh in 4 h"),
@@ -223,6 +224,8 @@ def test_a_total_stands_for_its_tariffs(read):
         (hourly("Low current (A),High current (A)", [1, 2], [3, 1]), "may each be the current"),
         (hourly("Import (kWh),PV power (W)", [1, 2], [3, 1]), "may each be the power or energy"),
         (hourly("Energy (kWh)", np.arange(1, 25) / 10), "may be a counter"),
+        (hourly("Energy (kWh)", [5000, 5001, 5002, 3000, 3001]), "may be a counter"),
+        (hourly("Energy (kWh)", [5000, 5001, 5002, 80000, 80001]), "meter was replaced"),
         (hourly("Usage", [1, 2]), "--unit energy"),
         (hourly("Counter (kWh)", [7, 7, 7]), "never advances"),
         (hourly("Energy (kWh)", [5000, 5000, 5000]), "may be a counter"),
@@ -262,6 +265,12 @@ def test_an_energy_yields_to_a_current_unless_it_is_named(read, load):
     assert said(read(lines), "not the energy in 'Usage (kWh)'")
     for columns, mean_w in (({"energy": 4}, 2000), ({"power": 3}, 8)):
         assert load({"a.csv": lines}, columns=columns).means(np.array([0.0, HOUR]))[1] == [mean_w]
+
+
+def test_an_energy_may_still_be_declared_a_power(load):
+    keys = {"columns": {"power": 2}, "units": {"power": "kW"}, "interpolation": "hold"}
+    built = load({"a.csv": hourly("Usage (kWh)", [2, 1, 3])}, **keys)
+    assert list(built.means(3600.0 * np.arange(3))[1]) == [2000, 1000]
 
 
 def test_the_energies_of_pv_are_held_and_repeated_whole(load):

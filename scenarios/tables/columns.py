@@ -12,6 +12,7 @@ from .titles import WEAK, meanings
 from .units import UNITS
 
 AT_A_METER = ("intake", "export", "home", "solar", "grid")
+_LOADS = ("current", "power", "energy", "speed")  # Every other candidate for one of these is named.
 # The flows that are the two directions of one quantity. The first is positive on discharge.
 _PAIRS = (("discharge", "charge"), ("intake", "export"), ("home", "export"), (None, "export"))
 
@@ -39,7 +40,7 @@ def read_parts(grid: Grid, quantity: str, columns: list[Candidate]) -> list[Part
         if len(rivals) > 1 and quantity not in ("temperature", "ah"):
             terms = _terms(rivals)
             if terms is None:
-                raise rivalry(grid, {quantity: columns if quantity in ("power", "energy") else rivals})
+                raise rivalry(grid, {quantity: columns if quantity in _LOADS else rivals})
             parts = [part for term in terms if (part := _read(grid, quantity, *term))]
         else:
             parts = [part] if (part := _read(grid, quantity, best, 1)) else []
@@ -47,9 +48,7 @@ def read_parts(grid: Grid, quantity: str, columns: list[Candidate]) -> list[Part
             columns = columns[1:]
             continue
         used = [part.column for part in parts]
-        others = [
-            each for each in (columns if quantity in ("power", "energy") else rivals) if each not in used
-        ]
+        others = [each for each in (columns if quantity in _LOADS else rivals) if each not in used]
         if others:
             titles = listed([column.title for column in others])
             grid.notes.append(f"{quantity} is from {formula(parts)!r}, and not from {titles} (or set {mend})")

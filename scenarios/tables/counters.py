@@ -14,6 +14,7 @@ from .titles import says_counter, words_of
 # `_LOW`, since loads switch on and off. A counter that has run for some days is above `_HIGH`.
 _LOW, _HIGH = 4, 100
 _LONG_RISE = 8  # rows that rise for each that falls: too many for a load
+_FALSE_STEP = 1000  # times the usual step: more than any load varies
 _IMPLAUSIBLE_W = 1e5  # A constant that would be a larger power may be a counter that stands still.
 
 
@@ -57,14 +58,16 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     # A reading that drops out comes back with a leap, which is no measure of the load.
     ordinary = np.abs(steps[~resets & (values[:-1] > 0)])
     height = values.max() / (ordinary.max() if ordinary.any() else np.abs(steps).max())
+    # The same for the usual value and step, which a false reading or a new meter does not upset.
+    usual_height = np.median(values) / np.median(np.abs(steps[steps != 0]))
     if falls > rises / _LONG_RISE:
-        level = height > _HIGH and values.min() > values.max() / 2  # a net meter, or a very steady load
+        level = usual_height > _HIGH  # a net meter, or a very steady load
         if says_counter(title):
             return "counter" if level else "open"
         return "open" if level and not said_interval else "interval"
     if says_counter(title):
         return "counter"
-    if height > _HIGH and (rises > resets.sum() or not said_interval):
+    if (height > _HIGH or usual_height > _FALSE_STEP) and (rises > resets.sum() or not said_interval):
         return "counter"
     if said_interval and not likely_counter:
         return "interval"
@@ -73,6 +76,8 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
         from_zero = values[0] == 0 and part.column.meaning.flow != "solar"
         sure = (likely_counter or resets.any() or from_zero) and not (likely_interval or said_interval)
         return "counter" if sure else "open"
+    if usual_height > _HIGH:
+        return "open"
     restarts_daily = (
         resets.any() and rises >= 3 * resets.sum() and len(values) * step_s >= 86400 * resets.sum()
     )
@@ -111,34 +116,30 @@ def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.
             f"{title!r} is reset {resets.sum()} times, first at {first}; what it counted between its last "
             "reading and a reset is not known, and is left out"
         )
-    if (leap := _leap(np.abs(steps) / np.diff(time_s[known]))) is not None:
-        grid.notes.append(
-            f"{title!r} leaps by {steps[leap] / 1000:g} kWh at {grid.place(rows[known[leap + 1]])}; "
-            "if the counter was stuck or was replaced, that peak is false"
-        )
+    rates = np.abs(steps) / np.diff(time_s[known])
+    if np.count_nonzero(rates) > 1:
+        at, second = int(rates.argmax()), np.sort(rates)[-2]
+        leap = f"{title!r} leaps by {steps[at] / 1000:g} kWh at {grid.place(rows[known[at + 1]])}"
+        if at and rates[at - 1] == 0 and rates[at] > 2 * second:
+            grid.notes.append(f"{leap}, after a standstill; if the counter was stuck, that peak is false")
+        elif rates[at] > _FALSE_STEP * second:
+            raise grid.error(None, part.column, f"{leap}; if the meter was replaced, split the file there")
     energy = np.full(len(rows), np.nan)
     energy[known] = sign * np.concatenate([[0], np.cumsum(steps)])
     return energy
 
 
-def _leap(rates: np.ndarray) -> int | None:
-    """The fastest step, if it is far above all others, or well above them and ends a standstill."""
-    if np.count_nonzero(rates) < 2:
-        return None
-    at, second = int(rates.argmax()), np.sort(rates)[-2]
-    return at if rates[at] > (2 if at and rates[at - 1] == 0 else 20) * second else None
-
-
 def _dropouts(readings: np.ndarray) -> np.ndarray:
-    """Readings far too low, after which the counter goes on from where it was, and zeros before its first."""
+    """Readings far off, after which the counter goes on from where it was, and zeros before its first."""
     lost = np.zeros(len(readings), dtype=bool)
     steps = np.diff(readings)
     moving = np.flatnonzero(steps)
     rises = steps[(steps > 0) & (readings[:-1] > 0)]
     typical = np.median(rises) if len(rises) else 0
-    for fall, rise in pairwise(moving) if _resets(readings).any() else ():
-        if steps[fall] < -10 * typical and readings[rise + 1] >= readings[fall]:
-            lost[fall + 1 : rise + 1] = True
+    for away, back in pairwise(moving) if _resets(readings).any() else ():
+        far = steps[away] < -10 * typical or (steps[away] > _FALSE_STEP * typical and steps[back] < 0)
+        if far and readings[back + 1] >= readings[away] and not lost[away]:
+            lost[away + 1 : back + 1] = True
     if len(rises) and readings[0] == 0 and steps[moving[0]] > _HIGH * rises.max():
         lost[: moving[0] + 1] = True
     return lost

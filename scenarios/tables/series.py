@@ -11,6 +11,7 @@ from .header import Header, Row, is_number
 from .options import MAX_ROWS, TableOptions
 from .titles import meanings, role, same_title, unit_in
 
+_Instant = tuple[str, ...]  # the cells of a row that give its time
 _LABELS = ("series", "kind", "unit")
 _MOST_FLOWS = 12  # import and export under each of a few tariffs
 
@@ -50,17 +51,22 @@ def side_by_side(
 
     series = _chosen(source, options, series)
     titles[value] = raw[value] = ""
-    merged: dict[tuple[tuple[str, ...], int], Row] = {}
-    seen: Counter[tuple[tuple[str, ...], str]] = Counter()  # A clock change repeats an hour.
-    for (line, cells), name, instant in zip(records, names, instants, strict=True):
-        if name in series:
-            seen[instant, name] += 1
-            empty = (line, cells[:width] + [""] * len(series))
-            merged.setdefault((instant, seen[instant, name]), empty)[1][width + series.index(name)] = cells[
-                value
-            ]
     bare = [name.partition(" [")[0] for name in series]
-    return replace(header, titles=titles + series, raw=raw + bare), merged.values()
+    readings = [each for each in zip(records, names, instants, strict=True) if each[1] in series]
+    return replace(header, titles=titles + series, raw=raw + bare), _merged(readings, series, value, width)
+
+
+def _merged(
+    readings: list[tuple[Row, str, _Instant]], series: list[str], value: int, width: int
+) -> Iterable[Row]:
+    """One row for each instant, with the series in new columns after the first `width`."""
+    merged: dict[tuple[_Instant, int], Row] = {}
+    seen: Counter[tuple[_Instant, str]] = Counter()  # A clock change repeats an hour.
+    for (line, cells), name, instant in readings:
+        seen[instant, name] += 1
+        _, row = merged.setdefault((instant, seen[instant, name]), (line, cells[:width] + [""] * len(series)))
+        row[width + series.index(name)] = cells[value]
+    return merged.values()
 
 
 def _column_of_values(
