@@ -207,6 +207,12 @@ def test_missing_rows_draw_nothing_and_repeated_rows_count_once(read):
     assert said(table, "2 h are missing")
 
 
+@pytest.mark.parametrize("title", ["Global active power (kW)", "Consumption (kW)", "Usage (kWh)"])
+def test_the_mains_voltage_does_not_decide_the_sign(read, title):
+    table = read(hourly(f"{title},Voltage (V)", [1, 3, 2, 1], [230, 234, 232, 230]))
+    assert list(table.frame["power_w"][:4]) == [1000, 3000, 2000, 1000]
+
+
 def test_a_total_stands_for_its_tariffs(read):
     table = read(hourly("Import kWh,Import T1 kWh,Import T2 kWh", [3, 1, 2], [1, 1, 1], [2, 0, 1]))
     assert energies_kwh(table) == [3, 1, 2]

@@ -42,7 +42,10 @@ def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Pa
     kept = ~np.isnan(power_w)
     if not kept.any():
         raise grid.error(None, parts[0].column, "no row has both a time and a value; check the columns")
-    if (empty := np.isnan([part.values[rows] for part in parts]).any(axis=0)).any():
+    # A tariff is empty while another applies, so only a direction without any value counts.
+    directions = [[part.values[rows] for part in parts if part.factor == factor] for factor in (1, -1)]
+    empty = np.any([np.isnan(tariffs).all(axis=0) for tariffs in directions if tariffs], axis=0)
+    if empty.any():
         first = grid.place(rows[empty.argmax()])
         grid.notes.append(
             f"{empty.sum()} rows have an empty cell, which adds no energy, the first at {first}"

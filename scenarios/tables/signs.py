@@ -6,6 +6,7 @@ import numpy as np
 
 from .candidates import Candidate
 from .grid import Grid
+from .titles import words_of
 
 _DISCHARGE = re.compile(r"^d$|dis.?ch|dchg|dch\b|dsg|dsch|entlad|décharge|放电")
 _CHARGE = re.compile(r"^c$|charg|chg|chrg|\bcha\b|laden|充电")
@@ -28,9 +29,9 @@ def orient(
         return np.abs(flow) * _carry_on(grid, state, direction, loaded, rows)
 
     other = "charge-positive"
-    # The voltage beside a meter's reading is that of the mains, which says nothing about the battery.
+    # The voltage beside a meter's reading or an active power is that of the mains, not the battery's.
     at_meter = "energy" in values or column.meaning.flow in ("intake", "export", "home", "grid")
-    voltage = None if at_meter else values.get("voltage")
+    voltage = None if at_meter or "active" in words_of(column.title) else values.get("voltage")
     if options.sign:
         sign, reason = (1 if options.sign == "discharge-positive" else -1), "as told"
     elif (
