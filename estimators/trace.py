@@ -42,7 +42,7 @@ def estimate(
     """Run the online estimators over a log, and return a row of estimates for each of its rows.
 
     The log has `time_s`, `current_a` (positive on discharge), `voltage_v` and perhaps `temperature_c`;
-    the argument `temperature_c` stands in for that column. Nothing else is read. `initial_soc` is a
+    the argument `temperature_c` takes the place of that column. Nothing else is read. `initial_soc` is a
     guess, trusted to `initial_soc_std` (0.25); without it, SoC is found from the voltage alone. The
     cell's capacity is trusted to the share `soh_std` (0.04); give 0.15, as the supervisor does,
     for a cell of unknown age.

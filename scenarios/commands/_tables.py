@@ -32,7 +32,7 @@ def table_flags(command: Callable[..., None]) -> Callable[..., None]:
     own = signature(command, eval_str=True)
     parameters = [parameter for name, parameter in own.parameters.items() if name != "options"]
     for key, (flag, kind, metavar, text) in _FLAGS.items():
-        option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading tables")
+        option = typer.Option(flag, metavar=metavar, help=text)
         annotation = Annotated[kind | None, option]
         parameters.append(Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
 

@@ -46,7 +46,8 @@ class Comparison:
         for key, label, cells in headline_rows(summaries):
             if key == "life_years" and self.bound_years:
                 cells.append(f"{self.bound_years:.2f} years")
-            if key not in _NOT_COMPARED and not (key == "served_wh" and self.scenario.load.whole_cycle):
+            is_repeated = key == "served_wh" and self.scenario.load.whole_cycle  # it is "after losses"
+            if key not in _NOT_COMPARED and not is_repeated and set(cells) != {"load finished"}:
                 rows.append([label, *cells])
         if any(summary.get("limit_violations") is not None for summary in summaries):
             rows.append(_limits_row(summaries))
