@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Frames: TypeAlias = "pd.DataFrame | Sequence[pd.DataFrame] | Mapping[str, pd.DataFrame]"
 
 MAX_LOGS = 64
+NO_HEATING = "The logs do not fix heat_capacity_j_k and cooling_w_k, which keep their defaults."
 _FEWEST_ROWS = 30
 _POOR_SHARE = 0.01  # of the voltage: an rms error beyond this is a poor fit
 
@@ -58,7 +59,7 @@ def identify(logs: Frames, ocv: Frames, *, chemistry: str | None = None) -> Cell
 
     warnings = [*slow.warnings, *doubts(problem, blocks, covariance)]
     if not heated:
-        warnings.append("The logs do not fix heat_capacity_j_k and cooling_w_k, which keep their defaults.")
+        warnings.append(NO_HEATING)
     if not settled:
         warnings.append("The fit was still improving when it stopped.")
     traces, errors_v = {}, {}
