@@ -3,7 +3,7 @@
 python -m benchmarks.spme [--chemistry nmc lfp] [--link band held] [--controller mpc threshold] [--seed 1 ...]
 
 It needs `pip install 'multipack[benchmarks]'`. The supervisor is told only what `identify` finds in a slow
-test and a pulse test of a new cell. The status is 1 if a goal is missed.
+test and pulse tests of a new cell. The status is 1 if a goal is missed.
 """
 
 import argparse

@@ -10,24 +10,33 @@ electrolyte, which is stiff. The cells stay at 25 °C.
 """
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
-import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import expm
 
-from multipack.estimators import CellFit, identify
+from multipack.estimators import CellFit, identify_pybamm
+from multipack.estimators.physical.pybamm_cell import (
+    CURRENT,
+    LOWER_LIMIT,
+    UPPER_LIMIT,
+    VOLTAGE,
+    import_pybamm,
+)
 from multipack.models.kernel import Floats
 
-os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"  # it is read on import
-import pybamm
+pybamm = import_pybamm()
 
-CURRENT = "Current function [A]"
 _MESH = {"x_n": 6, "x_s": 3, "x_p": 6}
 _OCV_POINTS = 1001
+_SIZES = (  # the parameters that grow with the number of cells in parallel
+    "Number of electrodes connected in parallel to make a cell",
+    "Nominal cell capacity [A.h]",
+    "Cell volume [m3]",
+    "Cell cooling surface area [m2]",
+)
 
 
 class Chemistry(NamedTuple):
@@ -69,8 +78,8 @@ def exported(chemistry: str) -> Exported:
         built: Any = simulation(chemistry, "[input]")
         built.build(initial_soc=soc, inputs={CURRENT: 0.0})
         ends.append(built.built_model.concatenated_initial_conditions.evaluate(inputs={CURRENT: 0.0}).ravel())
-    parts = built.built_model.export_casadi_objects(["Voltage [V]"], input_parameter_order=[CURRENT])
-    outputs = [parts["rhs"], parts["variables"]["Voltage [V]"]]
+    parts = built.built_model.export_casadi_objects([VOLTAGE], input_parameter_order=[CURRENT])
+    outputs = [parts["rhs"], parts["variables"][VOLTAGE]]
     whole = casadi.Function("spme", [parts["t"], parts["x"], parts["inputs"]], outputs).expand()
     x, current = casadi.SX.sym("x", len(ends[0])), casadi.SX.sym("i")
     rates, voltage = whole(0.0, x, current)
@@ -86,7 +95,7 @@ def exported(chemistry: str) -> Exported:
         ends[0],
         ends[1],
         float(values.evaluate(symbols.n.Q_init) * (x_100 - x_0)),
-        (values["Lower voltage cut-off [V]"], values["Upper voltage cut-off [V]"]),
+        (values[LOWER_LIMIT], values[UPPER_LIMIT]),
     )
 
 
@@ -143,39 +152,18 @@ class SpmeCells:
 
 @functools.cache
 def fitted(chemistry: str) -> CellFit:
-    """What a user would get from `identify`, on a cycler's slow test and pulse test of a new cell."""
-    low_v, high_v = exported(chemistry).limits_v
-    slow = [f"Discharge at C/30 until {low_v} V", "Rest for 1 hour", f"Charge at C/30 until {high_v} V"]
-    pulses = ["Discharge at 1C for 20 seconds", "Rest for 1 minute", "Charge at 0.5C for 20 seconds"]
-    down = [*pulses, "Discharge at 0.5C for 10 minutes", "Rest for 10 minutes"]
-    up = ["Charge at 0.5C for 10 minutes", "Rest for 10 minutes"]
-    return identify(
-        _cycler_log(chemistry, ["Rest for 1 minute", *down * 10, *up * 9], 0.95, "2 seconds"),
-        _cycler_log(chemistry, slow, 1.0, "60 seconds"),
-        chemistry=chemistry,
-    )
+    """What a user would get from `identify`, for a new cell of the site's size."""
+    values = pybamm.ParameterValues(CHEMISTRIES[chemistry].parameters)
+    for key in _SIZES:
+        if key in values:
+            values[key] *= CHEMISTRIES[chemistry].parallel
+    return identify_pybamm(values, model=pybamm.lithium_ion.SPMe(), chemistry=chemistry)
 
 
 def data_sheet(chemistry: str) -> dict[str, Any]:
-    """The `[cells.NAME]` table: the fit, with the maker's voltage limits and ratings."""
-    cell, (low_v, high_v) = fitted(chemistry).cell, exported(chemistry).limits_v
+    """The `[cells.NAME]` table: the fit, with the maker's ratings."""
+    cell = fitted(chemistry).cell
     return cell.model_dump(mode="json") | {
-        "min_voltage_v": low_v,
-        "max_voltage_v": high_v,
         "max_discharge_a": CHEMISTRIES[chemistry].discharge_c * cell.capacity_ah,
         "max_charge_a": CHEMISTRIES[chemistry].charge_c * cell.capacity_ah,
     }
-
-
-def _cycler_log(chemistry: str, steps: list[str], soc: float, period: str) -> pd.DataFrame:
-    solution = simulation(chemistry, experiment=pybamm.Experiment(steps, period=period)).solve(
-        initial_soc=soc
-    )
-    return pd.DataFrame(
-        {
-            "time_s": solution["Time [s]"].entries,
-            "current_a": solution["Current [A]"].entries * CHEMISTRIES[chemistry].parallel,
-            "voltage_v": solution["Voltage [V]"].entries,
-            "temperature_c": 25.0,
-        }
-    )

@@ -17,6 +17,7 @@ Frames: TypeAlias = "pd.DataFrame | Sequence[pd.DataFrame] | Mapping[str, pd.Dat
 
 MAX_LOGS = 64
 NO_HEATING = "The logs do not fix heat_capacity_j_k and cooling_w_k, which keep their defaults."
+POOR_FIT_ADVICE = "check its units, and its cell."
 _FEWEST_ROWS = 30
 _POOR_SHARE = 0.01  # of the voltage: an rms error beyond this is a poor fit
 
@@ -73,9 +74,7 @@ def identify(logs: Frames, ocv: Frames, *, chemistry: str | None = None) -> Cell
         traces[log.name] = pd.DataFrame({**columns, "voltage_v": log.voltage_v, "model_voltage_v": model_v})
         errors_v[log.name] = error_v = float(np.sqrt(np.nanmean((model_v - log.voltage_v) ** 2)))
         if error_v > _POOR_SHARE * cell.nominal_voltage_v:
-            warnings.append(
-                f"{log.name} fits poorly ({1e3 * error_v:.0f} mV rms); check its units, and its cell."
-            )
+            warnings.append(f"{log.name} fits poorly ({1e3 * error_v:.0f} mV rms); {POOR_FIT_ADVICE}")
     return CellFit(cell, errors_v, traces, tuple(warnings))
 
 

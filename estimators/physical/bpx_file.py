@@ -64,13 +64,17 @@ def _load(path: Path) -> Any:
 def _checked(value: Any, place: str) -> Any:
     if isinstance(value, dict):
         return {
-            key: item if key == "description" and isinstance(item, str) else _checked(item, f"{place} > {key}")
+            key: item
+            if key == "description" and isinstance(item, str)
+            else _checked(item, f"{place} > {key}")
             for key, item in value.items()
         }
     if isinstance(value, list):
         return [_checked(item, place) for item in value]
     if isinstance(value, str):
-        return _checked(number, place) if (number := _number(value)) is not None else _arithmetic(value, place)
+        return (
+            _checked(number, place) if (number := _number(value)) is not None else _arithmetic(value, place)
+        )
     if isinstance(value, bool) or (isinstance(value, float) and not math.isfinite(value)):
         raise InputError(f"{place}: is {json.dumps(value)}; give a finite number")
     return value

@@ -26,13 +26,14 @@ _FINE_S, _COARSE_PERIOD_S = 30.0, 5.0  # a step is sampled each second at first,
 # One block of the pulse test as (rate, seconds), on the way down and on the way up. They move 7 % and 14 %
 # of the capacity.
 _DOWN = (
-    (DISCHARGE_C, 15), (0, 40), (-CHARGE_C, 15), (0, 40), (1.0, 120), (0, 60), (0.4, 300), (0, 300),
+    (DISCHARGE_C, 30), (0, 30), (-CHARGE_C, 30), (0, 30), (1.5, 45), (1.0, 60), (0.4, 240), (0, 300),
 )  # fmt: skip
 _UP = ((-CHARGE_C, 180), (0, 60), (1.0, 15), (-0.5, 680), (0, 300))
 _EMPTY_SOC, _FULL_SOC = 0.03, 0.9  # a pulse test turns at the first, and ends at the second
 _DRIVE_END_SOC = 0.05
 _DRIVE_STEP_S = (2, 30)  # the shortest and the longest
 _DRIVE_SEED = 1
+_MOST_DRIVE_STEPS = 1000  # over twice the usual; a cell that cannot carry the heavy steps may never empty
 
 
 class Cycler:
@@ -77,10 +78,10 @@ class Cycler:
         self._start_full(DRIVE_TEMPERATURE_C)
         draw = random.Random(_DRIVE_SEED).random  # its sequence is the same in every version of Python
         shortest_s, longest_s = _DRIVE_STEP_S
-        while self._soc > _DRIVE_END_SOC:
+        for _ in range(_MOST_DRIVE_STEPS):
             rate_c = (DISCHARGE_C + CHARGE_C) * draw() - CHARGE_C
             whole = self._step(rate_c, round(shortest_s + (longest_s - shortest_s) * draw()))
-            if not whole and 0 < rate_c < (DISCHARGE_C - CHARGE_C) / 2:
+            if self._soc <= _DRIVE_END_SOC or (not whole and 0 < rate_c < (DISCHARGE_C - CHARGE_C) / 2):
                 break
         return self._log()
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...models.cell import Cell
 from ...models.schema import parse
-from ..fitting.identify import NO_HEATING, CellFit, identify
+from ..fitting.identify import NO_HEATING, POOR_FIT_ADVICE, CellFit, identify
 from ..logs import as_log
 from .chemistry import choose_chemistry
 from .held_out import HeldOut, held_out_error
@@ -78,8 +78,11 @@ def identify_physical(
         cell,
         fit.rms_error_v,
         fit.traces,
-        # The tests are isothermal, and the heating comes from the data sheet.
-        warnings=tuple(warning for warning in fit.warnings if warning != NO_HEATING),
+        warnings=tuple(
+            warning.replace(POOR_FIT_ADVICE, "the circuit follows this cell only roughly there.")
+            for warning in fit.warnings
+            if warning != NO_HEATING  # the tests are isothermal, and the data sheet gives the heating
+        ),
         source=f"{sheet.name} in {sheet.model}",
         held_out=held_out_error(cell, drive),
         assumptions=(*chosen, *_assumptions(sheet, cell), *sheet.assumptions),
@@ -95,8 +98,8 @@ def _nearest_chemistry(slow: "pd.DataFrame") -> str:
 
 def _assumptions(sheet: DataSheet, cell: Cell) -> Iterator[str]:
     yield (
-        f"The capacity is what a slow discharge draws between the set's limits of {sheet.max_voltage_v:g} and "
-        f"{sheet.min_voltage_v:g} V. The set's nominal capacity is {sheet.nominal_ah:.4g} Ah."
+        f"The capacity is what a slow discharge draws between the set's limits of {sheet.max_voltage_v:g} "
+        f"and {sheet.min_voltage_v:g} V. The set's nominal capacity is {sheet.nominal_ah:.4g} Ah."
     )
     yield (
         f"A parameter set has no ratings. The current limits are the highest currents tested, "

@@ -128,7 +128,9 @@ def _default_model(name: str, values: Any) -> Any:
     if "Exchange-current density for lithium metal electrode [A.m-2]" in values and (
         "Negative electrode porosity" not in values
     ):
-        raise InputError(f"{name}: is a half cell against lithium metal; choose a full cell, such as Chen2020")
+        raise InputError(
+            f"{name}: is a half cell against lithium metal; choose a full cell, such as Chen2020"
+        )
     if any(key.startswith("Secondary:") for key in values):
         raise InputError(f"{name}: has a composite electrode, which needs model options; {_GIVE_MODEL}")
     if any("host site occupancy fraction" in key for key in values):
@@ -149,8 +151,8 @@ def _data_sheet(name: str, values: Any, model: Any, descriptions: tuple[str, ...
     )
     if not (nominal_ah > 0 and 0 < low_v < high_v):
         raise InputError(
-            f"{name}: has a nominal capacity of {nominal_ah:g} Ah and cut-offs of {low_v:g} and {high_v:g} V; "
-            "give positive values, with the lower cut-off below the upper"
+            f"{name}: has a nominal capacity of {nominal_ah:g} Ah and cut-offs of {low_v:g} and "
+            f"{high_v:g} V; give positive values, with the lower cut-off below the upper"
         )
     assumptions = []
     if any("lithiation OCP" in key for key in values) and model.options["open-circuit potential"] == "single":

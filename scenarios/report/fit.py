@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from ...estimators import CellFit
+from ...estimators.physical.held_out import HeldOut
+from ...estimators.physical.identify import PhysicalFit
 from ...models.cell import Cell
 from ...models.kernel import Floats
 from . import page
@@ -15,22 +18,32 @@ from .style import colour
 
 def fit_html(title: str, fit: CellFit) -> str:
     cell = fit.cell
-    panels = _cell_panels(cell)
-    for name, trace in fit.traces.items():
-        time_s, measured_v, model_v = (
-            trace[key].to_numpy() for key in ("time_s", "voltage_v", "model_voltage_v")
-        )
-        curves = {"measured": measured_v, "model, open loop": model_v}
-        panels.append(_panel(f"{name}: voltage", "Voltage (V)", TIME, time_s, curves))
-        curves = {"model less measured": 1e3 * (model_v - measured_v)}
-        panels.append(_panel(f"{name}: error", "Error (mV)", TIME, time_s, curves))
-    parts = [
-        page.tiles(headlines(cell)),
-        *(page.paragraph(warning, "warning") for warning in fit.warnings),
+    fitted = _cell_panels(cell)
+    fitted += [panel for name, trace in fit.traces.items() for panel in _trace_panels(name, trace, fit)]
+    held_out = (
+        _trace_panels("Held-out drive", fit.held_out.trace, fit) if isinstance(fit, PhysicalFit) else []
+    )
+
+    def plots(panels: list[Panel]) -> list[str]:
+        count = len(fitted) + len(held_out)
+        return [page.heading(panel.title) + page.plot(panel.figure(count)) for panel in panels]
+
+    parts = [page.tiles(headlines(cell)), *(page.paragraph(warning, "warning") for warning in fit.warnings)]
+    if isinstance(fit, PhysicalFit):
+        parts += [
+            page.heading("Error on a drive that was not fitted"),
+            page.paragraph(f"The cell file runs open loop, against {fit.source}."),
+            page.tiles(held_out_headlines(fit.held_out)),
+            *plots(held_out),
+            page.heading("What was assumed"),
+            *map(page.paragraph, fit.assumptions),
+            page.heading("Error on the simulated tests that were fitted"),
+        ]
+    parts += [
         page.table(
             ("Log", "Error, rms (mV)"), ((name, round(1e3 * v, 1)) for name, v in fit.rms_error_v.items())
         ),
-        *(page.heading(panel.title) + page.plot(panel.figure(len(panels))) for panel in panels),
+        *plots(fitted),
         page.folded("The cell file", page.verbatim(cell.to_toml())),
     ]
     return page.page(f"Fit of {title}", parts)
@@ -44,6 +57,30 @@ def headlines(cell: Cell) -> dict[str, str]:
         "RC pairs, in all": f"{1e3 * sum(pair.r_ohm for pair in cell.rc):.3g} mOhm",
         "Hysteresis": f"{1e3 * cell.hysteresis_v:.1f} mV",
     }
+
+
+def held_out_headlines(held_out: HeldOut) -> dict[str, str]:
+    (low_soc, high_soc), (charge_c, discharge_c) = held_out.soc_range, held_out.c_rate_range
+    return {
+        "Error, rms": f"{1e3 * held_out.rms_error_v:.1f} mV",
+        "Worst error": f"{1e3 * held_out.worst_error_v:.0f} mV",
+        "SoC at the worst": f"{held_out.worst_at_soc:.2f}",
+        "SoC range": f"{high_soc:.2f} to {low_soc:.2f}",
+        "Highest discharge": f"{discharge_c:.1f} C",
+        "Highest charge": f"{-charge_c:.1f} C",
+        "Temperature": f"{held_out.temperature_c:g} °C",
+    }
+
+
+def _trace_panels(name: str, trace: pd.DataFrame, fit: CellFit) -> list[Panel]:
+    truth, model = ("physical model", "circuit") if isinstance(fit, PhysicalFit) else ("measured", "model")
+    time_s, true_v, model_v = (trace[key].to_numpy() for key in ("time_s", "voltage_v", "model_voltage_v"))
+    voltages = {truth: true_v, f"{model}, open loop": model_v}
+    errors = {f"{model} less {truth}": 1e3 * (model_v - true_v)}
+    return [
+        _panel(f"{name}: voltage", "Voltage (V)", TIME, time_s, voltages),
+        _panel(f"{name}: error", "Error (mV)", TIME, time_s, errors),
+    ]
 
 
 def _cell_panels(cell: Cell) -> list[Panel]:
