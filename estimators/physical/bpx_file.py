@@ -59,6 +59,10 @@ def _load(path: Path) -> Any:
             f"{path}: line {error.lineno}, column {error.colno}: is not valid JSON ({error.msg}); "
             "correct it, or export the BPX file again as JSON"
         ) from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{path}: has a number with too many digits; export the BPX file again") from None
 
 
 def _checked(value: Any, place: str) -> Any:

@@ -15,13 +15,14 @@ from .model import PhysicalCell
 PULSE_TEMPERATURES_C = (10.0, 25.0, 40.0)
 DRIVE_TEMPERATURE_C = 20.0  # not one of the above, so that the drive also checks the activation energies
 DISCHARGE_C, CHARGE_C = 2.0, 1.0  # the highest rates of the pulse tests and of the drive
-SLOW_C = 0.01  # slower than a laboratory would go, since simulated time is free
 
 _ROOM_C = 25.0
-_SLOW_PERIOD_S = 300.0  # 1200 rows for each leg of the slow test
-_SLOW_REST_S = 7200.0
-_QUICK_C = 0.05  # for the bulk of a recharge
-_LONGEST_S = 100 * 3600 / _QUICK_C  # a leg gives up after 100 times the nominal capacity
+_SLOW_C = 0.002  # far slower than a laboratory would go, since simulated time is free
+_SLOW_PERIOD_S = 1500.0  # 1200 rows for each leg of the slow test
+_SLOW_TIMES_S = _SLOW_PERIOD_S * np.arange(1, 6001)  # a leg gives up after five times the capacity
+_SLOW_REST_S = _SLOW_TIMES_S[:10]
+_QUICK_C = 0.05  # for the first look at the capacity, and for the bulk of a recharge
+_QUICK_TIMES_S = 3600 / _QUICK_C * np.arange(1.0, 201)  # the nominal capacity may be that many times too low
 _FINE_S, _COARSE_PERIOD_S = 30.0, 5.0  # a step is sampled each second at first, and then at this period
 # One block of the pulse test as (rate, seconds), on the way down and on the way up. They move 7 % and 14 %
 # of the capacity.
@@ -55,9 +56,9 @@ class Cycler:
                 "check the limits and the nominal capacity"
             )
         self._start_full(_ROOM_C)
-        self._capacity_ah = self._run_to_limit(SLOW_C)
-        self._rest_long()
-        self._run_to_limit(-SLOW_C)
+        self._capacity_ah = self._run_to_limit(_SLOW_C)
+        self._sample(0.0, _SLOW_REST_S)
+        self._run_to_limit(-_SLOW_C)
         return self._log()
 
     def pulse_test(self, temperature_c: float) -> pd.DataFrame:
@@ -92,8 +93,8 @@ class Cycler:
     def _start_full(self, temperature_c: float) -> None:
         self._begin(_ROOM_C)
         self._run_to_limit(-_QUICK_C)
-        self._run_to_limit(-SLOW_C)
-        self._rest_long()
+        self._run_to_limit(-_SLOW_C)
+        self._sample(0.0, _SLOW_REST_S)
         self._begin(temperature_c)
         self._step(0.0, 10)
 
@@ -105,13 +106,10 @@ class Cycler:
         log = pd.DataFrame(np.vstack(self._rows), columns=["time_s", "current_a", "voltage_v"])
         return log.assign(temperature_c=self._temperature_c)
 
-    def _rest_long(self) -> None:
-        self._sample(0.0, np.arange(_SLOW_PERIOD_S, _SLOW_REST_S + 1, _SLOW_PERIOD_S))
-
     def _run_to_limit(self, rate_c: float) -> float:
         """Gives the charge that was moved, in ampere-hours."""
         before_ah = self._drawn_ah
-        if self._sample(rate_c, np.arange(_SLOW_PERIOD_S, _LONGEST_S, _SLOW_PERIOD_S)):
+        if self._sample(rate_c, _SLOW_TIMES_S if abs(rate_c) == _SLOW_C else _QUICK_TIMES_S):
             raise InputError(
                 f"{self._cell.sheet.name}: a slow {'discharge' if rate_c > 0 else 'charge'} never reaches "
                 "the voltage limit; check the limits and the nominal capacity"

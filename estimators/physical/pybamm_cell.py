@@ -23,6 +23,8 @@ LOWER_LIMIT, UPPER_LIMIT = "Lower voltage cut-off [V]", "Upper voltage cut-off [
 _AMBIENT = "Ambient temperature [K]"
 _NO_LIMIT_V = 100.0
 _ROOM_K = 25 + ZERO_CELSIUS_K
+# BPX makes these keys optional, but PyBaMM needs them. The zeros leave the thermal figures unknown.
+_BPX_DEFAULTS = {"Reference temperature [K]": _ROOM_K, "External surface area [m2]": 0, "Volume [m3]": 0}
 _OTHER_KINDS = {"lead_acid": "a lead-acid", "sodium_ion": "a sodium-ion", "ecm": "an equivalent-circuit"}
 _GIVE_MODEL = "in Python, pass a model with those options as identify_pybamm(..., model=...)"
 
@@ -72,10 +74,9 @@ def _from_bpx(path: Path, model: Any) -> "PybammCell":
             "give a whole parameter set for the DFN or the SPMe"
         )
     with _explained(str(path)):
-        # BPX makes these optional but PyBaMM does not. They only enter the thermal figures.
-        sections["Cell"] = {"External surface area [m2]": 0, "Volume [m3]": 0, **sections["Cell"]}
+        sections["Cell"] = _BPX_DEFAULTS | sections["Cell"]
         values = pybamm.ParameterValues.create_from_bpx_obj(contents)
-    for side in ("Negative", "Positive"):  # optional too
+    for side in ("Negative", "Positive"):  # this is optional in BPX too
         if (key := f"{side} electrode OCP entropic change [V.K-1]") not in values:
             values.update({key: 0.0})
     return PybammCell(str(path), values, model, *(header.get(key, "") for key in ("Title", "Description")))
@@ -182,8 +183,9 @@ def _explained(name: str) -> Iterator[None]:
         raise
     except ValidationError as error:
         first = error.errors()[0]
-        place = " > ".join(map(str, first["loc"]))
-        raise InputError(f"{name}: {place}: {first['msg']}; correct it to the BPX standard") from error
+        keys = " > ".join(str(key) for key in first["loc"] if key not in ("float", "int"))
+        cause = ": ".join(filter(None, (name, keys, first["msg"].rstrip("."))))
+        raise InputError(f"{cause}; correct the file to the BPX standard") from error
     except Exception as error:
         cause = " ".join(str(error).split())
         raise InputError(
