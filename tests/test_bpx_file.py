@@ -22,7 +22,7 @@ def read(tmp_path):
 
 
 def test_an_expression_keeps_its_value(read):
-    written = " -2 ** x + 3e-1*exp(-(x - 1) ** 2) /\n (4 - tanh(+x)) - cosh(x)"
+    written = " -2 ** x + 3e-1*exp(-(x - 1) ** 2) /\n (4 - tanh(+x)) \N{EN DASH} cosh(x)"
     kept = read(text_with(written))["Parameterisation"]["Anode"]["OCP [V]"]
     expected = -(2**0.3) + 0.3 * math.exp(-0.49) / (4 - math.tanh(0.3)) - math.cosh(0.3)
     assert eval(kept, vars(math) | {"x": 0.3}) == pytest.approx(expected)

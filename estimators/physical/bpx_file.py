@@ -14,6 +14,7 @@ from typing import Any
 from ...models.errors import InputError, unreadable
 
 _FUNCTIONS = ("exp", "tanh", "cosh")  # those that both `bpx` and PyBaMM define for an expression
+_MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")  # as pasted from a paper
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub)
 
 
@@ -92,8 +93,9 @@ def _number(text: str) -> float | None:
 
 
 def _arithmetic(text: str, place: str) -> str:
+    plain = " ".join(text.translate(_MINUS_SIGNS).split())
     try:
-        return ast.unparse(_rebuilt(ast.parse(" ".join(text.split()), mode="eval").body))
+        return ast.unparse(_rebuilt(ast.parse(plain, mode="eval").body))
     except (SyntaxError, ValueError, OverflowError, MemoryError):
         raise InputError(
             f"{place}: {text!r:.60} is not a BPX expression; "

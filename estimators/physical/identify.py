@@ -69,10 +69,10 @@ def identify_physical(
         "max_voltage_v": sheet.max_voltage_v,
         "max_discharge_a": DISCHARGE_C * fit.cell.capacity_ah,
         "max_charge_a": CHARGE_C * fit.cell.capacity_ah,
-        "heat_capacity_j_k": sheet.heat_capacity_j_k,
-        "cooling_w_k": sheet.cooling_w_k,
+        "heat_capacity_j_k": sheet.heat_capacity_j_k or fit.cell.heat_capacity_j_k,
+        "cooling_w_k": sheet.cooling_w_k or fit.cell.cooling_w_k,
     }
-    stated = {key: float(f"{value:.5g}") for key, value in stated.items() if value}
+    stated = {key: float(f"{value:.5g}") for key, value in stated.items()}
     cell = parse(Cell, fit.cell.model_dump() | stated, sheet.name)
     return PhysicalFit(
         cell,
