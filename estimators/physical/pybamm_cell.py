@@ -68,7 +68,8 @@ def _from_name(given: str, model: Any) -> "PybammCell":
 def _from_bpx(path: Path, model: Any) -> "PybammCell":
     contents, pybamm = read_bpx(path), import_pybamm()
     header, sections = contents["Header"], contents["Parameterisation"]
-    if missing := [key for key in ("Cell", "Electrolyte", "Separator") if key not in sections]:
+    needed = ("Cell", "Electrolyte", "Separator")
+    if missing := [key for key in needed if not isinstance(sections.get(key), dict)]:
         raise InputError(
             f"{path}: has no {' or '.join(missing)} section, without which PyBaMM cannot read it; "
             "give a whole parameter set for the DFN or the SPMe"
