@@ -20,7 +20,7 @@ def identify(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The cell file to write, such as cell.toml.")],
     options: TableOptions,
     logs: Annotated[
-        list[Path] | None, typer.Argument(metavar="[LOG]...", help="Logs under a varying current.")
+        list[Path] | None, typer.Argument(metavar="LOG...", help="Logs under a varying current.")
     ] = None,
     ocv: Annotated[
         list[Path] | None,
