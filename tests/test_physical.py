@@ -88,6 +88,7 @@ def test_the_cell_has_the_models_capacity_limits_and_temperature_dependence(run)
     assert cell.capacity_ah == pytest.approx(CAPACITY_AH, rel=0.005)  # and not the nominal one
     assert (cell.chemistry, cell.min_voltage_v, cell.max_voltage_v) == ("nca", LOW_V, HIGH_V)
     assert (cell.max_discharge_a, cell.max_charge_a) == pytest.approx((6.0, 3.0), rel=0.005)
+    assert cell.r0_ohm == pytest.approx(0.015 + 0.0514 / 12, rel=0.05)  # what responds at once
     assert cell.activation_k == pytest.approx(ACTIVATION_K, rel=0.1)
     assert cell.ocv.voltage_v[10:] == pytest.approx(ParticleCell.ocv_v(np.array(cell.ocv.soc[10:])), abs=0.01)
     assert cell.heat_capacity_j_k == 61.0

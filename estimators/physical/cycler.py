@@ -24,6 +24,8 @@ _SLOW_REST_S = _SLOW_TIMES_S[:10]
 _QUICK_C = 0.05  # for the first look at the capacity, and for the bulk of a recharge
 _QUICK_TIMES_S = 3600 / _QUICK_C * np.arange(1.0, 201)  # the nominal capacity may be that many times too low
 _FINE_S, _COARSE_PERIOD_S = 30.0, 5.0  # a step is sampled each second at first, and then at this period
+# The supervisor's period is far below a second, so the pulse tests must tell R0 from the quickest RC pair.
+_EARLY_S = (0.01, 0.03, 0.1, 0.3)
 # One block of the pulse test as (rate, seconds), on the way down and on the way up. They move 7 % and 14 %
 # of the capacity.
 _DOWN = (
@@ -70,7 +72,7 @@ class Cycler:
             stopped = False
             while not stopped and sign * (self._soc - end_soc) > 0:
                 for rate_c, duration_s in block:
-                    stopped |= not self._step(rate_c, duration_s) and rate_c == lightest_c
+                    stopped |= not self._step(rate_c, duration_s, _EARLY_S) and rate_c == lightest_c
         return self._log()
 
     def drive(self) -> pd.DataFrame:
@@ -116,10 +118,10 @@ class Cycler:
             )
         return abs(self._drawn_ah - before_ah)
 
-    def _step(self, rate_c: float, duration_s: int) -> bool:
+    def _step(self, rate_c: float, duration_s: int, early_s: tuple[float, ...] = ()) -> bool:
         fine_s = np.arange(1.0, min(duration_s, _FINE_S))
         coarse_s = np.arange(_FINE_S, duration_s, _COARSE_PERIOD_S)
-        return self._sample(rate_c, np.concatenate([fine_s, coarse_s, [duration_s]]))
+        return self._sample(rate_c, np.concatenate([early_s, fine_s, coarse_s, [duration_s]]))
 
     def _sample(self, rate_c: float, times_s: np.ndarray) -> bool:
         """Run and log one step. Gives whether it ran to its end."""
