@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tomllib
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -178,6 +179,8 @@ def run_python(text, monkeypatch):
 
 @pytest.mark.parametrize(("kind", "text"), BLOCKS)
 def test_block(kind, text, as_user, monkeypatch, capsys):
+    if "pybamm" in text and not find_spec("pybamm"):
+        pytest.skip("needs multipack[pybamm]")
     if kind == "python":
         run_python(text, monkeypatch)
     elif kind == "toml":
