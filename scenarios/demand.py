@@ -121,16 +121,14 @@ def _draw(chunk: _Chunk, terminals: Terminals) -> bool:
     row = progress.periods % _CHUNK + 1
     now.current_a, now.power_w = chunk.current_a[row], progress.sign * chunk.power_w[row] + progress.traded_w
     now.out_a, now.in_a = (math.inf, math.inf) if chunk.ignores_limits else (now.discharge_a, now.charge_a)
-    progress.demand_a = demand_a = now.current_a + now.power_w / max(now.link_v, 1e-3)
-    scale, hours = now.link_v if chunk.is_power else 1.0, chunk.period_s / 3600.0
-    chunk.row[1], chunk.row[2], chunk.row[3] = (
-        scale * demand_a,
-        scale * now.discharge_a,
-        -scale * now.charge_a,
-    )
+    link_v, hours = max(now.link_v, 1e-3), chunk.period_s / 3600.0  # a power is asked for of a dead link too
+    progress.demand_a = demand_a = now.current_a + now.power_w / link_v
+    scale = link_v if chunk.is_power else 1.0
+    chunk.row[1], chunk.row[2] = scale * demand_a, scale * now.discharge_a
+    chunk.row[3] = -scale * now.charge_a
     if chunk.ignores_limits or -now.charge_a <= demand_a <= now.discharge_a:
         progress.best_a, progress.waited = -1.0, 0
-        progress.served_wh += max(demand_a, 0.0) * now.link_v * hours
+        progress.served_wh += max(demand_a, 0.0) * link_v * hours
         return False
 
     limit_a = now.discharge_a if demand_a > 0.0 else now.charge_a
@@ -141,9 +139,9 @@ def _draw(chunk: _Chunk, terminals: Terminals) -> bool:
     if chunk.stops_at_limit and progress.waited >= chunk.patience and not (demand_a < 0.0 and chunk.braking):
         return True
     served = limit_a / abs(demand_a)
-    short_w = (1.0 - served) * abs(demand_a) * now.link_v
+    short_w = (1.0 - served) * abs(demand_a) * link_v
     progress.curtailed_wh[int(demand_a < 0.0)] += short_w * hours
-    progress.served_wh += served * max(demand_a, 0.0) * now.link_v * hours
+    progress.served_wh += served * max(demand_a, 0.0) * link_v * hours
     if not chunk.lags:  # the plant clips a lagging inverter's demand itself, at each of its steps
         now.current_a, now.power_w = served * now.current_a, served * now.power_w
     return False

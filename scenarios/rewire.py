@@ -18,6 +18,7 @@ from .scenario import Scenario
 
 def rewired(scenario: Scenario) -> Scenario:
     """Each pack starts at the voltage asked, or as near as lets all be within the link's limit when full."""
+    scenario = at_one_soc(scenario) if scenario.load.whole_cycle else scenario
     layout = Layout(scenario)
     control, link_v = scenario.control, scenario.link.voltage_v
     wanted_v = asked_v(scenario.setpoint.setpoint(), scenario, link_v) or link_v
@@ -50,6 +51,16 @@ def rewired(scenario: Scenario) -> Scenario:
     if scenario.load.whole_cycle:
         plant = plant.model_copy(update={"module_soc": _balanced_at_the_top(scenario, layout)})
     return scenario.model_copy(update={"cells": cells, "packs": tuple(packs), "plant": plant})
+
+
+def at_one_soc(scenario: Scenario) -> Scenario:
+    """The same scenario, in which every module starts at the SoC of the fullest pack."""
+    plant, layout = scenario.plant, Layout(scenario)
+    socs = [np.mean(own) for own in layout.split(np.array(plant.module_soc))] if plant.module_soc else []
+    packs = {name: own.model_copy(update={"soc": None}) for name, own in plant.packs.items()}
+    soc = float(max(socs or plant.start_soc(layout)))
+    level = plant.model_copy(update={"soc": soc, "soc_spread": 0.0, "module_soc": None, "packs": packs})
+    return scenario.model_copy(update={"plant": level})
 
 
 def _balanced_at_the_top(scenario: Scenario, layout: Layout) -> tuple[float, ...]:

@@ -36,7 +36,8 @@ Progress = Callable[[float, float], None]
 # Parallel packs state what their present configs carry, and switch to meet a load that rises. So a load that
 # is to stop at its limit does so only once that limit has not risen for this many periods.
 _PATIENCE = 4
-_STOPPED = ("empty", "full", "overload")  # the end reasons of a load that could not be carried
+# With any other end reason, the load stopped because it could not be carried.
+_NOT_STOPPED = ("load finished", "interrupted", "charged", "charge stopped", "cycle timed out")
 _BATCH, _BATCH_S = 1000, 0.02  # the most periods, and the longest time, between two reports of progress
 
 
@@ -199,7 +200,7 @@ class ClosedLoop:
             "duration_s": round(done * self._period_s, 9),
             "period_s": self._period_s,
             "served_wh": self._demand.progress["served_wh"].item(),
-            "unserved_wh": self._unserved_wh(curtailed_wh[0]),
+            **self._unserved(curtailed_wh[0]),
             "curtailed_wh": float(sum(curtailed_wh)),
             **({"peak_shaving": grid.figures()} if grid else {}),
             **self.load.figures(done * self._period_s, *curtailed_wh),
@@ -220,15 +221,18 @@ class ClosedLoop:
         context = Context(self._demand.series, self.load.is_power, grid, limits, self.load.notes, cautions)
         return Result(summary, self.system, charts, context)
 
-    def _unserved_wh(self, curtailed_wh: float) -> float | None:
-        """The discharge that was curtailed, and what a load that stopped would still have asked for. A whole
-        cycle asks for more than there is, so it has none."""
-        if self._cycle:
-            return None
-        if self.end_reason not in _STOPPED:
-            return curtailed_wh
-        rest_wh = self._demand.rest_wh(self._count, self.system.terminals.now["link_v"].item())
-        return None if rest_wh is None else curtailed_wh + rest_wh
+    def _unserved(self, curtailed_wh: float) -> dict[str, float | None]:
+        """The discharge that was curtailed or above the inverter's rating, and what a load that stopped would
+        still have asked for. A whole cycle asks for more than there is, so it has none."""
+        until_s, rest_wh = self._demand.periods * self._period_s, 0.0
+        if self.end_reason not in _NOT_STOPPED:
+            until_s = self._duration_s
+            rest_wh = self._demand.rest_wh(self._count, self.system.terminals.now["link_v"].item())
+        if self._cycle or rest_wh is None:
+            return {"unserved_wh": None}
+        above_wh = self.load.above_rating_wh(until_s)
+        figures: dict[str, float | None] = {"unserved_wh": curtailed_wh + above_wh + rest_wh}
+        return figures | ({"above_rating_wh": above_wh} if self.scenario.load.inverter else {})
 
     def _grid_draw(self) -> GridDraw | None:
         rows = self._demand.series.arrays()[0]

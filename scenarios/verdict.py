@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .quantities import duration, energy, power
 from .run_data import RunData
 
 Grade = Literal["good", "attention", "unsafe"]
+GRADES: tuple[Grade, ...] = get_args(Grade)  # from the best to the worst
 
 # Each end reason, and whether it is how a good run ends.
 _ENDINGS = {
@@ -20,6 +21,10 @@ _ENDINGS = {
     "charged": ("The charge was complete after {}.", True),
     "charge stopped": ("The charge ended with a module far from full: the packs could take no more.", False),
     "overload": ("After {}, the load asked for more than the battery could carry within its limits.", False),
+    "module failed": (
+        "After {}, a module failed, and the string could not carry the load without it.",
+        False,
+    ),
     "cycle timed out": ("A half of the cycle was cut off: the stated limit did not fall in time.", False),
     "worn out": ("Service ended after {}, when the weakest module's health fell to lifetime.end_soh.", True),
     "duty not met": ("Service ended after {}, when the battery could no longer carry all of its duty.", True),
@@ -61,7 +66,7 @@ def verdict_on(run: RunData) -> Verdict:
     ending = sentence.replace("{}", duration(summary["duration_s"]))
     if "life_years" in summary and summary["end_reason"] == "load finished":
         ending = f"The battery was still in service after {duration(summary['duration_s'])}."
-    exceeded = tuple(limits_exceeded(summary))
+    exceeded = tuple(_limits_exceeded(summary))
     others = (*_faults(run), *_service(summary), *_balance(run), *run.context.cautions)
     findings = (*exceeded, *(() if is_normal else (ending,)), *others)
     if exceeded:
@@ -74,7 +79,7 @@ def verdict_on(run: RunData) -> Verdict:
     return Verdict("good", f"Nothing needs attention. {ending}{safe}", ())
 
 
-def limits_exceeded(summary: Mapping[str, Any]) -> Iterator[str]:
+def _limits_exceeded(summary: Mapping[str, Any]) -> Iterator[str]:
     """A sentence for each limit that was exceeded."""
     counts, furthest = summary.get("violations_by_limit", {}), summary.get("excess_by_limit", {})
     length = f" of {duration(summary['period_s'])}" if "period_s" in summary else ""
@@ -114,9 +119,9 @@ def _faults(run: RunData) -> Iterator[str]:
 def _service(summary: Mapping[str, Any]) -> Iterator[str]:
     unserved_wh, shaving = summary.get("unserved_wh") or 0.0, summary.get("peak_shaving")
     asked_wh = unserved_wh + (summary.get("served_wh") or 0.0)
+    by_inverter = 2 * summary.get("above_rating_wh", 0.0) > unserved_wh
+    cause = "The inverter's rating" if by_inverter else "The battery's charge or its limits"
     if shaving and shaving["grid_peak_w"] > (1 + _ABOVE_CAP) * shaving["cap_w"]:
-        by_battery = 2 * unserved_wh > shaving["above_cap_wh"]
-        cause = "The battery's charge or its limits" if by_battery else "The inverter's rating"
         yield (
             f"The cap of {power(shaving['cap_w'])} was not held: the grid's peak was "
             f"{power(shaving['grid_peak_w'])}, and {energy(shaving['above_cap_wh'])} came from above "
@@ -125,7 +130,7 @@ def _service(summary: Mapping[str, Any]) -> Iterator[str]:
     elif unserved_wh > max(_UNSERVED, _FIRST_PERIODS / max(_periods(summary), 1.0)) * asked_wh:
         yield (
             f"Of the {energy(asked_wh)} that the load asked for, {energy(unserved_wh)} "
-            f"({unserved_wh / asked_wh:.1%}) were not served."
+            f"({unserved_wh / asked_wh:.1%}) were not served. {cause} fell short."
         )
     usable = summary.get("usable_fraction")
     if usable is not None and usable < _USABLE and summary["end_reason"] == "load finished":

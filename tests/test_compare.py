@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from multipack.scenarios import Scenario
+from multipack.scenarios import Scenario, run
 from multipack.scenarios.comparison.runs import suited_to_a_meter, whole_cycle_of
 from multipack.scenarios.runner import ClosedLoop
 
@@ -78,7 +78,27 @@ def test_one_command_gives_the_table_the_verdict_and_the_page(multipack, site):
 def test_where_nothing_can_be_written_the_table_is_still_shown(multipack):
     Path("results").write_text("not a folder")
     status, out, _ = multipack("compare", "two-packs", "--set", "load.duration_s=1", "--no-cycle")
-    assert status == 0 and "about as much as from a fixed" in " ".join(out.split()) and "give --out" in out
+    assert status == 0 and "all that was asked for is served" in " ".join(out.split()) and "give --out" in out
+
+
+def test_the_usable_energy_does_not_depend_on_how_far_apart_the_packs_start(site):
+    pack = {"cell": "used", "groups": [{"modules": 6, "cells": 4}]}
+    two = {"packs": [{**pack, "name": name} for name in "ab"], "plant": {"soc": 0.9}, "control.period_s": 10}
+    cycles = [whole_cycle_of(Scenario.open(site, two | more)) for more in ({}, {"plant.packs.b.soc": 0.2})]
+    own_cycle = Scenario.open(site, two | {"plant.packs.b.soc": 0.2, "load.whole_cycle": {}})
+    for controller, scenarios in (("mpc", cycles), ("fixed", [*cycles, own_cycle])):
+        usable = {run(each, controller).summary["usable_fraction"] for each in scenarios}
+        assert len(usable) == 1 and usable.pop() > 0.95
+
+
+def test_a_poor_whole_cycle_needs_attention_though_the_load_was_served(multipack, site):
+    Path("hold.py").write_text(
+        "class Hold:\n def __init__(s, site): pass\n def step(s, m, _): return [[1, 1, 1, 1, 0, 0]]\n"
+    )
+    flags = ("--controller", "hold.py:Hold", "--set", "load.duration_s=60", "--set", "control.period_s=10")
+    out = " ".join(multipack("compare", "site.toml", *flags)[1].split())
+    assert "all that was asked for is served" in out and "! In the whole cycle: Only" in out
+    assert 'class="verdict attention"' in Path("results/site-compare/report.html").read_text()
 
 
 @pytest.mark.parametrize(

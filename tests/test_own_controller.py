@@ -137,6 +137,14 @@ def test_its_own_exception_comes_through_with_the_time(small):
     assert caught.value.__notes__ == ["Mine.step raised this at 0 s of the run."]
 
 
+def test_an_exit_in_it_is_an_error_and_what_it_prints_stays_out_of_the_json(multipack, small):
+    with pytest.raises(InputError, match=r"Mine.step called sys.exit\(0\)"):
+        run(small, returning(lambda *_: sys.exit(0)))
+    Path("loud.py").write_text(HOLD.replace("pass", "print('made')") + "print('read')\n")
+    _, out, error = multipack("run", str(small), "--controller", "loud.py:Hold", "--json")
+    assert json.loads(out)["controller"] == "Hold" and error.split() == ["read", "made"]
+
+
 def test_what_is_no_controller_is_refused_before_the_run(small):
     class NoStep:
         def __init__(self, site):

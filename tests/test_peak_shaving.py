@@ -41,7 +41,17 @@ def test_the_inverters_rating_leaves_the_rest_to_the_grid():
     assert result.summary["peak_shaving"]["grid_peak_w"] == pytest.approx(3800)
     assert result.summary["peak_shaving"]["above_cap_wh"] == pytest.approx(200)
     assert result.summary["served_wh"] == pytest.approx((1200 + 500) / 4 / 0.9)
+    assert result.summary["unserved_wh"] == pytest.approx(200 / 0.9)
     assert "The inverter's rating fell short" in verdict_on(result._data).findings[0]
+
+
+def test_a_battery_that_is_off_leaves_the_whole_peak_to_the_grid():
+    site = shaved([5000])
+    off = {"setpoint": site.setpoint.model_copy(update={"enabled": False})}
+    summary = run(
+        site.model_copy(update=off | {"plant": site.plant.model_copy(update={"link_voltage_v": 0.0})})
+    ).summary
+    assert (summary["peak_shaving"]["grid_peak_w"], summary["unserved_wh"]) == pytest.approx((5000, 500))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,6 +34,11 @@ def console(stderr: bool = False) -> Console:
 
 def print_json(value: Mapping[str, Any]) -> None:
     typer.echo(json.dumps(value))
+
+
+def stdout_kept_for_json(as_json: bool) -> contextlib.AbstractContextManager[Any]:
+    """Within this, what a user's controller prints goes to standard error."""
+    return contextlib.redirect_stdout(sys.stderr) if as_json else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ from ._common import (
     new_folder,
     print_json,
     progress_bar,
+    stdout_kept_for_json,
 )
 
 if TYPE_CHECKING:
@@ -49,13 +50,13 @@ def compare(
     from ._printing import print_notes, print_table, print_verdict
 
     opened, choices = suited_to_a_meter(Scenario.open(scenario, parse_settings(settings or ())))
-    controllers, comparison = contenders(opened, controller or ()), Comparison(opened, choices)
-    cycle = None if no_cycle else whole_cycle_of(opened)
+    comparison, cycle = Comparison(opened, choices), None if no_cycle else whole_cycle_of(opened)
     folder = prepare_folder(out) if out else None
     is_interrupted = False
     try:
-        for name, choice in controllers.items():
-            _add_runs(comparison, name, choice, cycle)
+        with stdout_kept_for_json(as_json):
+            for name, choice in contenders(opened, controller or ()).items():
+                _add_runs(comparison, name, choice, cycle)
     except KeyboardInterrupt:
         if not comparison.results:
             raise
@@ -91,10 +92,10 @@ def _add_runs(
         comparison.results[name] = result
     if result.summary["end_reason"] != "interrupted":
         if comparison.scenario.load.whole_cycle:
-            comparison.cycles[name] = result.summary
+            comparison.cycles[name] = result
         elif cycle:
             result = _run(f"{name}, whole cycle", cycle, choice)
-            comparison.cycles[name] = result.summary
+            comparison.cycles[name] = result
     if result.summary["end_reason"] == "interrupted":
         raise KeyboardInterrupt
 

@@ -15,6 +15,7 @@ from ._common import (
     new_folder,
     print_json,
     progress_bar,
+    stdout_kept_for_json,
 )
 
 
@@ -35,7 +36,7 @@ def run(
     from ._running import run_to_the_end
 
     opened = Scenario.open(scenario, parse_settings(settings or ()))
-    with progress_bar(scenario) as progress:
+    with stdout_kept_for_json(as_json), progress_bar(scenario) as progress:
         loop = prepare(opened, controller)
         folder = prepare_folder(out or new_folder(scenario))
         result = run_to_the_end(loop, progress)

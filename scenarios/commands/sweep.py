@@ -16,6 +16,7 @@ from ._common import (
     new_folder,
     print_json,
     progress_bar,
+    stdout_kept_for_json,
 )
 from ._studies import FirstSeed, Scheduler, Workers, leave_interrupted
 
@@ -55,7 +56,7 @@ def sweep(
         raise InputError("the controller is given twice; list them all with --controller")
     if controller:
         varied["controller"] = controller
-    with progress_bar(scenario) as progress:
+    with stdout_kept_for_json(as_json), progress_bar(scenario) as progress:
         table = sweep(
             scenario, varied, samples=samples, seed=seed, overrides=overrides,
             out=folder, workers=workers, scheduler=scheduler, progress=progress,

@@ -8,24 +8,25 @@ from ..headlines import headline_rows, texts
 from ..quantities import duration, energy, energy_unit, power
 from ..result import Result
 from ..scenario import Scenario
-from ..verdict import Grade, Verdict, limits_exceeded, verdict_on
+from ..verdict import GRADES, Grade, Verdict, verdict_on
 
 FIXED, IDEAL = "fixed", "ideal"
 _TITLES = {"mpc": "the MPC", "threshold": "the threshold rule", "soc-only": "SoC-only balancing"}
 _SAME = 0.005  # a smaller relative difference is within what another seed would change
+_CHARGED = ("full", "charged", "charge stopped")  # end reasons
 _NOT_COMPARED = ("usable_fraction", "limit_violations", "real_time_factor")
 _HEALTH_KEYS = {"soh", "soh_range", "soh_samples", "module_soh", "capacity_spread", "packs"}
 
 
 @dataclass
 class Comparison:
-    """`results` are under the scenario's load, and `cycles` are the summaries of whole cycles. The first
-    controller is the one that the verdict is about."""
+    """`results` are under the scenario's load, and `cycles` are the whole cycles. The first controller is
+    the one that the verdict is about."""
 
     scenario: Scenario
     choices: list[str]  # notes on the settings that were chosen for the user
     results: dict[str, Result] = field(default_factory=dict)
-    cycles: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+    cycles: dict[str, Result] = field(default_factory=dict)
 
     def summaries(self) -> dict[str, dict[str, Any]]:
         """Each run's summary, with the figures of its whole cycle under `capacity`."""
@@ -41,7 +42,7 @@ class Comparison:
         names, summaries = list(self.results), [result.summary for result in self.results.values()]
         rows = list(self._capacity_rows())
         if rows and not self.scenario.load.whole_cycle:
-            cycles = [self._separate_cycle(name) for name in names]
+            cycles = [self.cycles[name].summary if name in self._measured else {} for name in names]
             rows = [["In a whole cycle"], *rows, _limits_row(cycles), ["Under the load"]]
         for key, label, cells in headline_rows(summaries):
             if key == "life_years" and self.bound_years:
@@ -55,18 +56,17 @@ class Comparison:
 
     def verdict(self) -> Verdict:
         name = next(iter(self.results))
-        own, cycle = verdict_on(self.results[name]._data), self._separate_cycle(name)
-        in_cycle = [f"In the whole cycle: {text}" for text in limits_exceeded(cycle)]
-        grade: Grade = "unsafe" if in_cycle else own.grade
-        if cycle and cycle["end_reason"] != "load finished":
-            in_cycle.append(
-                f"The whole cycle ended as {cycle['end_reason']!r}, so its figures may be too low."
-            )
-            grade = "attention" if grade == "good" else grade
+        own, cycle = verdict_on(self.results[name]._data), self.cycles.get(name)
+        grade: Grade = own.grade
+        findings = list(own.findings)
+        if cycle and cycle is not self.results[name]:
+            of_cycle = verdict_on(cycle._data)
+            grade = GRADES[max(map(GRADES.index, (grade, of_cycle.grade)))]
+            findings += [f"In the whole cycle: {text}" for text in of_cycle.findings if text not in findings]
         sentences = [*self._gain(name), *self._service(name)]
         if self.results[name].summary.get("limit_violations") is not None:
             sentences.append("It exceeded a limit." if grade == "unsafe" else "It exceeded no limit.")
-        return Verdict(grade, " ".join(sentences), (*own.findings, *in_cycle))
+        return Verdict(grade, " ".join(sentences), tuple(findings))
 
     def notes(self) -> list[str]:
         """What a reader needs to know to trust the figures."""
@@ -79,7 +79,7 @@ class Comparison:
         if FIXED in self.results and self.scenario.architecture == "parallel":
             notes.append(
                 "the fixed pack has the same cells, wired for the link's voltage, with no switches; "
-                "its load is not cut when its voltage leaves the window"
+                "it follows no setpoint, and its load is not cut when its voltage leaves the window"
             )
         if self._measured and not _HEALTH_KEYS & self.scenario.plant.model_fields_set:
             notes.append(
@@ -87,8 +87,10 @@ class Comparison:
                 "capacity; the gain grows with their spread, so for used ones set plant.soh_range, "
                 "such as [0.8, 1.0]"
             )
-        others = (note for result in self.results.values() for note in result.summary["notes"])
-        return list(dict.fromkeys([*notes, *others]))
+        for note in dict.fromkeys(note for run in self.results.values() for note in run.summary["notes"]):
+            whose = [name for name, run in self.results.items() if note in run.summary["notes"]]
+            notes.append(note if len(whose) == len(self.results) else f"{', '.join(whose)}: {note}")
+        return notes
 
     @property
     def bound_years(self) -> float | None:
@@ -97,20 +99,16 @@ class Comparison:
     @property
     def _measured(self) -> list[str]:
         """The controllers whose whole cycle was run to its end."""
-        ended = (name for name, cycle in self.cycles.items() if cycle["end_reason"] != "interrupted")
-        return [name for name in ended if self.cycles[name]["usable_fraction"] is not None]
+        cycles = {name: cycle.summary for name, cycle in self.cycles.items()}
+        ended = (name for name, cycle in cycles.items() if cycle["end_reason"] != "interrupted")
+        return [name for name in ended if cycles[name]["usable_fraction"] is not None]
 
     def _capacity(self, name: str) -> dict[str, Any]:
-        cycle = self.cycles[name]
+        cycle = self.cycles[name].summary
         return {
             "usable_wh": cycle["usable_fraction"] * cycle["window_wh"],
             **{key: cycle[key] for key in ("usable_fraction", "window_wh", "served_wh", "limit_violations")},
         }
-
-    def _separate_cycle(self, name: str) -> Mapping[str, Any]:
-        """Empty if there is none, or if it is the scenario's own load."""
-        is_separate = name in self._measured and self.cycles[name] is not self.results[name].summary
-        return self.cycles[name] if is_separate else {}
 
     def _capacity_rows(self) -> Iterator[list[str]]:
         if not self._measured:
@@ -131,10 +129,7 @@ class Comparison:
 
     def _gain(self, name: str) -> Iterator[str]:
         title = _TITLES.get(name, name)
-        own, fixed = (
-            self.results[name].summary,
-            self.results[FIXED].summary if FIXED in self.results else None,
-        )
+        own = self.results[name].summary
         if name in self._measured:
             capacity = self._capacity(name)
             unit = energy_unit(capacity["window_wh"])
@@ -156,31 +151,33 @@ class Comparison:
                 yield f"{with_it} {_lasts(rival)}{gain}."
             if self.bound_years:
                 yield f"If all modules wore out together, it would last {self.bound_years:.2f} years."
-        elif fixed:
-            title = title if self.scenario.architecture == "parallel" else "this architecture"
-            gain = _against(own["served_wh"], fixed["served_wh"])
-            yield f"With {title}, the load gets {energy(own['served_wh'])}: {gain} from a fixed pack."
-        else:
-            yield f"Only {', '.join(self.results)} ran."
 
     def _service(self, name: str) -> Iterator[str]:
-        own, fixed = self.results[name].summary, self.results[FIXED].summary if FIXED in self.results else {}
-        if name not in self._measured or not fixed:
+        """What the scenario's own load got."""
+        own, is_cycle = self.results[name].summary, self.scenario.load.whole_cycle and name in self._measured
+        if FIXED not in self.results:
+            yield "The fixed pack was not run."
+        if FIXED not in self.results or "life_years" in own or is_cycle:
             return
-        if "peak_shaving" in own and "peak_shaving" in fixed:
-            peaks_w = (
-                own["peak_shaving"]["building_peak_w"],
-                *(s["peak_shaving"]["grid_peak_w"] for s in (own, fixed)),
-            )
-            yield "It takes the grid's peak from {} to {}, against {} with the fixed pack.".format(
-                *map(power, peaks_w)
-            )
-        elif own["served_wh"] and not self.scenario.load.whole_cycle:
-            gain = _against(own["served_wh"], fixed["served_wh"])
-            yield (
-                f"In {duration(own['duration_s'])} of this load it serves {energy(own['served_wh'])}, "
-                f"{gain} the fixed pack."
-            )
+        title = _TITLES.get(name, name) if self.scenario.architecture == "parallel" else "this architecture"
+        runs = (own, self.results[FIXED].summary)
+        lead = "Under this load" if name in self._measured else f"With {title},"
+        if all("peak_shaving" in run for run in runs):
+            building_w, grid_w = own["peak_shaving"]["building_peak_w"], own["peak_shaving"]["grid_peak_w"]
+            fixed = power(runs[1]["peak_shaving"]["grid_peak_w"])
+            yield f"{lead} the grid's peak goes from {power(building_w)} to {power(grid_w)}, against {fixed}"
+        elif all(run["end_reason"] in _CHARGED for run in runs):
+            stored = [energy(run["stored_end_wh"] - run["stored_start_wh"]) for run in runs]
+            times = [duration(run["duration_s"]) for run in runs]
+            yield f"{lead} the cells gain {stored[0]} in {times[0]}, against {stored[1]} in {times[1]}"
+        elif any(run["unserved_wh"] is None for run in runs):
+            yield f"{lead} {energy(own['served_wh'])} are served, against {energy(runs[1]['served_wh'])}"
+        elif all(run["unserved_wh"] <= _SAME * run["served_wh"] for run in runs):
+            yield f"{lead} all that was asked for is served, as it is"
+        else:
+            unserved = texts("unserved_wh", [run["unserved_wh"] for run in runs])
+            yield f"{lead} the energy not served is {unserved[0]}, against {unserved[1]}"
+        yield "with the fixed pack."
 
 
 def _limits_row(summaries: Sequence[Mapping[str, Any]]) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from ..controllers import ControllerChoice, OwnController, controller_name, resolve
 from ..loads.section import WholeCycleSection
 from ..quantities import duration
+from ..rewire import at_one_soc
 from ..runner import load_of
 from ..scenario import Output, Scenario, ScenarioLoad
 
@@ -60,18 +61,19 @@ def suited_to_a_meter(scenario: Scenario) -> tuple[Scenario, list[str]]:
 def whole_cycle_of(scenario: Scenario) -> Scenario | None:
     """The same site and modules, charged to full and then emptied at 0.5 C. None where there is no such test.
 
-    It keeps the link's voltage or band, and leaves out the events and all else that belongs to the load.
+    It keeps the link's voltage or band, and leaves out the events and all else that belongs to the load. All
+    modules start at one SoC, since the energy that a site can use is not a matter of how one run begins.
     """
     if scenario.lifetime or scenario.architecture != "parallel":
         return None
-    cycle = _with_period(scenario, max(scenario.control.period_s, _CYCLE_PERIOD_S))
+    cycle = _with_period(at_one_soc(scenario), max(scenario.control.period_s, _CYCLE_PERIOD_S))
     asked = {"shares": None, "currents_a": None, "enabled": True}
     if not scenario.setpoint.voltage_v:
         asked["voltage_v"] = None
     changes = {
         "load": ScenarioLoad(whole_cycle=WholeCycleSection(), lag_s=scenario.load.lag_s),
         "setpoint": scenario.setpoint.model_copy(update=asked),
-        "plant": scenario.plant.model_copy(update={"link_voltage_v": None}),
+        "plant": cycle.plant.model_copy(update={"link_voltage_v": None}),
         "control": cycle.control.model_copy(update={"solver": "search"}),
         "output": Output(interval_s=_CYCLE_ROW_S),
     }

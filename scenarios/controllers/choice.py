@@ -1,9 +1,10 @@
 """Which controller a run has: a built-in one by its name, or the user's own."""
 
+import contextlib
 import inspect
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -25,7 +26,8 @@ class OwnController:
     def __call__(self, site: Site) -> Any:
         """A new controller. It is given the site alone, and nothing of a scenario's plant or load."""
         bare = Site.model_construct(**{key: getattr(site, key) for key in Site.model_fields})
-        made = self.make(bare)
+        with exit_refused(f"{self.name}(site)"):
+            made = self.make(bare)
         if not callable(getattr(made, "step", None)):
             raise InputError(
                 f"{self.name}(site) gave {type(made).__name__}, which has no method step; "
@@ -75,6 +77,15 @@ def controller_name(choice: ControllerChoice) -> str:
     return getattr(inner, "__name__", type(inner).__name__).strip("<>")
 
 
+@contextlib.contextmanager
+def exit_refused(name: str) -> Iterator[None]:
+    """A user's code that calls `sys.exit` would end a command, or a whole study, without a word."""
+    try:
+        yield
+    except SystemExit as end:
+        raise InputError(f"{name} called sys.exit({end.code!r}); raise an exception instead") from None
+
+
 def _own(choice: ControllerChoice) -> OwnController:
     if isinstance(choice, OwnController):
         return choice
@@ -121,7 +132,8 @@ def _module(path: Path, text: bytes) -> types.ModuleType:
     sys.modules[module.__name__] = module  # where dataclasses and pickle look for it
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
-    exec(code, vars(module))
+    with exit_refused(str(path)):
+        exec(code, vars(module))
     return module
 
 

@@ -8,7 +8,7 @@ from ...models.stage import in_python
 from ...supervisor.baselines.passive import PassiveLoop
 from ...supervisor.messages import Decision, Event, Setpoint
 from ...supervisor.request import check_setpoint
-from .choice import OwnController
+from .choice import OwnController, exit_refused
 from .returned import Returned
 
 
@@ -41,7 +41,8 @@ class HostedLoop(PassiveLoop):
     def _call_controller(self) -> None:
         measurement = self.monitor.intake.raw.measurement(self.monitor.layout)
         try:
-            value = self._controller.step(measurement, self._setpoint)
+            with exit_refused(f"{self._name}.step"):
+                value = self._controller.step(measurement, self._setpoint)
         except Exception as error:
             error.add_note(f"{self._name}.step raised this at {measurement.time_s:g} s of the run.")
             raise

@@ -61,6 +61,8 @@ class Returned:
 
     def _states(self, configs: Any) -> Floats:
         names, slices = self._layout.names, self._layout.slices
+        if getattr(configs, "ndim", 1) == 2:  # a DataFrame would iterate over its columns' labels
+            configs = np.asarray(configs)
         is_list = isinstance(configs, Sized) and not isinstance(configs, str | Mapping | set)
         if not is_list or getattr(configs, "ndim", 1) == 0:
             raise InputError(

@@ -30,6 +30,7 @@ class _Period:
     notes: tuple[str, ...] = ()
     meter: Meter | None = None
     shaver: Shaver | None = None
+    above_rating: Curve | None = None
 
     def power_lines(self, key: str) -> Lines:
         """For a key of `[load]` that applies to nothing else."""
@@ -71,9 +72,8 @@ def build_load(section: LoadSection, folder: Path) -> Load:
         duration_s = min(duration_s, section.duration_s)
     if not period.braking and section.vehicle != Vehicle():
         notes.append("load.vehicle has no effect, because the load is not a speed")
-    return Load(
-        duration_s, period.braking, tuple(notes), current, power, section.upkeep, period.meter, period.shaver
-    )
+    extras = (section.upkeep, period.meter, period.shaver, period.above_rating)
+    return Load(duration_s, period.braking, tuple(notes), current, power, *extras)
 
 
 def _single(section: LoadSection, folder: Path) -> _Period:
@@ -115,7 +115,9 @@ def _through(inverter: Inverter, period: _Period) -> _Period:
     rating_w, power = inverter.rating_w or math.inf, period.power_lines("inverter")
     out, back = power.clipped(0, rating_w), power.clipped(-rating_w, 0)
     link = out.times(1 / inverter.efficiency).minus(back.times(-inverter.efficiency))
-    return replace(period, knots_s=link.knots_s, current=None, power=link.pieces)
+    above = power.minus(power.clipped(-math.inf, rating_w)).times(1 / inverter.efficiency)
+    above_rating = Curve(above.knots_s, above.pieces) if inverter.rating_w else None
+    return replace(period, knots_s=link.knots_s, current=None, power=link.pieces, above_rating=above_rating)
 
 
 def _from_steps(steps: tuple[Step, ...], vehicle: Vehicle) -> _Period:

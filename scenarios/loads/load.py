@@ -29,6 +29,7 @@ class Load:
     upkeep: Upkeep | None = None
     _meter: Meter | None = None
     shaver: Shaver | None = None
+    _above_rating: Curve | None = None
 
     @property
     def is_power(self) -> bool:
@@ -46,6 +47,12 @@ class Load:
         if edges_s.ndim != 1 or not (len(edges_s) and edges_s[0] >= 0 and np.all(np.diff(edges_s) >= 0)):
             raise InputError("edges_s should be a list of times that starts at 0 or later and never falls")
         return self._means(self._current, edges_s), self._means(self._power, edges_s)
+
+    def above_rating_wh(self, until_s: float) -> float:
+        """The discharge that the inverter's rating cut off, as the link would have had to supply it."""
+        if self._above_rating is None:
+            return 0.0
+        return float(self._above_rating.means(np.array([0.0, until_s]))[0]) * until_s / 3600
 
     def figures(self, duration_s: float, unserved_wh: float, unstored_wh: float) -> dict[str, Any]:
         """For the summary of a run in which the battery did not supply, and did not take, so much of it."""
