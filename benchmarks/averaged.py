@@ -1,134 +1,174 @@
-"""The duty-averaged mode against the switched simulation, on one duty of worn packs.
+"""The duty-averaged mode against the switched closed loop, on the reference sites.
 
-python -m benchmarks.averaged [--picture FILE]
+python -m benchmarks.averaged [--site NAME ...] [--period-s S] [--seed N] [--picture FILE]
+
+Both carry the same load. In a whole cycle the switched loop's estimators learn the modules, and the usable
+energy is measured. Then come duties between 80 % and 38 % SoC, of which the last is compared.
 """
 
 import argparse
-import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from multipack.models.ageing import MODELS
+from multipack.models.circuit import stored_energy_wh
+from multipack.models.layout import Layout
 from multipack.scenarios import Scenario
 from multipack.scenarios.lifetime.averaged import AveragedSite
+from multipack.scenarios.lifetime.life import SOC_ONLY
 from multipack.scenarios.loads import build_load
 from multipack.scenarios.report.style import COLOURS, GREY
-from multipack.scenarios.rewire import rewired
 from multipack.scenarios.runner import ClosedLoop
 
 from .common import print_table
+from .sites import SITES, site_scenario
 
-SOC_ONLY = {"control.health_weight": 0.0, "control.temperature_weight": 0.0, "control.loss_weight": 0.0}
-DUTIES = 4  # the last is compared: in the others the estimators learn each module's health
-# The example's duty without its rests, on its packs as they might be late in life.
-WORN = {
-    "lifetime": None,
-    "load.steps": [{"duration_s": 3600, "power_w": 75_000}, {"duration_s": 6160, "power_w": -45_000}],
-    "load.at_limit": "curtail",
-    "plant.soh": 0.8,
-    "plant.capacity_spread": 0.03,
-}
-
-Trace = tuple[np.ndarray, np.ndarray, np.ndarray]
+DUTIES = 3
+DEPTH, LOSSES = 0.42, 0.025  # the duty's share of the energy, and what the recharge adds for losses
+FILL, EMPTY, DISCHARGE, RECHARGE = 0, 1, -2, -1  # places among the legs of the load
+Figures = dict[str, Any]
 
 
-def switched(scenario: Scenario, controller: Any, duties: int) -> tuple[Trace, float]:
-    """The last duty's times, SoCs and temperatures, and its losses."""
-    load = scenario.load.model_copy(update={"repeat": duties})
-    loop = ClosedLoop(scenario.model_copy(update={"load": load}), controller)
-    plant, start_s = loop.system.plant, loop.load.duration_s * (1 - 1 / duties)
-    rows = [
-        (
-            time_s - start_s,
-            plant.circuits["soc"].copy(),
-            plant.circuits["temperature_c"].copy(),
-            plant.link["loss_wh"].item(),
-        )
-        for time_s in loop.periods()
-        if time_s >= start_s
-    ]
-    time_s, soc, temperature_c, loss_wh = (np.array(column) for column in zip(*rows, strict=True))
-    return (time_s, soc, temperature_c), loss_wh[-1] - loss_wh[0]
+class Leg(NamedTuple):
+    """A stretch of steady power. The arrays have a row for each time in it."""
+
+    time_s: np.ndarray
+    soc: np.ndarray
+    temperature_c: np.ndarray
+    stored_wh: float  # at its end
+    loss_wh: float
+    link_v: float  # the mean
+    pack_ah: np.ndarray  # what each pack gave
+    c_rate: np.ndarray  # of each module while it was in
 
 
-def averaged(scenario: Scenario, controller: str, duties: int) -> tuple[Trace, float, np.ndarray]:
-    """The same, and each module's health. Estimates are exact, as the simulated estimators' nearly are."""
-    site = AveragedSite(scenario, controller == "fixed", error_scale=0.0)
-    steps = site.duty(build_load(scenario.load, scenario.folder))
-    for _ in range(duties):
+def legs_of(scenario: Scenario, duties: int) -> list[dict[str, float]]:
+    layout = Layout(scenario)
+    energy_wh = float(layout.rated_wh @ scenario.plant.draw(layout)[0]["soh"])
+    whole = [(10_800, -0.5), (10_800, 0.5), (10_800, -0.5), (1800, 0.4)]
+    duty = [(3600, DEPTH), (6000, -0.6 * DEPTH * (1 + LOSSES))]
+    return [{"duration_s": seconds, "power_w": rate * energy_wh} for seconds, rate in whole + duty * duties]
+
+
+def _loaded(scenario: Scenario, steps: list[dict[str, float]]) -> Scenario:
+    load = type(scenario.load)(steps=steps, at_limit="curtail", lag_s=scenario.load.lag_s)  # type: ignore
+    return scenario.model_copy(update={"load": load, "lifetime": None})
+
+
+def _stored_wh(layout: Layout, circuits: Any) -> float:
+    pairs = zip(layout.modules, circuits, strict=True)
+    return sum(module["cells"] * stored_energy_wh(layout.cells[module["cell"]], own) for module, own in pairs)
+
+
+def switched(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]:
+    loop = ClosedLoop(_loaded(scenario, steps))
+    plant = loop.system.plant  # type: ignore
+    circuits, periods = plant.circuits, loop.periods()
+
+    def row(time_s: float) -> tuple[Any, ...]:
+        link = (plant.link["loss_wh"].item(), plant.link["voltage_v"].item())
+        return time_s, circuits["soc"].copy(), circuits["temperature_c"].copy(), *link
+
+    rows = [row(0.0)]
+    for end_s in np.cumsum([step["duration_s"] for step in steps]):
+        rows, pack_ah = rows[-1:], np.zeros(len(scenario.packs))
+        while rows[-1][0] < end_s - 1e-6:
+            rows.append(row(next(periods)))
+            pack_ah += plant.branches["current_a"] * scenario.control.period_s / 3600
+        time_s, soc, temperature_c, loss_wh, link_v = (np.array(column) for column in zip(*rows, strict=True))
+        moved = np.abs(np.diff(soc, axis=0)) * circuits["soh"]
+        c_rate = (3600 * moved**2).sum(axis=0) / scenario.control.period_s / (moved.sum(axis=0) + 1e-300)
+        stored_wh = _stored_wh(plant.layout, circuits)
+        yield Leg(time_s, soc, temperature_c, stored_wh, np.ptp(loss_wh), link_v.mean(), pack_ah, c_rate)
+
+
+def averaged(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]:
+    site, start_s = AveragedSite(scenario), 0.0
+    for step in steps:
         site.begin()
-        for step in steps:
-            site.carry(step)
-    return site.trace(), float(site.totals["loss_wh"]), site.circuits["soh"]
+        for each in site.duty(build_load(_loaded(scenario, [step]).load, scenario.folder)):
+            site.carry(each)
+        (time_s, soc, temperature_c), totals = site.trace(), site.totals
+        stored_wh, loss_wh = _stored_wh(site.layout, site.circuits), float(totals["loss_wh"])
+        link_v, pack_ah = totals["discharge_vs"] / max(totals["discharge_s"], 1), site.packs["given_as"] / 3600
+        yield Leg(start_s + time_s, soc, temperature_c, stored_wh, loss_wh, link_v, pack_ah, site.c_rates())
+        start_s += step["duration_s"]
 
 
-def figures(trace: Trace, soh: np.ndarray) -> dict[str, np.ndarray]:
-    """For each module. The fade is that of a new cell in 1000 such duties."""
-    time_s, soc, temperature_c = trace
-    model = MODELS["nmc"]
-    calendar, cycle = (1000 * model.doses(*trace, soh)[:2]) ** np.array(model.exponents[:2])[:, None]
+def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
+    """An array has a value for each module. The fade is that of a new cell in 1000 such duties."""
+    layout, down, up = Layout(scenario), legs[DISCHARGE], legs[RECHARGE]
+    start = scenario.plant.draw(layout)[0]
+    time_s, soc, temperature_c = (np.concatenate([down[n], up[n][1:]]) for n in range(3))
+    given = (down.soc[0] - down.soc[-1]) * start["soh"]
+    model = MODELS[next(iter(scenario.cells.values())).chemistry]
+    doses = model.doses(time_s, soc, temperature_c, start["soh"], (down.c_rate + up.c_rate) / 2)
+    rise_c = np.trapezoid(temperature_c, time_s, axis=0) / np.ptp(time_s) - start["temperature_c"]
+    usable_wh = legs[FILL].stored_wh - legs[EMPTY].stored_wh
     return {
-        "Depth (points)": 100 * np.ptp(soc, axis=0),
-        "Mean temperature (°C)": np.trapezoid(temperature_c, time_s, axis=0) / np.ptp(time_s),
-        "Fade in 1000 duties (points)": 100 * (calendar + cycle),
+        "Throughput (% of new capacity)": 100 * given,
+        "Duty (%)": 100 * given * layout.of_cell("capacity_ah") / down.pack_ah[layout.modules["pack"]],
+        "Warming (K)": rise_c,
+        "Fade in 1000 duties (points)": 100 * sum((1000 * doses[n]) ** model.exponents[n] for n in range(2)),
+        "Losses (% of the energy)": 100 * (down.loss_wh + up.loss_wh) / (up.stored_wh - down.stored_wh),
+        "Link (V)": down.link_v,
+        "Usable energy (%)": 100 * usable_wh / float(layout.rated_wh @ start["soh"]),
     }
 
 
-def both(scenario: Scenario, controller: str, duties: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The figures of the switched simulation, and of the averaged mode."""
-    began = time.perf_counter()
-    trace, loss_wh = switched(scenario, controller, duties)
-    between = time.perf_counter()
-    own_trace, own_loss_wh, soh = averaged(
-        rewired(scenario) if controller == "fixed" else scenario, controller, duties
-    )
-    return (
-        figures(trace, soh) | {"Losses (Wh)": loss_wh, "Run time (s)": between - began},
-        figures(own_trace, soh) | {"Losses (Wh)": own_loss_wh, "Run time (s)": time.perf_counter() - between},
-    )
+def both(scenario: Scenario, duties: int = DUTIES) -> tuple[Figures, Figures]:
+    """The figures of the switched loop, and of the averaged mode."""
+    steps = legs_of(scenario, duties)
+    exact, ours = (figures(scenario, list(mode(scenario, steps))) for mode in (switched, averaged))
+    return exact, ours
 
 
-def draw(cases: dict[str, tuple[dict[str, Any], dict[str, Any]]], path: str) -> None:
+def draw(cases: dict[str, tuple[Figures, Figures]], path: str) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
-    for axis, title in zip(axes, cases["mpc"][0], strict=False):
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
+    titles = ("Throughput (% of new capacity)", "Warming (K)", "Fade in 1000 duties (points)")
+    for axis, title in zip(axes, titles, strict=True):
         for (name, (exact, ours)), colour in zip(cases.items(), COLOURS, strict=False):
-            axis.plot(exact[title], ours[title], ".", color=colour, label=name)
+            axis.plot(exact[title], ours[title], ".", markersize=4, color=colour, label=name)
         axis.axline((exact[title].mean(),) * 2, slope=1, color=GREY, linewidth=0.8, zorder=0)
         axis.set(title=title, xlabel="Switched", ylabel="Averaged")
-    axes[0].legend(frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=6)
     figure.savefig(path, dpi=90)
 
 
+def _shown(exact: Any, ours: Any) -> str:
+    """The two means and, for the modules, the rms of their differences."""
+    digits = 2 if np.mean(exact) < 10 else 1
+    apart = f" ({np.sqrt(np.mean((ours - exact) ** 2)):.{digits}f})" * np.ndim(exact)
+    return f"{np.mean(exact):.{digits}f} / {np.mean(ours):.{digits}f}{apart}"
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--site", nargs="+", choices=SITES, default=SITES)
+    parser.add_argument("--period-s", type=float, default=1.0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--picture", metavar="FILE", help="needs matplotlib")
     given = parser.parse_args()
-    cases = {
-        "mpc": both(Scenario.open("lifetime", WORN), "mpc", DUTIES),
-        "soc-only": both(Scenario.open("lifetime", WORN | SOC_ONLY), "mpc", DUTIES),
-        "fixed": both(Scenario.open("lifetime", WORN), "fixed", DUTIES),
-    }
-    titles = ("Controller", "Figure", "Switched", "Averaged", "Difference, rms")
+    cases: dict[str, dict[str, tuple[Figures, Figures]]] = {"mpc": {}, "soc-only": {}}
+    for site in given.site:
+        scenario = site_scenario(site, period_s=given.period_s, seed=given.seed)
+        control = scenario.control.model_copy(update=SOC_ONLY)
+        cases["mpc"][site] = both(scenario)
+        cases["soc-only"][site] = both(scenario.model_copy(update={"control": control}))
+
+    print("Switched / averaged, and in brackets the rms difference over the modules.")
     rows = (
-        (name, title, _shown(exact[title]), _shown(ours[title]), _apart(exact[title], ours[title]))
-        for name, (exact, ours) in cases.items()
-        for title in exact
+        (site, name, *map(_shown, own[site][0].values(), own[site][1].values()))
+        for site in given.site
+        for name, own in cases.items()
     )
-    print_table(titles, rows)
+    print_table(("Site", "Controller", *cases["mpc"][given.site[0]][0]), rows)
     if given.picture:
-        draw(cases, given.picture)
-
-
-def _shown(values: Any) -> str:
-    """The mean over the modules, and their standard deviation."""
-    return f"{np.mean(values):.1f}" + f" ± {np.std(values):.1f}" * np.ndim(values)
-
-
-def _apart(exact: Any, ours: Any) -> str:
-    return f"{np.sqrt(np.mean((ours - exact) ** 2)):.2f}" * np.ndim(exact)
+        draw(cases["mpc"], given.picture)
 
 
 if __name__ == "__main__":

@@ -29,19 +29,23 @@ class Model:
     cycle: Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]  # of the two ends' SoC, and C-rate
     exponents: tuple[float, float, float, float]  # in the order of `doses`
 
-    def doses(self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats) -> Floats:
+    def doses(
+        self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats, c_rate: Floats | None = None
+    ) -> Floats:
         """What one repeat of a duty adds. SoC and temperature have a row for each time, and a column for
         each module. The rows returned are calendar fade, cycle fade, calendar growth and cycle growth.
 
-        Cycles are counted in the data sheet's capacity, and their depth in the module's own.
+        Cycles are counted in the data sheet's capacity, and their depth in the module's own. `c_rate` is each
+        module's while it is in. Left out, it is read from the trace, which must then show each bypass.
         """
         soc, step_s = np.clip(soc, 0.0, 1.0), np.diff(time_s)[:, None]
         kelvin = (temperature_c[1:] + temperature_c[:-1]) / 2 + ZERO_CELSIUS_K
         calendar = self.calendar((soc[1:] + soc[:-1]) / 2, kelvin)
-        moved = np.abs(np.diff(soc, axis=0)) * soh
-        c_rate = (3600 * moved**2 / step_s).sum(axis=0) / np.maximum(moved.sum(axis=0), 1e-300)
+        if c_rate is None:
+            moved = np.abs(np.diff(soc, axis=0)) * soh
+            c_rate = (3600 * moved**2 / step_s).sum(axis=0) / np.maximum(moved.sum(axis=0), 1e-300)
         low, high = rainflow(soc)
-        cycle = self.cycle(low, high, c_rate)
+        cycle = self.cycle(low, high, np.asarray(c_rate))
         stresses = (calendar[0], cycle[0], calendar[1], cycle[1])
         amounts = (step_s / DAY_S, (high - low) * soh) * 2
         terms = zip(stresses, self.exponents, amounts, strict=True)

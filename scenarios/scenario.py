@@ -155,7 +155,8 @@ class Scenario(Site):
             self._check_string(self.architecture)
         if self.architecture != "parallel" or self.lifetime:
             extras = {"charger": self.charger, "plant.cells": self.plant.cells, "plant.cell": self.plant.cell}
-            extras |= {"load.lag_s": self.load.lag_s, "load.whole_cycle": self.load.whole_cycle}
+            if not self.lifetime:
+                extras |= {"load.lag_s": self.load.lag_s, "load.whole_cycle": self.load.whole_cycle}
             extras |= {f"packs[{index}].sub_cell": pack.sub_cell for index, pack in enumerate(self.packs)}
             for key in (key for key, given in extras.items() if given):
                 raise ValueError(f"{key}: applies only to a switched run of parallel packs; remove it")

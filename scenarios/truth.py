@@ -16,6 +16,7 @@ from .sensors import Sensors
 Health = Annotated[Positive, Field(ge=0.1, le=1.5)]
 Spread = Annotated[NonNegative, Field(le=0.9)]
 
+LEAST_END_SOH = 0.3
 _START_SOC = 0.7  # of the window
 _GROWTH_PER_FADE = 2.0  # by default, resistance is up 40 % when capacity is down 20 %
 _DELAYED_UP_TO_S = 0.01  # in the lab, a command takes one period if that is this short, and else none
@@ -80,7 +81,7 @@ class Truth(PackTruth):
     def draw(self, layout: Layout) -> tuple[Records, Floats]:
         """Each module's true circuit, at rest at its ambient temperature, and its factor on cooling."""
         owner = layout.modules["pack"]
-        soh = self._per_module(layout, "soh", self._drawn_soh(len(owner)))
+        soh = self.worn_soh(layout)
         growth = self._per_module(layout, "resistance_growth", 1 + _GROWTH_PER_FADE * np.maximum(1 - soh, 0))
         ambient_c = np.array([self.of_pack(name, "ambient_c", 25.0) for name in layout.names])
         draws = np.random.default_rng([self.seed, 0]).uniform(-1, 1, (len(owner), 4)).T
@@ -93,6 +94,10 @@ class Truth(PackTruth):
         along = (np.arange(len(owner)) - (first + last) / 2) / np.maximum(last - first, 1)  # -1/2 to 1/2
         circuits["temperature_c"] = ambient_c[owner] + self.ambient_rise_c * along
         return circuits, (1 + self.cooling_spread * draws[3]) * (1 - 2 * self.cooling_gradient * along)
+
+    def worn_soh(self, layout: Layout) -> Floats:
+        """What its past has left of each module, before the spread of capacity that it was made with."""
+        return self._per_module(layout, "soh", self._drawn_soh(len(layout.modules)))
 
     def _drawn_soh(self, count: int) -> Floats:
         random = np.random.default_rng([self.seed, 12])
@@ -119,7 +124,7 @@ class Lifetime(Section):
     every_s: Annotated[Positive, Field(le=366 * 86_400)] = 86_400.0  # or at once, after a longer duty
     charge_w: Positive | None = None  # a quarter of the data sheet's energy an hour, if left out
     charge_to_soc: Fraction | None = None  # if left out, full; or none, for a load with PV or upkeep
-    end_soh: Annotated[Number, Field(ge=0.3, lt=1)] = 0.7  # of the weakest module
+    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = 0.7  # of the weakest module
     model: Literal["nmc", "lfp"] | None = None  # that of each cell's chemistry, if left out
     calendar_scale: Annotated[NonNegative, Field(le=100)] = 1.0
     cycle_scale: Annotated[NonNegative, Field(le=100)] = 1.0

@@ -1,4 +1,4 @@
-"""The duty-averaged plant in closed loop with the supervisor's own H."""
+"""The duty-averaged plant in closed loop with the supervisor's own limits and H."""
 
 import numpy as np
 
@@ -7,69 +7,63 @@ from ...estimators.soc import SCALE
 from ...models.hardware import Hardware
 from ...models.kernel import Floats, Records
 from ...models.layout import Layout
-from ...supervisor.balance.plan import plan_pack, plan_site
 from ...supervisor.balance.records import Groups, Targets
-from ...supervisor.limits.records import Limits
-from ...supervisor.messages import Setpoint, window_v
-from ...supervisor.request import CHARGE, DISCHARGE
+from ...supervisor.limits.operating import OperatingLimits
+from ...supervisor.monitor.status import Health
+from ...supervisor.request import RequestReader
 from ..loads import Load
 from ..scenario import Scenario
-from .averaging import MODULE, PACK, SITE, carry
+from .averaging import carry, look
+from .control import carry_step, known_soc, observe, plan
 from .duty import Duty, Step
+from .records import MODULE, PACK, SITE, SOC, SOH, TOTALS, Averaged
 
-# No estimator runs here, so the outer loop is given the truth with errors of these standard deviations:
-# one that a module keeps for life, and one that is drawn afresh for each duty.
-_ERRORS = {"soc": (0.005, 0.01), "soh": (0.005, 0.005), "temperature_c": (0.5, 0.1), "r0_ohm": (0.05, 0.02)}
+# The standard deviations of the estimates' errors: in SoC, in SoH, in K, and as a share of the resistance.
+_LASTING_STD = (0.005, 0.005, 0.5, 0.05)  # a module keeps this error for life,
+_PASSING_STD = (0.01, 0.005, 0.1, 0.02)  # and this one is drawn afresh for each duty
 
 
 class AveragedSite:
-    """`circuits` is the truth, and may be changed between steps. `totals` counts since `begin`."""
+    """`circuits` is the truth, and may be changed between duties. `totals` counts since `begin`.
+
+    `voltage_v` is the voltage asked for; in a band, the one that is nearest to the link's usual voltage.
+    """
 
     def __init__(self, scenario: Scenario, fixed: bool = False, error_scale: float = 1.0) -> None:
         self.layout = layout = Layout(scenario)
-        self.voltage_v = voltage_v = scenario.setpoint.voltage_v or scenario.link.voltage_v
-        self.circuits, cooling = scenario.plant.draw(layout)
-        self._modules: Records = np.zeros(len(layout.modules), MODULE)
-        self._modules["cooling"], self._modules["ambient_c"] = cooling, self.circuits["temperature_c"]
-        self._modules["size"] = sizes = _sizes(layout)
-        self.packs: Records = np.zeros(len(layout.packs), PACK)
-        self._site: Records = np.zeros(1, SITE)
-        self.totals = site = self._site[0]
-        site["fixed"], site["voltage_v"] = fixed, voltage_v
-        site["floor_v"] = window_v(Setpoint(voltage_v), scenario)[0]
-        site["min_soc"], site["max_soc"] = scenario.control.min_soc, scenario.control.max_soc
-        width = int(layout.pack_sums(sizes).max()) + 1
-        room = np.zeros(width), np.zeros((max(pack.modules for pack in scenario.packs), width), bool)
-        self._arrays = (
-            layout.cells.copy(), layout.modules, layout.packs, layout.link,
-            self.circuits, self._modules, self.packs, self._site, *room,
-        )  # fmt: skip
+        self._hardware, self._fixed = Hardware.of(layout), fixed
+        self._request = RequestReader(scenario, np.ones(1)).read(scenario.setpoint.setpoint(), 0.0)
+        self.voltage_v = float(self._request.site["asked_v"][0])
+        self._plant = plant = _new_plant(scenario, layout)
+        self.circuits, self.packs, self.totals = plant.circuits, plant.packs, plant.site[0]
+        plant.site["target_v"], plant.site["floor_v"] = self.voltage_v, self._request.site["low_v"]
+        plant.site["fixed"] = plant.modules["inserted"] = fixed
         self._rated_wh = layout.rated_wh
         self.rated_wh = float(self._rated_wh.sum())
 
         self._random = np.random.default_rng([scenario.plant.seed, 8])
-        self._error_std = error_scale * np.array(list(_ERRORS.values())).T[:, :, None]
-        self._lasting = self._error_std[0] * self._random.standard_normal((len(_ERRORS), len(sizes)))
-        self._fixed, self._shares = fixed, scenario.setpoint.shares
-        self._hardware, self._known = Hardware.of(layout), SiteEstimator(layout).model
-        self._known.estimates["covariance"][:, SCALE, SCALE] = np.sum(self._error_std[:, 1] ** 2)
-        self._known.outlook["soc_std"] = np.sqrt(np.sum(self._error_std[:, 0] ** 2))
-        self._limits, self._groups, self._targets = Limits.of(layout), Groups.of(layout), Targets.of(layout)
-        self._targets.packs["on_line"] = True
-        self.packs["share"] = layout.energy_shares() if self._shares is None else self._shares
+        self._error_std = error_scale * np.array([_LASTING_STD, _PASSING_STD])[:, :, None]
+        self._lasting = self._error_std[0] * self._random.standard_normal((4, len(layout.modules)))
+        self._known, self._health = SiteEstimator(layout).model, Health.of(layout)
+        self._known.estimates["covariance"][:, SCALE, SCALE] = np.sum(self._error_std[:, SOH] ** 2)
+        self._known.outlook["soc_std"] = np.sqrt(np.sum(self._error_std[:, SOC] ** 2))
+        self._limits, self._groups, self._targets = OperatingLimits(layout), Groups.of(layout), Targets.of(layout)
+        self._targets.packs["on_line"] = self._health.packs["on_line"] = True
         self.begin()
-        self.carry(Step.steady(1e-3, 0.0, voltage_v))  # to evaluate the circuits
+        look(self._hardware, plant, 1e-3)  # a moment at rest gives each pack a config
+        carry(self._hardware, plant, np.array([1e-3, 0.0, 0.0]))
 
     def duty(self, load: Load) -> Duty:
         return Duty(load, self.layout, self.voltage_v, self._known_soc)
 
     def begin(self) -> None:
         """Start a duty: clear the totals and the trace, and draw the estimates' errors."""
-        errors = self._lasting + self._error_std[1] * self._random.standard_normal(self._lasting.shape)
-        self._errors = dict(zip(_ERRORS, errors, strict=True))
-        for name in self._site.dtype.names[self._site.dtype.names.index("served_wh") :]:
+        modules = self._plant.modules
+        passing = self._error_std[1] * self._random.standard_normal(self._lasting.shape)
+        modules["errors"] = (self._lasting + passing).T
+        for name in TOTALS:
             self.totals[name] = 0.0
-        self.packs["given_as"] = self.time_s = 0.0
+        modules["moved_as"] = modules["square_a2s"] = self.packs["given_as"] = self.time_s = 0.0
         self._trace = [(0.0, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy())]
 
     def balance(self) -> None:
@@ -79,9 +73,14 @@ class AveragedSite:
         self.circuits["soc"] = soc[self.layout.modules["pack"]]
 
     def carry(self, step: Step) -> None:
-        if step.load_a and not self._fixed:
-            self._plan(step)
-        carry(*self._arrays, step.parts)
+        hardware, plant, model, request = self._hardware, self._plant, self._known, self._request
+        limits, targets = self._limits.limits, self._targets
+        load_a = step.current_a + step.power_w / float(self.totals["target_v"])
+        if load_a and not self._fixed:
+            observe(hardware, plant, model, self._health, load_a)
+            self._limits.update(model, self._health, request)
+            plan(hardware, plant, model, limits, request, self._groups, targets, load_a, step.duration_s)
+        carry_step(hardware, plant, limits, request, targets, step.parts)
         self.time_s += step.duration_s
         self._trace.append((self.time_s, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy()))
 
@@ -90,44 +89,31 @@ class AveragedSite:
         time_s, soc, temperature_c = (np.array(column) for column in zip(*self._trace, strict=True))
         return time_s, soc, temperature_c
 
+    def c_rates(self) -> Floats:
+        """Each module's while it has been in, weighted by charge. The trace averages over its bypasses."""
+        modules = self._plant.modules
+        return modules["square_a2s"] / (modules["moved_as"] + 1e-300) / self.layout.of_cell("capacity_ah")
+
     def capacity_wh(self) -> Floats:
         return self._rated_wh * self.circuits["soh"]
 
     def mean_soc(self) -> float:
-        return float(np.average(self.circuits["soc"], weights=self.capacity_wh()))
+        capacity_wh = self.capacity_wh()
+        return float(self.circuits["soc"] @ capacity_wh / capacity_wh.sum())
 
     def _known_soc(self) -> Floats:
-        """Towards either end, the voltage tells SoC ever better."""
-        soc = self.circuits["soc"]
-        return soc + self._errors["soc"] * np.clip(10 * np.minimum(soc, 1 - soc), 0, 1)
-
-    def _plan(self, step: Step) -> None:
-        model, targets, true, errors = self._known, self._targets, self.circuits, self._errors
-        known, way = model.circuits, DISCHARGE if step.load_a > 0 else CHARGE
-        known["soc"] = self._known_soc()
-        known["soh"] = np.maximum(true["soh"] + errors["soh"], 0.05)
-        known["temperature_c"] = true["temperature_c"] + errors["temperature_c"]
-        known["r0_ohm"] = true["r0_ohm"] * np.exp(errors["r0_ohm"])
-        known["ocv_v"] = true["ocv_v"]  # this one is measured
-        inserted_ohm = self._modules["inserted"] * self.layout.modules["cells"] * known["r0_ohm"]
-        model.packs["modules_ohm"] = self.layout.pack_sums(inserted_ohm)
-        targets.packs["share_a"] = targets.packs["drift_a"] = step.load_a * self.packs["share"]
-        targets.packs["typical_a"], targets.site["typical_a"] = (
-            np.abs(targets.packs["share_a"]),
-            abs(step.load_a),
-        )
-        targets.modules["debt_ah"] = self._modules["debt_ah"]
-        arrays = (self._hardware, model, self._limits.modules, self._groups, targets)
-        for index in range(len(self.packs)):
-            plan_pack(*arrays, index, self.voltage_v, step.duration_s)
-        plan_site(self._groups, targets, self._shares is None, self.voltage_v, step.duration_s)
-        self._modules["duty"] = targets.modules["duty"][:, way].clip(min=0)
-        if self._shares is None:
-            planned_wh = targets.packs["energy_wh"] * self._groups.packs["pace"][:, way]
-            self.packs["share"] = planned_wh / planned_wh.sum()
+        return np.array(list(map(known_soc, self.circuits["soc"], self._plant.modules["errors"][:, SOC])))
 
 
-def _sizes(layout: Layout) -> np.ndarray:
-    """Each module's voltage in its pack's lowest cells, over the factor that all of that pack's share."""
+def _new_plant(scenario: Scenario, layout: Layout) -> Averaged:
+    circuits, cooling = scenario.plant.draw(layout)
+    modules: Records = np.zeros(len(layout.modules), MODULE)
+    modules["cooling"], modules["ambient_c"] = cooling, circuits["temperature_c"]
     sizes = layout.module_sizes()
-    return sizes // np.gcd.reduceat(sizes, layout.packs["start"])[layout.modules["pack"]]
+    modules["size"] = sizes // np.gcd.reduceat(sizes, layout.packs["start"])[layout.modules["pack"]]
+    packs, site = np.zeros(len(layout.packs), PACK), np.zeros(1, SITE)
+    packs["share"] = layout.energy_shares()
+    site["min_soc"], site["max_soc"] = scenario.control.min_soc, scenario.control.max_soc
+    width = int(layout.pack_sums(modules["size"]).max()) + 1
+    taken = np.zeros((max(pack.modules for pack in scenario.packs), width), bool)
+    return Averaged(layout.cells.copy(), circuits, modules, packs, site, np.zeros(width), taken)

@@ -27,18 +27,18 @@ class Step:
 
     parts: Floats
     duration_s: float
-    load_a: float  # the mean, at the link's target
+    current_a: float  # the means
+    power_w: float
 
     @classmethod
-    def of(cls, parts: Floats, link_v: float) -> "Step":
+    def of(cls, parts: Floats) -> "Step":
         duration_s = float(parts[:, SECONDS].sum())
-        charge_as = float(parts[:, SECONDS] @ (parts[:, CURRENT] + parts[:, POWER] / link_v))
-        return cls(parts, duration_s, charge_as / duration_s)
+        return cls(parts, duration_s, *(parts[:, SECONDS] @ parts[:, CURRENT:] / duration_s).tolist())
 
     @classmethod
-    def steady(cls, duration_s: float, power_w: float, link_v: float) -> "Step":
+    def steady(cls, duration_s: float, power_w: float) -> "Step":
         count = PARTS if power_w else 1
-        return cls.of(np.tile([duration_s / count, 0.0, power_w], (count, 1)), link_v)
+        return cls(np.array([[duration_s / count, 0.0, power_w]] * count), duration_s, 0.0, power_w)
 
 
 class Duty:
@@ -86,4 +86,4 @@ class Duty:
                 part = np.unique(np.where(load_a[own] == 0, fall * PARTS, part), return_inverse=True)[1]
                 counts = np.bincount(part)
                 means = (np.bincount(part, values[own]) / counts for values in (current_a, power_w))
-                yield Step.of(np.column_stack([counts * self.sample_s, *means]).astype(float), self._link_v)
+                yield Step.of(np.column_stack([counts * self.sample_s, *means]).astype(float))

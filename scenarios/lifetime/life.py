@@ -12,17 +12,18 @@ import numpy as np
 
 from ...models.ageing import YEAR_S
 from ...models.assumed import assumed_limits
-from ...models.errors import InputError, suggestion
+from ...models.errors import InputError
 from ...models.kernel import Floats
 from ...supervisor.messages import Event
-from ..loads import build_load
 from ..result import SUMMARY_FORMAT, Result
 from ..rewire import rewired
 from ..scenario import ControllerName, Scenario
 from ..series import Series, Snapshots, module_places
 from ..truth import Lifetime
 from .averaged import AveragedSite
+from .bound import bound_years
 from .duty import LONGEST_STEP_S, STEP_SOC, Step
+from .routine import Routine
 from .wear import Wear
 
 LEAP_SOH = 0.005
@@ -30,9 +31,8 @@ _LONGEST_LEAP_S = YEAR_S / 4
 _MOST_DUTIES = 2000  # more than a life can need, at these leaps
 _SHORTFALL = 0.002  # of a duty's energy: with more than this unserved, the duty is not met
 _UNCLOSED = 0.05  # of the energy served: a duty that stores or drains more than this does not repeat
-_CHARGE_C = 0.25
-_FULL = 0.1  # a recharge ends when the packs take less than this share of it
-_SOC_ONLY = {"health_weight": 0.0, "temperature_weight": 0.0, "loss_weight": 0.0}
+_ENDED = 0.1  # the battery is full, or empty, when it takes or gives less than this share of what is asked
+SOC_ONLY = {"health_weight": 0.0, "temperature_weight": 0.0, "loss_weight": 0.0}
 _TOTALS = ("served_wh", "charged_wh", "unserved_wh", "refused_wh", "loss_wh")
 _COLUMNS = ("served_wh", "lowest_soh", "mean_soh", "highest_soh", "mean_resistance_growth")
 
@@ -48,33 +48,22 @@ class Life:
     """Runs a scenario that has a `[lifetime]` table, as `ClosedLoop` runs any other."""
 
     def __init__(self, scenario: Scenario, controller: ControllerName = "mpc") -> None:
-        for refusal in _refusals(scenario, controller):
-            raise InputError(f"{scenario.source}: {refusal}")
-        self._source, self._controller = scenario.source, controller
-        self._lifetime = lifetime = scenario.lifetime or Lifetime()
-        self._assumed = assumed_limits(scenario)
-        self._stops = scenario.load.at_limit == "stop"
-        feeds_itself = scenario.load.upkeep or scenario.load.pv
-        full_soc = 0.0 if feeds_itself else scenario.control.max_soc
-        self._full_soc = full_soc if lifetime.charge_to_soc is None else lifetime.charge_to_soc
+        self._scenario, self._controller = scenario, controller
         if controller == "fixed":
             scenario = rewired(scenario)
         elif controller == "soc-only":
-            scenario = scenario.model_copy(update={"control": scenario.control.model_copy(update=_SOC_ONLY)})
-        self.site = site = AveragedSite(scenario, controller == "fixed", lifetime.estimate_error_scale)
-        self._wear = Wear(scenario, lifetime, site.layout, site.circuits)
-        rating_w = site.voltage_v * float(site.layout.packs["max_charge_a"].sum())
-        self._charge_w = min(lifetime.charge_w or _CHARGE_C * site.rated_wh, rating_w)
+            scenario = scenario.model_copy(update={"control": scenario.control.model_copy(update=SOC_ONLY)})
+        error_scale = (scenario.lifetime or Lifetime()).estimate_error_scale
         try:
-            load = build_load(scenario.load, scenario.folder)
-            self._steps = site.duty(load)
+            self._routine = routine = Routine.of(self._scenario, controller)
+            self.site = site = AveragedSite(scenario, controller == "fixed", error_scale)
+            self._wear = Wear(scenario, site.layout, site.circuits)
+            self._steps = site.duty(routine.load)
         except InputError as error:
-            raise InputError(f"{scenario.source}: {error}") from None
-        self._notes = list(load.notes)
+            raise InputError(f"{self._scenario.source}: {error}") from None
+        self._notes = list(routine.notes)
         if self._steps.sample_s > 1:
             self._notes.append(f"the load is so long that it is averaged over {self._steps.sample_s:.2g} s")
-        if (site.layout.modules["lowest"] < 0).any():
-            self._notes.append("the duty-averaged mode never reverses a full bridge")
 
         currents = (f"{name}_current_a" for name in site.layout.names)
         columns = ("time_s", "link_voltage_v", "load_current_a", *currents, *_COLUMNS)
@@ -86,7 +75,7 @@ class Life:
 
     def run(self, progress: Callable[[float, float], None] | None = None) -> Result:
         """Ctrl-C ends it early, and keeps the results."""
-        began, end_s = time.perf_counter(), self._lifetime.years * YEAR_S
+        began, end_s = time.perf_counter(), self._routine.years * YEAR_S
         with contextlib.suppress(KeyboardInterrupt):
             for time_s in self.leaps():
                 if progress:
@@ -95,25 +84,33 @@ class Life:
 
     def leaps(self) -> Iterator[float]:
         """Run to the end, and yield the time after each leap."""
-        site, wear, lifetime = self.site, self._wear, self._lifetime
+        site, wear, routine = self.site, self._wear, self._routine
         self._recharge()
         self._duty()  # not counted: it settles SoC and temperature into their daily round
-        wear.backdate(wear.doses(*site.trace(), site.circuits["soh"]))
+        wear.backdate(self._even_doses())
         while True:
             self._duty()
             totals, soh = site.totals, site.circuits["soh"]
-            if self._stops and totals["unserved_wh"] > _SHORTFALL * totals["served_wh"]:
+            if routine.stops and totals["unserved_wh"] > _SHORTFALL * totals["served_wh"]:
                 self.end_reason = "duty not met"
                 return
-            doses = wear.doses(*site.trace(), soh)
-            left = (lifetime.years * YEAR_S - self._time_s) / site.time_s
+            doses = wear.doses(*site.trace(), soh, site.c_rates())
+            left = (routine.years * YEAR_S - self._time_s) / site.time_s
             leap = max(wear.repeats_until(doses, soh - LEAP_SOH, _LONGEST_LEAP_S / site.time_s), 1.0)
-            repeats = wear.repeats_until(doses, lifetime.end_soh, min(leap, left))
+            repeats = wear.repeats_until(doses, routine.end_soh, min(leap, left))
             self._leap(doses, repeats)
             yield self._time_s
             if repeats < leap or repeats == left:
                 self.end_reason = "load finished" if repeats == left else "worn out"
                 return
+
+    def _even_doses(self) -> Floats:
+        """Those of the last duty, had all modules shared it alike. Their past is not this controller's."""
+        site, weights = self.site, self.site.capacity_wh()
+        time_s, soc, temperature_c = site.trace()
+        soc = np.broadcast_to(np.average(soc, axis=1, weights=weights, keepdims=True), soc.shape)
+        c_rates = np.full(len(weights), np.average(site.c_rates(), weights=weights))
+        return self._wear.doses(time_s, soc, temperature_c, site.circuits["soh"], c_rates)
 
     def _duty(self) -> None:
         site = self.site
@@ -121,21 +118,26 @@ class Life:
             site.balance()
         site.begin()
         for step in self._steps:
+            served_wh = site.totals["served_wh"]
             site.carry(step)
+            asked_wh = step.power_w * step.duration_s / 3600
+            if self._routine.to_empty and site.totals["served_wh"] - served_wh < _ENDED * asked_wh:
+                break
+        site.totals["unserved_wh"] *= not self._routine.to_empty  # such a load asks only for what there is
         self._recharge()
-        rest_s = self._lifetime.every_s - site.time_s
+        rest_s = self._routine.every_s - site.time_s
         count = min(math.ceil(rest_s / LONGEST_STEP_S - 1e-9), 100)
         for _ in range(count):
-            site.carry(Step.steady(rest_s / count, 0.0, site.voltage_v))
+            site.carry(Step.steady(rest_s / count, 0.0))
 
     def _recharge(self) -> None:
         """What the packs refuse of this is not counted as curtailed."""
-        site, totals = self.site, self.site.totals
+        site, totals, charge_w = self.site, self.site.totals, self._routine.charge_w
         refused_wh, capacity_wh = totals["refused_wh"], site.capacity_wh().sum()
-        while (missing := self._full_soc - site.mean_soc()) > 0.02 * STEP_SOC:
+        while (missing := self._routine.full_soc - site.mean_soc()) > 0.02 * STEP_SOC:
             offered_wh, soc = min(missing, STEP_SOC) * capacity_wh, site.mean_soc()
-            site.carry(Step.steady(3600 * offered_wh / self._charge_w, -self._charge_w, site.voltage_v))
-            if not (site.mean_soc() - soc) * capacity_wh > _FULL * offered_wh:
+            site.carry(Step.steady(3600 * offered_wh / charge_w, -charge_w))
+            if not (site.mean_soc() - soc) * capacity_wh > _ENDED * offered_wh:
                 break
         totals["refused_wh"] = refused_wh
 
@@ -174,7 +176,7 @@ class Life:
         return float(self.site.capacity_wh().sum() / self.site.rated_wh)
 
     def _result(self, seconds: float) -> Result:
-        circuits, totals = self.site.circuits, self._totals
+        circuits, totals, routine = self.site.circuits, self._totals, self._routine
         ended = self.end_reason in ("worn out", "duty not met")
         notes = list(self._notes)
         drained_wh = totals["served_wh"] + totals["loss_wh"] - totals["charged_wh"]
@@ -185,12 +187,15 @@ class Life:
             )
         summary: dict[str, Any] = {
             "format": SUMMARY_FORMAT,
-            "scenario": Path(self._source).name,
+            "scenario": Path(self._scenario.source).name,
             "controller": self._controller,
             "end_reason": self.end_reason,
             "duration_s": self._time_s,
             "years": self._time_s / YEAR_S,
             "life_years": self._time_s / YEAR_S if ended else None,
+            "bound_years": bound_years(self._scenario, routine, self._steps),
+            "end_soh": routine.end_soh,
+            "end_rule": "worn out or duty not met" if routine.stops else "worn out",
             "duties": self._duties,
             "served_wh": totals["served_wh"],
             "unserved_wh": totals["unserved_wh"],
@@ -209,25 +214,6 @@ class Life:
             "switches_per_module_s": None,
             "limit_violations": None,
             "real_time_factor": self._time_s / seconds,
-            "notes": [*notes, *self._assumed],
+            "notes": [*notes, *assumed_limits(self._scenario)],
         }
         return Result(summary, self._record, [])
-
-
-def _refusals(scenario: Scenario, controller: str) -> Iterator[str]:
-    """What this mode would otherwise ignore."""
-    asked, control = scenario.setpoint, scenario.control
-    if controller not in scenario.controllers:
-        yield f"[lifetime] has no controller {controller!r}; {suggestion(controller, scenario.controllers)}"
-    if scenario.architecture != "parallel":
-        yield f"[lifetime] is for parallel packs; remove it, or [{scenario.architecture}]"
-    if scenario.events:
-        yield "events: [lifetime] has none; remove them"
-    is_off = not asked.enabled or asked.voltage_v == 0
-    if is_off or asked.currents_a or asked.band_v or min(asked.shares or [0]) < 0:
-        yield "setpoint: [lifetime] takes only a voltage_v above 0, and shares of 0 or more; remove the rest"
-    if scenario.load.at_limit == "ignore":
-        yield 'load.at_limit: [lifetime] keeps all limits; use "stop" or "curtail"'
-    full_soc = (scenario.lifetime or Lifetime()).charge_to_soc
-    if full_soc is not None and not control.min_soc <= full_soc <= control.max_soc:
-        yield f"lifetime.charge_to_soc: outside the window; give {control.min_soc:g} to {control.max_soc:g}"

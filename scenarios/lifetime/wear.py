@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...models.ageing import MODELS
+from ...models.circuit import ZERO_CELSIUS_K
 from ...models.errors import InputError
 from ...models.kernel import Floats, Records
 from ...models.layout import Layout
@@ -14,12 +15,13 @@ from ..truth import Lifetime
 class Wear:
     """The doses that the modules have had, and what those have done since the start."""
 
-    def __init__(self, scenario: Scenario, lifetime: Lifetime, layout: Layout, circuits: Records) -> None:
+    def __init__(self, scenario: Scenario, layout: Layout, circuits: Records) -> None:
+        lifetime = scenario.lifetime or Lifetime()
         groups = [(pack, group) for pack in scenario.packs for group in pack.groups]
         kinds = [lifetime.model or scenario.cell_of(pack, group).chemistry for pack, group in groups]
         for kind in sorted(set(kinds) - set(MODELS)):
             raise InputError(
-                f"{scenario.source}: lifetime.model: there is no ageing model for {kind} cells; "
+                f"lifetime.model: there is no ageing model for {kind} cells; "
                 f"set it to {' or '.join(MODELS)}, to borrow one"
             )
         of_module = np.repeat(kinds, [group.modules for _, group in groups])
@@ -28,16 +30,33 @@ class Wear:
         self._scales = np.array([lifetime.calendar_scale, lifetime.cycle_scale] * 2)[:, None]
         self._rates = scenario.plant.ageing_rates(layout)
         self._start_soh, self._start_growth = circuits["soh"].copy(), circuits["r0_scale"].copy()
-        pack_soh = np.array([scenario.plant.of_pack(name, "soh", 1.0) for name in layout.names])
-        self._lost = 1 - np.array(scenario.plant.module_soh or pack_soh[layout.modules["pack"]])
+        self._lost = 1 - np.array(scenario.plant.module_soh or scenario.plant.worn_soh(layout))
         self._doses = np.zeros(self._exponents.shape)
         self._before = np.zeros(self._exponents.shape)
 
-    def doses(self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats) -> Floats:
+    def doses(self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats, c_rate: Floats) -> Floats:
         """Those of one duty, from its trace."""
         doses = np.zeros(self._doses.shape)
         for model, own in self._models:
-            doses[:, own] = model.doses(time_s, soc[:, own], temperature_c[:, own], soh[own])
+            doses[:, own] = model.doses(time_s, soc[:, own], temperature_c[:, own], soh[own], c_rate[own])
+        return doses
+
+    def course_doses(self, time_s: Floats, soc: Floats, ambient_c: Floats, c_rate: float) -> Floats:
+        """For each column of `soc`, the doses of each module, were it new and at its ambient temperature."""
+        doses, ones = np.zeros((soc.shape[1], *self._doses.shape)), np.ones(soc.shape[1])
+        for model, own in self._models:
+            at_zero = model.doses(time_s, soc, np.zeros(soc.shape), ones, c_rate * ones)
+            half, factors = np.array(0.5), np.ones((4, own.sum()))
+            warm, cold = (np.array(model.calendar(half, ZERO_CELSIUS_K + k * ambient_c[own])) for k in (1, 0))
+            factors[::2] = (warm / cold) ** (1 / self._exponents[::2, own])
+            doses[:, :, own] = at_zero.T[:, :, None] * factors
+        return doses
+
+    @staticmethod
+    def for_soh(doses: Floats, soh: Floats) -> Floats:
+        """From the doses of new modules. A cycle of the same depth moves less charge in a worn one."""
+        doses = doses.copy()
+        doses[..., 1::2, :] *= soh[..., None, :]
         return doses
 
     def backdate(self, doses: Floats) -> None:
@@ -54,7 +73,12 @@ class Wear:
     def after(self, doses: Floats) -> tuple[Floats, Floats]:
         """SoH, and resistance over the data sheet's, as they would be after more doses."""
         terms = self._rates * (self._terms(self._doses + doses) - self._before)
-        return self._start_soh - terms[:2].sum(axis=0), self._start_growth + terms[2:].sum(axis=0)
+        return self.soh_after(doses), self._start_growth + terms[2:].sum(axis=0)
+
+    def soh_after(self, doses: Floats) -> Floats:
+        """`doses` may have further axes in front."""
+        fade = self._scales[:2] * (self._doses[:2] + doses[..., :2, :]) ** self._exponents[:2]
+        return self._start_soh - self._rates * (fade - self._before[:2]).sum(axis=-2)
 
     def add(self, doses: Floats) -> None:
         self._doses += doses
@@ -63,7 +87,7 @@ class Wear:
         """How often a duty can be repeated before any module is down to `soh`."""
 
         def margin(repeats: float) -> float:
-            return float(np.min(self.after(repeats * doses)[0] - soh))
+            return float(np.min(self.soh_after(repeats * doses) - soh))
 
         if margin(most) > 0:
             return most

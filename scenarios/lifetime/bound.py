@@ -1,0 +1,152 @@
+"""The longest life that a sharing of the duty among the modules could give. No controller enters it.
+
+Each module follows the duty's course between a lowest and a highest SoC of its own. Together the modules
+must give the duty's energy, and have the mean SoC at which the recharge ends. Then service can last until
+
+    all modules are down to `end_soh` together, but for those that can work no harder; or
+    the sharing that loses the least capacity no longer holds the duty's energy.
+
+Every simplification favours the battery. It has no losses, stays at its ambient temperature, and has all the
+spare voltage that it wants. It knows its modules exactly, and meets both conditions only on the mean over its
+life. Each condition is a sum over the modules, so with a multiplier for each the modules choose alone. Any
+multipliers give an upper bound, and the search for the lowest is in one or two dimensions.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.optimize import brentq, minimize, minimize_scalar
+
+from ...models.ageing import YEAR_S
+from ...models.kernel import Floats
+from ...models.layout import Layout
+from ...supervisor.messages import edges_v
+from ..scenario import Scenario
+from .duty import CURRENT, POWER, SECONDS, Step
+from .routine import Routine
+from .wear import Wear
+
+_POINTS = 17  # on the grids of a module's highest SoC and of its depth; twice as many move the bound by 0.3 %
+_MEAN_AT = 4 / 9  # of a life: where a fade that goes as the root of time has its mean
+_YEARS = (1e-4, 1000.0)  # the range in which the bound is sought
+
+
+def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> float | None:
+    """None unless each duty asks for the same energy, and the recharge returns it."""
+    if not routine.full_soc or scenario.load.upkeep or scenario.load.pv or scenario.load.whole_cycle:
+        return None
+    link_v = edges_v(scenario.setpoint.setpoint(), scenario)
+    parts = np.vstack([step.parts for step in steps])
+    seconds, power_w = parts[:, SECONDS], parts[:, POWER] + parts[:, CURRENT] * link_v[0]
+    if (drawn_wh := seconds @ power_w / 3600) <= 0:
+        return None
+    seconds = np.append(seconds, 3600 * drawn_wh / routine.charge_w)
+    seconds = np.append(seconds, max(routine.every_s - seconds.sum(), 0.0))
+    choices = _Choices(scenario, routine, seconds, np.append(power_w, [-routine.charge_w, 0.0]), link_v[1])
+
+    years = _last_year(choices.spare_energy, _YEARS[1])
+    if (met_years := _last_year(choices.spare_capacity, years)) < years and not routine.stops:
+        return None  # from then on the load is curtailed
+    return met_years if met_years < _YEARS[1] else None
+
+
+def _last_year(margin: Callable[[float], float], most: float) -> float:
+    """Where a margin that falls with the years runs out."""
+    if most == 0 or margin(most) >= 0:
+        return most
+    if margin(_YEARS[0]) <= 0:
+        return 0.0
+    root = brentq(lambda log: margin(math.exp(log)), math.log(_YEARS[0]), math.log(most), xtol=1e-3)
+    return math.exp(float(np.asarray(root)))
+
+
+class _Choices:
+    """Arrays have an axis for a module's highest SoC, one for its depth, and one for the modules.
+    Energies are shares of the duty's."""
+
+    def __init__(
+        self, scenario: Scenario, routine: Routine, seconds: Floats, power_w: Floats, link_v: float
+    ) -> None:
+        layout, control, self._end_soh = Layout(scenario), scenario.control, routine.end_soh
+        circuits = scenario.plant.draw(layout)[0]
+        self._soh, ambient_c = circuits["soh"], circuits["temperature_c"]
+        time_s, drawn_wh = (np.append(0.0, np.cumsum(each)) for each in (seconds, seconds * power_w / 3600))
+        drawn_wh -= np.minimum.accumulate(drawn_wh) * (routine.full_soc >= control.max_soc)  # full is full
+        duty_wh, self._duty_s = np.ptp(drawn_wh), time_s[-1]
+        time_s, fallen = _thinned(time_s, (drawn_wh - drawn_wh.min()) / duty_wh)
+        mean_w = seconds @ power_w**2 / (seconds @ np.abs(power_w))
+        c_rate = mean_w / link_v / layout.packs["capacity_ah"].sum()
+
+        grid = np.linspace(0, 1, _POINTS)
+        high = np.union1d(control.min_soc + grid * (control.max_soc - control.min_soc), routine.full_soc)
+        depth = np.outer(high - control.min_soc, grid)
+        high = np.broadcast_to(high[:, None], depth.shape)
+        self._energy = (_stored_wh(layout, high) - _stored_wh(layout, high - depth)) / duty_wh
+        self._above = (high - depth * fallen[0] - routine.full_soc)[..., None] * layout.rated_wh / duty_wh
+        # A load that charges first may rise above the end of the recharge.
+        top = min(control.min_soc + (routine.full_soc - control.min_soc) / (1 - fallen[0]), control.max_soc)
+        self._held = np.ptp(_stored_wh(layout, np.array([control.min_soc, top])), axis=0) / duty_wh
+
+        self._wear = wear = Wear(scenario, layout, circuits)
+        even = routine.full_soc - (fallen - fallen[0]) * duty_wh / (layout.rated_wh @ self._soh)
+        wear.backdate(wear.for_soh(wear.course_doses(time_s, even[:, None], ambient_c, c_rate)[0], self._soh))
+        courses = high.ravel() - np.outer(fallen, depth.ravel())
+        self._doses = wear.course_doses(time_s, courses, ambient_c, c_rate).reshape(*depth.shape, 4, -1)
+
+    def spare_energy(self, years: float) -> float:
+        """The most that the modules can give beyond the duty, if none is to pass `end_soh` by then."""
+        mean, last = self._health(years)
+        energy, above, left = mean * self._energy, mean * self._above, last - self._end_soh
+        # Between two depths of which one is too much, a module can go as far as the end of its life.
+        crosses = (left[:, :-1] >= 0) & (left[:, 1:] < 0)
+        along = np.zeros(left.shape)
+        np.divide(left[:, :-1], left[:, :-1] - left[:, 1:], out=along[:, :-1], where=crosses)
+        energy, above = (each + along * np.diff(each, axis=1, append=0.0) for each in (energy, above))
+        if not (left >= 0).any(axis=(0, 1)).all():
+            return -1.0
+        energy = np.where(left >= 0, energy, -np.inf)
+        least = minimize_scalar(lambda price: _best(energy + price * above), bounds=(-20, 20), method="bounded")
+        return float(least.fun) - 1  # type: ignore
+
+    def spare_capacity(self, years: float) -> float:
+        """The most that the modules can hold by then, beyond the duty's energy."""
+        mean, last = self._health(years)
+        held, energy, above = last * self._held, mean * self._energy, mean * self._above
+
+        def most(prices: Floats) -> float:
+            return _best(held + abs(prices[0]) * energy + prices[1] * above) - abs(prices[0])
+
+        options = {"initial_simplex": [[0.2, 0.1], [0.6, 0.1], [0.2, 0.4]], "xatol": 0.01, "maxfev": 60}
+        return float(minimize(most, np.zeros(2), method="Nelder-Mead", options=options).fun) - 1
+
+    def _health(self, years: float) -> tuple[Floats, Floats]:
+        """The mean SoH over so many years, and the last."""
+        doses, mean = years * YEAR_S / self._duty_s * self._doses, self._soh
+        for _ in range(2):  # the charge of a cycle depends on the health, which depends on that charge
+            mean = self._wear.soh_after(self._wear.for_soh(_MEAN_AT * doses, mean)).clip(min=0)
+        return mean, self._wear.soh_after(self._wear.for_soh(doses, mean)).clip(min=0)
+
+
+def _best(values: Floats) -> float:
+    """The sum over the modules of each one's best choice."""
+    return float(values.reshape(-1, values.shape[-1]).max(axis=0).sum())
+
+
+def _thinned(time_s: Floats, fallen: Floats) -> tuple[Floats, Floats]:
+    """The course at its turning points and the ends of its rests, and at steps of a twentieth between."""
+    way = np.sign(np.diff(fallen))
+    kept = np.r_[True, (way[1:] != way[:-1]) | (np.diff(np.floor(20 * fallen[:-1])) != 0), True]
+    recharge = np.linspace(time_s[-3], time_s[-2], 20)
+    times = np.union1d(time_s[kept], recharge)
+    return times, np.interp(times, time_s, fallen)
+
+
+def _stored_wh(layout: Layout, soc: Floats) -> Floats:
+    """What each module holds at these SoCs when new, along a last axis."""
+    stored = []
+    for cell in layout.cells:
+        knots, ocv_v = cell["soc"][: cell["points"]], cell["ocv_v"][: cell["points"]]
+        area_v = np.append(0.0, np.cumsum(np.diff(knots) * (ocv_v[1:] + ocv_v[:-1]) / 2))
+        stored.append(cell["capacity_ah"] * np.interp(soc, knots, area_v))
+    return np.stack(stored, axis=-1)[..., layout.modules["cell"]] * layout.modules["cells"]

@@ -1,0 +1,101 @@
+"""What a scenario's `[lifetime]` table comes to, with its defaults, and what a life study refuses."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from ...models.errors import InputError, suggestion
+from ...models.layout import Layout
+from ...supervisor.messages import asked_v
+from ..loads import Load, build_load
+from ..loads.whole_cycle import uneven_power
+from ..scenario import Scenario
+from ..series import module_places
+from ..truth import LEAST_END_SOH, Lifetime
+
+_CHARGE_C = 0.25
+_NEARLY_WORN_SOH = 0.02  # a module that starts this near to `end_soh` all but sets the life alone
+
+
+@dataclass(frozen=True)
+class Routine:
+    """A duty is the load, a recharge at `charge_w` to the mean SoC `full_soc`, and a rest until `every_s`."""
+
+    load: Load
+    to_empty: bool  # the load ends when the battery is empty
+    stops: bool  # service ends when the duty is not met
+    full_soc: float  # 0 for no recharge
+    charge_w: float
+    every_s: float
+    years: float
+    end_soh: float
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, scenario: Scenario, controller: str) -> "Routine":
+        for refusal in _refusals(scenario, controller):
+            raise InputError(refusal)
+        lifetime, section, layout = scenario.lifetime or Lifetime(), scenario.load, Layout(scenario)
+        full_soc = 0.0 if section.upkeep or section.pv else scenario.control.max_soc
+        link_v = asked_v(scenario.setpoint.setpoint(), scenario, scenario.link.voltage_v)
+        rating_w = link_v * float(layout.packs["max_charge_a"].sum())
+        if section.whole_cycle:
+            load = uneven_power(section.whole_cycle, layout, scenario.plant.seed)
+            load = replace(load, duration_s=min(load.duration_s / 2, section.duration_s or math.inf))
+        else:
+            load = build_load(section, scenario.folder)
+        return cls(
+            load,
+            section.whole_cycle is not None,
+            section.at_limit == "stop",
+            full_soc if lifetime.charge_to_soc is None else lifetime.charge_to_soc,
+            min(lifetime.charge_w or _CHARGE_C * float(layout.rated_wh.sum()), rating_w),
+            lifetime.every_s,
+            lifetime.years,
+            lifetime.end_soh,
+            (*_check_end_soh(scenario, lifetime, layout), *load.notes, *_left_out(scenario, layout)),
+        )
+
+
+def _check_end_soh(scenario: Scenario, lifetime: Lifetime, layout: Layout) -> Iterator[str]:
+    """A default that leaves no life is an error. One's own value that does so, or nearly, gets a note."""
+    soh, end_soh = scenario.plant.draw(layout)[0]["soh"], lifetime.end_soh
+    (pack, number), lowest = module_places(scenario)[soh.argmin()], float(soh.min())
+    weakest = f"the weakest module (pack {pack}, module {number}) starts at an SoH of {lowest:.3f}"
+    remedy = f"set lifetime.end_soh below {math.floor(1000 * lowest) / 1000:g}"
+    if lowest <= LEAST_END_SOH:
+        remedy = f"lifetime.end_soh is {LEAST_END_SOH:g} at the least, so give that module more health"
+    if lowest > end_soh + _NEARLY_WORN_SOH:
+        return
+    if lowest > end_soh:
+        yield f"{weakest}, so it soon reaches lifetime.end_soh ({end_soh:g}); lower that to keep it in service"
+    elif "end_soh" in lifetime.model_fields_set:
+        yield f"{weakest}, so by lifetime.end_soh ({end_soh:g}) it is worn out already; {remedy}"
+    else:
+        raise InputError(f"{weakest}, so by the default end_soh ({end_soh:g}) it is worn out already; {remedy}")
+
+
+def _left_out(scenario: Scenario, layout: Layout) -> Iterator[str]:
+    if (layout.modules["lowest"] < 0).any():
+        yield "the duty-averaged mode never reverses a full bridge"
+    if scenario.load.lag_s > 1:  # a load is sampled once a second
+        yield "the duty-averaged mode leaves out load.lag_s"
+
+
+def _refusals(scenario: Scenario, controller: str) -> Iterator[str]:
+    """What this mode would otherwise ignore."""
+    asked, control = scenario.setpoint, scenario.control
+    if controller not in scenario.controllers:
+        yield f"[lifetime] has no controller {controller!r}; {suggestion(controller, scenario.controllers)}"
+    if scenario.architecture != "parallel":
+        yield f"[lifetime] is for parallel packs; remove it, or [{scenario.architecture}]"
+    if scenario.events:
+        yield "events: [lifetime] has none; remove them"
+    is_off = not asked.enabled or asked.voltage_v == 0
+    if is_off or asked.currents_a or min(asked.shares or [0]) < 0:
+        yield "setpoint: [lifetime] takes a voltage_v above 0 or a band_v, and shares of 0 or more; remove the rest"
+    if scenario.load.at_limit == "ignore":
+        yield 'load.at_limit: [lifetime] keeps all limits; use "stop" or "curtail"'
+    full_soc = (scenario.lifetime or Lifetime()).charge_to_soc
+    if full_soc is not None and not control.min_soc <= full_soc <= control.max_soc:
+        yield f"lifetime.charge_to_soc: outside the window; give {control.min_soc:g} to {control.max_soc:g}"
