@@ -30,6 +30,7 @@ LEAP_SOH = 0.005
 _LONGEST_LEAP_S = YEAR_S / 4
 _MOST_DUTIES = 2000  # more than a life can need, at these leaps
 _SHORTFALL = 0.002  # of a duty's energy: with more than this unserved, the duty is not met
+_BISECTIONS = 3  # of the last leap, which leave the end unsure by about 0.1 % of a life
 _UNCLOSED = 0.05  # of the energy served: a duty that stores or drains more than this does not repeat
 _ENDED = 0.1  # the battery is full, or empty, when it takes or gives less than this share of what is asked
 SOC_ONLY = {"health_weight": 0.0, "temperature_weight": 0.0, "loss_weight": 0.0}
@@ -42,6 +43,19 @@ class _Record:
     series: Series
     snapshots: Snapshots
     events: list[Event] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What one duty came to. The voltage and the packs' currents are means over its discharge."""
+
+    is_met: bool
+    duration_s: float
+    doses: Floats
+    totals: dict[str, float]
+    link_v: float
+    currents_a: Floats
+    extremes: dict[str, Floats]
 
 
 class Life:
@@ -84,25 +98,42 @@ class Life:
 
     def leaps(self) -> Iterator[float]:
         """Run to the end, and yield the time after each leap."""
-        site, wear, routine = self.site, self._wear, self._routine
+        wear, routine = self._wear, self._routine
         self._recharge()
         self._duty()  # not counted: it settles SoC and temperature into their daily round
         wear.backdate(self._even_doses())
-        while True:
-            self._duty()
-            totals, soh = site.totals, site.circuits["soh"]
-            if routine.stops and totals["unserved_wh"] > _SHORTFALL * totals["served_wh"]:
-                self.end_reason = "duty not met"
-                return
-            doses = wear.doses(*site.trace(), soh, site.c_rates())
-            left = (routine.years * YEAR_S - self._time_s) / site.time_s
-            leap = max(wear.repeats_until(doses, soh - LEAP_SOH, _LONGEST_LEAP_S / site.time_s), 1.0)
-            repeats = wear.repeats_until(doses, routine.end_soh, min(leap, left))
-            self._leap(doses, repeats)
+        duty, reason = self._duty(), ""
+        while duty.is_met and not reason:
+            left = (routine.years * YEAR_S - self._time_s) / duty.duration_s
+            next_soh = self.site.circuits["soh"] - LEAP_SOH
+            leap = max(wear.repeats_until(duty.doses, next_soh, _LONGEST_LEAP_S / duty.duration_s), 1.0)
+            repeats = wear.repeats_until(duty.doses, routine.end_soh, min(leap, left))
+            reason = "load finished" if repeats == left else "worn out" if repeats < leap else ""
+            following = self._duty_after(repeats * duty.doses)
+            if not following.is_met:
+                repeats, reason = self._repeats_met(duty.doses, repeats), "duty not met"
+            self._leap(duty, repeats)
+            duty = following
             yield self._time_s
-            if repeats < leap or repeats == left:
-                self.end_reason = "load finished" if repeats == left else "worn out"
-                return
+        self.end_reason = reason or "duty not met"
+
+    def _repeats_met(self, doses: Floats, most: float) -> float:
+        """Where in a leap the duty ceases to be met."""
+        low, high = 0.0, most
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._duty_after(middle * doses).is_met else (low, middle)
+        return (low + high) / 2
+
+    def _duty_after(self, doses: Floats) -> _Outcome:
+        self._age(doses)
+        return self._duty()
+
+    def _age(self, doses: Floats) -> None:
+        """Make the modules what they would be after more doses."""
+        circuits = self.site.circuits
+        circuits["soh"], circuits["r0_scale"] = self._wear.after(doses)
+        circuits["rc_scale"] = circuits["r0_scale"]
 
     def _even_doses(self) -> Floats:
         """Those of the last duty, had all modules shared it alike. Their past is not this controller's."""
@@ -112,7 +143,7 @@ class Life:
         c_rates = np.full(len(weights), np.average(site.c_rates(), weights=weights))
         return self._wear.doses(time_s, soc, temperature_c, site.circuits["soh"], c_rates)
 
-    def _duty(self) -> None:
+    def _duty(self) -> _Outcome:
         site = self.site
         if self._controller == "fixed":
             site.balance()
@@ -129,6 +160,7 @@ class Life:
         count = min(math.ceil(rest_s / LONGEST_STEP_S - 1e-9), 100)
         for _ in range(count):
             site.carry(Step.steady(rest_s / count, 0.0))
+        return self._outcome()
 
     def _recharge(self) -> None:
         """What the packs refuse of this is not counted as curtailed."""
@@ -141,41 +173,45 @@ class Life:
                 break
         totals["refused_wh"] = refused_wh
 
-    def _leap(self, doses: Floats, repeats: float) -> None:
-        site, circuits, totals = self.site, self.site.circuits, self.site.totals
-        circuits["soh"], circuits["r0_scale"] = self._wear.after(repeats * doses)
-        circuits["rc_scale"] = circuits["r0_scale"]
-        self._wear.add(repeats * doses)
-        self._time_s += repeats * site.time_s
-        self._duties += repeats
-        for name in _TOTALS:
-            self._totals[name] += repeats * float(totals[name])
-
+    def _outcome(self) -> _Outcome:
+        site, totals = self.site, self.site.totals
+        time_s, soc, temperature_c = site.trace()
         seconds = totals["discharge_s"]
-        link_v = totals["discharge_vs"] / seconds if seconds else site.voltage_v
-        currents_a = site.packs["given_as"] / (seconds or 1.0)
-        soh = circuits["soh"]
-        self._record.series.row[:] = (
-            self._time_s, link_v, currents_a.sum(), *currents_a, self._totals["served_wh"],
-            soh.min(), self._mean_soh(), soh.max(), circuits["r0_scale"].mean(),
-        )  # fmt: skip
-        self._record.series.add()
-        _, soc, temperature_c = site.trace()
-        self._record.snapshots.add(
-            self._time_s,
+        return _Outcome(
+            not (self._routine.stops and totals["unserved_wh"] > _SHORTFALL * totals["served_wh"]),
+            site.time_s,
+            self._wear.doses(time_s, soc, temperature_c, site.circuits["soh"], site.c_rates()),
+            {name: float(totals[name]) for name in _TOTALS},
+            totals["discharge_vs"] / seconds if seconds else site.voltage_v,
+            site.packs["given_as"] / (seconds or 1.0),
             {
-                "soh": soh,
-                "resistance_growth": circuits["r0_scale"],
                 "lowest_soc": soc.min(axis=0),
                 "highest_soc": soc.max(axis=0),
                 "highest_temperature_c": temperature_c.max(axis=0),
             },
         )
 
+    def _leap(self, duty: _Outcome, repeats: float) -> None:
+        self._age(repeats * duty.doses)
+        self._wear.add(repeats * duty.doses)
+        self._time_s += repeats * duty.duration_s
+        self._duties += repeats
+        for name in _TOTALS:
+            self._totals[name] += repeats * duty.totals[name]
+
+        soh, growth = self.site.circuits["soh"], self.site.circuits["r0_scale"]
+        self._record.series.row[:] = (
+            self._time_s, duty.link_v, duty.currents_a.sum(), *duty.currents_a, self._totals["served_wh"],
+            soh.min(), self._mean_soh(), soh.max(), growth.mean(),
+        )  # fmt: skip
+        self._record.series.add()
+        self._record.snapshots.add(self._time_s, {"soh": soh, "resistance_growth": growth, **duty.extremes})
+
     def _mean_soh(self) -> float:
         return float(self.site.capacity_wh().sum() / self.site.rated_wh)
 
     def _result(self, seconds: float) -> Result:
+        self._age(np.zeros((4, 1)))  # an interrupt may have come while a leap was being tried
         circuits, totals, routine = self.site.circuits, self._totals, self._routine
         ended = self.end_reason in ("worn out", "duty not met")
         notes = list(self._notes)
