@@ -92,7 +92,10 @@ def averaged(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]
             site.carry(each)
         (time_s, soc, temperature_c), totals = site.trace(), site.totals
         stored_wh, loss_wh = _stored_wh(site.layout, site.circuits), float(totals["loss_wh"])
-        link_v, pack_ah = totals["discharge_vs"] / max(totals["discharge_s"], 1), site.packs["given_as"] / 3600
+        link_v, pack_ah = (
+            totals["discharge_vs"] / max(totals["discharge_s"], 1),
+            site.packs["given_as"] / 3600,
+        )
         yield Leg(start_s + time_s, soc, temperature_c, stored_wh, loss_wh, link_v, pack_ah, site.c_rates())
         start_s += step["duration_s"]
 

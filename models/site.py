@@ -122,6 +122,7 @@ class Control(Section):
     health_weight: NonNegative = 1.0
     temperature_weight: NonNegative = 1.0
     loss_weight: NonNegative = 1.0
+    end_soh: Fraction = 0.7  # a module is retired at this health; H spares those that would reach it too soon
     min_soc: Fraction = 0.0
     max_soc: Fraction = 1.0
     min_dwell_s: NonNegative = 0.0

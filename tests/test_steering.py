@@ -20,7 +20,7 @@ def cycled(site, *socs):
         while (
             sign * (site.mean_soc() - soc) > 0 and not site.totals["unserved_wh"] + site.totals["refused_wh"]
         ):
-            site.carry(Step.steady(180, sign * 30_000, site.voltage_v))
+            site.carry(Step.steady(180, sign * 30_000))
         reached.append(site.circuits["soc"].copy())
     return reached
 

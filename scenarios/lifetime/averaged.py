@@ -15,12 +15,13 @@ from ..loads import Load
 from ..scenario import Scenario
 from .averaging import carry, look
 from .control import carry_step, known_soc, observe, plan
-from .duty import Duty, Step
+from .duty import STEP_SOC, Duty, Step
 from .records import MODULE, PACK, SITE, SOC, SOH, TOTALS, Averaged
 
 # The standard deviations of the estimates' errors: in SoC, in SoH, in K, and as a share of the resistance.
 _LASTING_STD = (0.005, 0.005, 0.5, 0.05)  # a module keeps this error for life,
 _PASSING_STD = (0.01, 0.005, 0.1, 0.02)  # and this one is drawn afresh for each duty
+_NEAR_END_SOC = 4 * STEP_SOC  # H corrects over a quarter of the SoC that is left, which is then under a step
 
 
 class AveragedSite:
@@ -47,7 +48,11 @@ class AveragedSite:
         self._known, self._health = SiteEstimator(layout).model, Health.of(layout)
         self._known.estimates["covariance"][:, SCALE, SCALE] = np.sum(self._error_std[:, SOH] ** 2)
         self._known.outlook["soc_std"] = np.sqrt(np.sum(self._error_std[:, SOC] ** 2))
-        self._limits, self._groups, self._targets = OperatingLimits(layout), Groups.of(layout), Targets.of(layout)
+        self._limits, self._groups, self._targets = (
+            OperatingLimits(layout),
+            Groups.of(layout),
+            Targets.of(layout),
+        )
         self._targets.packs["on_line"] = self._health.packs["on_line"] = True
         self.begin()
         look(self._hardware, plant, 1e-3)  # a moment at rest gives each pack a config
@@ -73,6 +78,16 @@ class AveragedSite:
         self.circuits["soc"] = soc[self.layout.modules["pack"]]
 
     def carry(self, step: Step) -> None:
+        """Toward the end of the SoC window H corrects ever faster, so there it plans for each part."""
+        soc, totals = self.mean_soc(), self.totals
+        is_charge = step.current_a + step.power_w / self.voltage_v < 0
+        left = totals["max_soc"] - soc if is_charge else soc - totals["min_soc"]
+        for piece in step.split() if left < _NEAR_END_SOC and not self._fixed else (step,):
+            self._carry(piece)
+        self.time_s += step.duration_s
+        self._trace.append((self.time_s, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy()))
+
+    def _carry(self, step: Step) -> None:
         hardware, plant, model, request = self._hardware, self._plant, self._known, self._request
         limits, targets = self._limits.limits, self._targets
         load_a = step.current_a + step.power_w / float(self.totals["target_v"])
@@ -81,8 +96,6 @@ class AveragedSite:
             self._limits.update(model, self._health, request)
             plan(hardware, plant, model, limits, request, self._groups, targets, load_a, step.duration_s)
         carry_step(hardware, plant, limits, request, targets, step.parts)
-        self.time_s += step.duration_s
-        self._trace.append((self.time_s, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy()))
 
     def trace(self) -> tuple[Floats, Floats, Floats]:
         """The times since `begin`, and each module's SoC and temperature at each."""

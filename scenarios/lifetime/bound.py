@@ -106,7 +106,9 @@ class _Choices:
         if not (left >= 0).any(axis=(0, 1)).all():
             return -1.0
         energy = np.where(left >= 0, energy, -np.inf)
-        least = minimize_scalar(lambda price: _best(energy + price * above), bounds=(-20, 20), method="bounded")
+        least = minimize_scalar(
+            lambda price: _best(energy + price * above), bounds=(-20, 20), method="bounded"
+        )
         return float(least.fun) - 1  # type: ignore
 
     def spare_capacity(self, years: float) -> float:

@@ -39,7 +39,12 @@ def observe(hardware: Hardware, plant: Averaged, model: Model, health: Health, l
         total.current_a = load_a * plant.packs[index].share
         total.modules_ohm, total.largest_v, total.smallest_v = 0.0, 0.0, math.inf
         for j in range(pack.start, pack.stop):
-            module, own, true, known = hardware.modules[j], plant.modules[j], plant.circuits[j], model.circuits[j]
+            module, own, true, known = (
+                hardware.modules[j],
+                plant.modules[j],
+                plant.circuits[j],
+                model.circuits[j],
+            )
             cell, outlook, status = hardware.cells[module.cell], model.outlook[j], health.modules[j]
             known.soc = known_soc(true.soc, own.errors[SOC])
             known.soh = max(true.soh + own.errors[SOH], _LEAST_SOH)
@@ -76,7 +81,7 @@ def plan(
         own = targets.packs[index]
         own.share_a = own.drift_a = model.packs[index].current_a
         own.typical_a = abs(own.share_a)
-        plan_pack(hardware, model, limits.modules, groups, targets, index, site.target_v, seconds)
+        plan_pack(hardware, model, limits, asked, groups, targets, index, site.target_v, seconds)
     plan_site(groups, targets, asked.sharing == FREE, site.target_v, seconds)
     share(packs, limits.packs, request, groups, targets, load_a, 0)
 

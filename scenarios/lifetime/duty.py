@@ -40,6 +40,11 @@ class Step:
         count = PARTS if power_w else 1
         return cls(np.array([[duration_s / count, 0.0, power_w]] * count), duration_s, 0.0, power_w)
 
+    def split(self) -> Iterator["Step"]:
+        """A step for each part."""
+        for n, (seconds, current_a, power_w) in enumerate(self.parts.tolist()):
+            yield Step(self.parts[n : n + 1], seconds, current_a, power_w)
+
 
 class Duty:
     """The steps of a load. If it trades for its upkeep, they depend on the SoC, which `soc` gives."""

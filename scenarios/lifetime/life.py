@@ -65,12 +65,13 @@ class Life:
         self._scenario, self._controller = scenario, controller
         if controller == "fixed":
             scenario = rewired(scenario)
-        elif controller == "soc-only":
-            scenario = scenario.model_copy(update={"control": scenario.control.model_copy(update=SOC_ONLY)})
-        error_scale = (scenario.lifetime or Lifetime()).estimate_error_scale
+        lifetime, control = scenario.lifetime or Lifetime(), scenario.control
+        changes = {} if "end_soh" in control.model_fields_set else {"end_soh": lifetime.end_soh}
+        changes |= SOC_ONLY if controller == "soc-only" else {}
+        scenario = scenario.model_copy(update={"control": control.model_copy(update=changes)})
         try:
             self._routine = routine = Routine.of(self._scenario, controller)
-            self.site = site = AveragedSite(scenario, controller == "fixed", error_scale)
+            self.site = site = AveragedSite(scenario, controller == "fixed", lifetime.estimate_error_scale)
             self._wear = Wear(scenario, site.layout, site.circuits)
             self._steps = site.duty(routine.load)
         except InputError as error:

@@ -72,7 +72,9 @@ def _check_end_soh(scenario: Scenario, lifetime: Lifetime, layout: Layout) -> It
     elif "end_soh" in lifetime.model_fields_set:
         yield f"{weakest}, so by lifetime.end_soh ({end_soh:g}) it is worn out already; {remedy}"
     else:
-        raise InputError(f"{weakest}, so by the default end_soh ({end_soh:g}) it is worn out already; {remedy}")
+        raise InputError(
+            f"{weakest}, so by the default end_soh ({end_soh:g}) it is worn out already; {remedy}"
+        )
 
 
 def _left_out(scenario: Scenario, layout: Layout) -> Iterator[str]:

@@ -34,7 +34,9 @@ class Wear:
         self._doses = np.zeros(self._exponents.shape)
         self._before = np.zeros(self._exponents.shape)
 
-    def doses(self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats, c_rate: Floats) -> Floats:
+    def doses(
+        self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats, c_rate: Floats
+    ) -> Floats:
         """Those of one duty, from its trace."""
         doses = np.zeros(self._doses.shape)
         for model, own in self._models:

@@ -66,7 +66,7 @@ def _update(
             count_debts(packs[index], model, limits, targets, index, step_s)
         if is_new or (site.periods + index) % every == 0:
             lead_modules(hardware, model, limits, asked, groups, targets, index, seconds)
-            plan_pack(hardware, model, limits.modules, groups, targets, index, link_v, seconds)
+            plan_pack(hardware, model, limits, asked, groups, targets, index, link_v, seconds)
     if site.periods % every == 0:
         plan_site(groups, targets, asked.sharing == FREE, link_v, seconds)
     site.periods += 1

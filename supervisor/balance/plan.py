@@ -7,15 +7,17 @@ from ...estimators.soc import SCALE
 from ...estimators.weakest import usable_capacity_ah, usable_soc
 from ...models.hardware import Hardware
 from ...models.kernel import Record, Records, kernel
+from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
 from .records import FREE_PACE, Groups, Targets
 from .steering import steer
+from .wear import follow_site_wear, set_sparing
 
-_MOST_SPARE = 0.8  # the most by which steering counts on a module to outrun its pack's mean, as a share
+_MOST_SPARE = 1.5  # the most by which steering counts on a module to outrun its pack's mean, as a share
 _PACK_SPARE = 0.2  # and on a pack to outrun the site's
-_RESERVE = 0.1  # of the link's voltage near empty, for the drop under load and for making each count of cells
+_RESERVE = (0.05, 0.02)  # of the link's voltage, by direction: for the drop under load, and for errors
 _PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its limits come on top
 _LEAST_C = 0.02  # the least current that counts as the usual one
 _USUAL_S = 300.0  # the time over which the load's drift and its usual size are found
@@ -39,7 +41,8 @@ def follow_load(site: Record, load_a: float, step_s: float) -> None:
 def plan_pack(
     hardware: Hardware,
     model: Model,
-    module_limits: Records,
+    limits: Limits,
+    request: Record,
     groups: Groups,
     targets: Targets,
     index: int,
@@ -51,22 +54,28 @@ def plan_pack(
     members = groups.modules[pack.start : pack.stop]
     usual_a = max(own.typical_a, _LEAST_C * pack.capacity_ah)
     all_v, last_v, all_ah_v = _describe_modules(
-        hardware, model, module_limits, groups, targets, index, usual_a
+        hardware, model, limits.modules, groups, targets, index, usual_a
     )
     _describe_pack(members, model.packs[index], groups.packs[index], usual_a, link_v)
     if own.energy_wh <= 0.0:
         return
     made_v = min(link_v, all_v)
     soc_per_as = made_v / (3600.0 * all_ah_v)
+    step_v = limits.packs[index].step_v if request.band else 0.0
+    least_v = limits.site[0].low_v if request.band else link_v
+    down_v = _needed_v(least_v * all_v / last_v, step_v, DISCHARGE)
+    up_v = _needed_v(least_v, step_v, CHARGE)
     for j in range(pack.start, pack.stop):
         member = groups.modules[j]
         member.fastest = 1.0 / (3600.0 * soc_per_as * targets.modules[j].capacity_ah)
         member.slowest = hardware.modules[j].lowest * member.fastest
+        for way, needed_v in enumerate((down_v, up_v)):
+            member.spare[way] = min(max(member.fastest * made_v / needed_v - 1.0, 0.0), _MOST_SPARE)
 
     moved_soc = own.share_a * seconds * soc_per_as
-    own.spare[DISCHARGE] = min(max(last_v / link_v - 1.0 - _RESERVE, 0.0), _MOST_SPARE)
-    own.spare[CHARGE] = min(max(all_v / link_v - 1.0, 0.0), _MOST_SPARE)
-    steer(members, weights, moved_soc, own.spare[DISCHARGE], own.spare[CHARGE])
+    own.spare = max(all_v / down_v - 1.0, 0.0)
+    set_sparing(members, groups.packs[index], targets.site[0])
+    steer(members, weights, moved_soc)
     for way in range(2):  # within a pack, heat is moved in time and by the offsets, and not by the pace
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
@@ -89,6 +98,13 @@ def plan_pack(
         target.warmth_soc = weights.temperature * heating(member, span, usual_a * soc_per_as) * above * span
     own.mean_duty = made_v / all_v
     _set_together_v(hardware, model, groups, targets, index, drift)
+
+
+@kernel
+def _needed_v(least_v: float, step_v: float, way: int) -> float:
+    """What must be in while a module catches up. In a band the level can fall for it, by whole steps."""
+    needed_v = max(least_v, 1.0) * (1.0 + _RESERVE[way])
+    return step_v * math.ceil(needed_v / step_v) if step_v > 0.0 else needed_v
 
 
 @kernel
@@ -182,18 +198,17 @@ def plan_site(groups: Groups, targets: Targets, is_free: bool, link_v: float, se
         if own.on_line:
             energy_wh += own.energy_wh
             load_a += own.share_a
-            spare_down = min(
-                spare_down, own.spare[DISCHARGE]
-            )  # with no spare voltage, it has no spare current
+            spare_down = min(spare_down, own.spare)  # with no spare voltage, it has no spare current
     if energy_wh <= 0.0:
         return
     for index in range(len(groups.packs)):
-        groups.packs[index].portion = (
-            targets.packs[index].on_line * targets.packs[index].energy_wh / energy_wh
-        )
+        member, own = groups.packs[index], targets.packs[index]
+        member.portion = own.on_line * own.energy_wh / energy_wh
+        member.spare[DISCHARGE], member.spare[CHARGE] = spare_down, spare_up
     weights, soc_per_as = groups.weights[0], link_v / (3600.0 * energy_wh)
     moved_soc = load_a * seconds * soc_per_as
     soc_per_s = max(targets.site[0].typical_a * soc_per_as, _LEAST_C / 3600.0)
-    steer(groups.packs, weights, moved_soc, spare_down, spare_up)
+    follow_site_wear(groups.packs, targets.site[0], weights, moved_soc)
+    steer(groups.packs, weights, moved_soc)
     for way in range(2):
         set_paces(groups.packs, weights, way, 4.0 * abs(moved_soc), soc_per_s, weights.temperature)

@@ -28,6 +28,8 @@ MEMBER = record_type(
     heating_c_s=float,  # how fast that current warms it
     fastest=float,  # the bounds on its pace
     slowest=float,
+    spare=(float, 2),  # by direction: how far its pace can exceed 1, all the way to the end of the window
+    weakest_soh=float,  # of a pack's modules
     # For a module's calibration. Each pair is by direction.
     goal_soc=(float, 2),
     goal_std=(float, 2),  # of SoC, after a visit there
@@ -38,7 +40,8 @@ MEMBER = record_type(
     rested_s=float,
     away=np.bool_,  # it is on a visit, or on its way back
     # What H chooses.
-    restraint=float,  # how far wear and heat call for holding it back, from -1 to 1
+    sparing=float,  # how far its wear calls for holding it back, from 0 to 1,
+    restraint=float,  # and the same with its heat and the weights; only differences count
     offset_soc=float,  # how far above the group's mean its SoC is aimed for that
     pull=float,  # H is curvature (x - 1)² - 2 pull (x - 1) in its pace x
     curvature=float,
@@ -63,7 +66,7 @@ PACK_TARGET = record_type(
     energy_wh=float,  # of its usable modules
     mean_duty=float,
     settled_soc=float,  # how far it has moved since it was last near an end of the window
-    spare=(float, 2),  # by direction: how much faster than their mean its modules can move, as a share
+    spare=float,  # what its modules make near empty beyond what the link needs, as a share
     way=np.int64,  # the direction in which its current drifts,
     left_soc=float,  # and the SoC that is left that way
     corridor_soc=float,  # the half-width of its modules' corridors
@@ -79,6 +82,9 @@ PACK_TARGET = record_type(
 SITE_TARGET = record_type(
     **_LOAD,
     periods=np.int64,
+    unused_soc=float,  # what the deepest of the recent discharges left
+    weakest_soh=float,
+    sparing=float,  # the need to spare the weakest modules, from 0 to 1
     target_v=float,
     goal_v=float,  # in a band: where the target is going, or NaN while the link floats
     floating=np.bool_,  # the target is the voltage that the last command makes
@@ -90,7 +96,14 @@ SITE_TARGET = record_type(
 )
 # The SoC window here ends where the limits stop a module.
 WEIGHTS = record_type(
-    period_s=float, min_soc=float, max_soc=float, soc=float, health=float, temperature=float, loss=float
+    period_s=float,
+    min_soc=float,
+    max_soc=float,
+    soc=float,
+    health=float,
+    temperature=float,
+    loss=float,
+    end_soh=float,
 )
 
 LAST_SOC = 0.05  # above the window's bottom: where a pack's spare voltage for a discharge is judged
@@ -107,7 +120,7 @@ class Targets(Bundle):
         modules["order"] = np.arange(len(modules))
         site = np.zeros(1, SITE_TARGET)
         site["target_v"] = site["goal_v"] = math.nan
-        site["level_s"] = math.inf
+        site["level_s"], site["unused_soc"] = math.inf, 1.0
         packs = np.zeros(len(layout.packs), PACK_TARGET)
         packs["weight"] = layout.energy_shares()
         return cls(modules, packs, site)
@@ -137,5 +150,5 @@ class Groups(Bundle):
         return cls(
             modules,
             packs,
-            np.array([(control.period_s, *window, *weights)], WEIGHTS),
+            np.array([(control.period_s, *window, *weights, control.end_soh)], WEIGHTS),
         )
