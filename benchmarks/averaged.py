@@ -3,7 +3,8 @@
 python -m benchmarks.averaged [--site NAME ...] [--period-s S] [--seed N] [--picture FILE]
 
 Both carry the same load. In a whole cycle the switched loop's estimators learn the modules, and the usable
-energy is measured. Then come duties between 80 % and 38 % SoC, of which the last is compared.
+energy is measured. Then come duties between 80 % and 38 % SoC, of which the last is compared, and a discharge
+to empty. The averaged mode has exact estimates here, since its own errors would be another draw.
 """
 
 import argparse
@@ -25,9 +26,9 @@ from multipack.scenarios.runner import ClosedLoop
 from .common import print_table
 from .sites import SITES, site_scenario
 
-DUTIES = 3
-DEPTH, LOSSES = 0.42, 0.025  # the duty's share of the energy, and what the recharge adds for losses
-FILL, EMPTY, DISCHARGE, RECHARGE = 0, 1, -2, -1  # places among the legs of the load
+DUTIES = 24  # by then each LFP module has been calibrated, and H has seen that the load leaves charge unused
+DEPTH, LOSSES = 0.42, 0.028  # the duty's share of the energy, and what the recharge adds for losses
+FILL, EMPTY, DISCHARGE, RECHARGE, DRAIN = 0, 1, -3, -2, -1  # places among the legs of the load
 Figures = dict[str, Any]
 
 
@@ -49,7 +50,8 @@ def legs_of(scenario: Scenario, duties: int) -> list[dict[str, float]]:
     energy_wh = float(layout.rated_wh @ scenario.plant.draw(layout)[0]["soh"])
     whole = [(10_800, -0.5), (10_800, 0.5), (10_800, -0.5), (1800, 0.4)]
     duty = [(3600, DEPTH), (6000, -0.6 * DEPTH * (1 + LOSSES))]
-    return [{"duration_s": seconds, "power_w": rate * energy_wh} for seconds, rate in whole + duty * duties]
+    legs = [*whole, *duty * duties, (10_800, 0.5)]
+    return [{"duration_s": seconds, "power_w": rate * energy_wh} for seconds, rate in legs]
 
 
 def _loaded(scenario: Scenario, steps: list[dict[str, float]]) -> Scenario:
@@ -85,7 +87,7 @@ def switched(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]
 
 
 def averaged(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]:
-    site, start_s = AveragedSite(scenario), 0.0
+    site, start_s = AveragedSite(scenario, error_scale=0.0), 0.0
     for step in steps:
         site.begin()
         for each in site.duty(build_load(_loaded(scenario, [step]).load, scenario.folder)):
@@ -118,6 +120,7 @@ def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
         "Losses (% of the energy)": 100 * (down.loss_wh + up.loss_wh) / (up.stored_wh - down.stored_wh),
         "Link (V)": down.link_v,
         "Usable energy (%)": 100 * usable_wh / float(layout.rated_wh @ start["soh"]),
+        "Left at the end (%)": 100 * legs[DRAIN].stored_wh / float(layout.rated_wh @ start["soh"]),
     }
 
 
@@ -152,7 +155,7 @@ def _shown(exact: Any, ours: Any) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--site", nargs="+", choices=SITES, default=SITES)
-    parser.add_argument("--period-s", type=float, default=1.0)
+    parser.add_argument("--period-s", type=float, default=5.0)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--picture", metavar="FILE", help="needs matplotlib")
     given = parser.parse_args()

@@ -1,106 +1,84 @@
-"""Life to end of service for the fixed pack, SoC-only balancing and full H, on the `lifetime` example.
+"""Life under SoC-only balancing and under full H, by both end-of-life rules, beside the bound.
 
-python -m benchmarks.lifetime [--seeds N] [--variant-seeds N]
+python -m benchmarks.lifetime [--site NAME ...] [--duty NAME ...] [--seed N ...] [--rule NAME ...]
+                              [--set KEY=VALUE ...] [--against soc-only|fixed]
+
+`--set` changes each study as it does for `multipack run`.
 """
 
 import argparse
-import time
-from collections.abc import Iterator
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from multipack.scenarios import run
+from multipack.models.layout import Layout
+from multipack.scenarios import Scenario, run
+from multipack.scenarios.overrides import parse_settings, with_overrides
+from multipack.scenarios.scenario import ControllerName
+from multipack.scenarios.truth import LEAST_END_SOH
 
 from .common import print_table
+from .sites import SITES, site_scenario
 
-CONTROLLERS = ("fixed", "soc-only", "mpc")
-LFP = {
-    "cells.sheet.chemistry": "lfp",
-    "load.scale": 0.87,
-    "lifetime.years": 40,
-}  # the same share of its energy
-VARIANTS = {
-    "As above": {},
-    "Exact estimates": {"lifetime.estimate_error_scale": 0},
-    "Twice the estimates' errors": {"lifetime.estimate_error_scale": 2},
-    "Ageing spread ±5 %": {"plant.ageing_spread": 0.05},
-    "Even cooling and ambient": {
-        "plant.cooling_spread": 0,
-        "plant.cooling_gradient": 0,
-        "plant.ambient_rise_c": 0,
-    },
-    "A 720 V link": {"link.voltage_v": 720},
-    "Charged to full": {"lifetime.charge_to_soc": 1.0},
-    "LFP cells": LFP,
-    "Service ends only when the duty is not met": {"lifetime.end_soh": 0.3},
-}
+# The share of the site's energy at the start that each day takes in an hour, and the SoC of the recharge.
+DUTIES = {"partial": (0.42, 0.8), "deep": (0.6, 1.0), "shallow": (0.25, 0.9)}
+RULES = ("worn-out", "duty")
+WAIT_S = 21_600  # before the recharge
+END_SOH, LEAST_FADE = 0.7, 0.1  # where a module starts under 0.8, the rule is ten points below it
 
 
-def lives(seeds: int, overrides: dict[str, Any]) -> dict[str, dict[str, np.ndarray]]:
-    """For each controller, each key of the summary over the seeds."""
-    table = {}
-    for controller in CONTROLLERS:
-        runs = [
-            run("lifetime", controller, overrides=overrides | {"plant.seed": n}).summary for n in range(seeds)
-        ]
-        table[controller] = {key: np.array([summary[key] for summary in runs]) for key in runs[0]}
-        if None in table[controller]["life_years"]:
-            raise RuntimeError(f"{controller} outlived the study with {overrides}")
-    return table
+def study(site: str, duty: str, rule: str, seed: int, overrides: Mapping[str, Any]) -> Scenario:
+    """`site` is a reference site, or `lifetime` for that example's site, which has uneven cooling."""
+    base = Scenario.open(site, {"plant.seed": seed}) if site == "lifetime" else site_scenario(site, seed=seed)
+    layout, (depth, full_soc) = Layout(base), DUTIES[duty]
+    soh = base.plant.draw(layout)[0]["soh"]
+    steps = [(3600, depth * float(layout.rated_wh @ soh)), (WAIT_S, 0.0)]
+    end_soh = min(END_SOH, float(soh.min()) - LEAST_FADE) if rule == "worn-out" else LEAST_END_SOH
+    tables = base.model_dump(exclude_unset=True, exclude_none=True) | {
+        "load": {"steps": [{"duration_s": seconds, "power_w": power_w} for seconds, power_w in steps]},
+        "lifetime": {"years": 100, "charge_to_soc": full_soc, "end_soh": end_soh},
+    }
+    return Scenario.from_dict(with_overrides(tables, overrides), source=site)
 
 
-def gains(table: dict[str, dict[str, np.ndarray]], controller: str, over: str) -> np.ndarray:
-    """Seed by seed, since the controllers meet the same modules."""
-    return table[controller]["life_years"] / table[over]["life_years"] - 1
+def lives(scenarios: Sequence[Scenario], controller: ControllerName) -> dict[str, np.ndarray]:
+    """Each key of the summary, over the scenarios."""
+    runs = [run(scenario, controller).summary for scenario in scenarios]
+    return {key: np.array([summary[key] for summary in runs]) for key in runs[0]}
 
 
-def main_rows(table: dict[str, dict[str, np.ndarray]]) -> Iterator[tuple[str, ...]]:
-    for controller, own in table.items():
-        years, gain = own["life_years"], gains(table, controller, "soc-only")
-        margin = stats.t.ppf(0.975, len(gain) - 1) * stats.sem(gain)
-        compared = f"{gain.mean():+.1%} ± {margin:.1%} ({gain.min():+.0%} to {gain.max():+.0%})"
-        yield (
-            controller,
-            f"{years.mean():.2f} ({years.min():.2f} to {years.max():.2f})",
-            "" if controller == "soc-only" else compared,
-            f"{(own['served_wh'] / own['duties']).mean() / 1e3:.2f}",
-            f"{own['served_wh'].mean() / 1e6:.0f}",
-            f"{own['mean_soh'].mean():.1%}",
-            f"{own['loss_wh'].sum() / own['served_wh'].sum():.1%}",
-        )
-
-
-def variant_rows(seeds: int) -> Iterator[tuple[str, ...]]:
-    for name, overrides in VARIANTS.items():
-        table = lives(seeds, overrides)
-        years = (f"{table[controller]['life_years'].mean():.2f}" for controller in CONTROLLERS)
-        yield name, *years, f"{gains(table, 'mpc', 'soc-only').mean():+.1%}"
+def cells(scenarios: Sequence[Scenario], against: ControllerName) -> tuple[str, ...]:
+    """Means over the seeds. Gains are taken seed by seed, since both controllers meet the same modules."""
+    rival, full = lives(scenarios, against), lives(scenarios, "mpc")
+    gain, bound = full["years"] / rival["years"] - 1, full["bound_years"].astype(float)
+    reasons = sorted({*rival["end_reason"], *full["end_reason"]})
+    return (
+        ", ".join(reasons),
+        f"{rival['years'].mean():.2f}",
+        f"{full['years'].mean():.2f}",
+        f"{gain.mean():+.1%} ({gain.min():+.1%})",
+        f"{bound.mean():.2f} ({np.mean(bound / rival['years']) - 1:+.0%})",
+        f"{rival['served_wh'].mean() / 1e6:.1f} / {full['served_wh'].mean() / 1e6:.1f}",
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--variant-seeds", type=int, default=4)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--site", nargs="+", choices=(*SITES, "lifetime"), default=(*SITES, "lifetime"))
+    parser.add_argument("--duty", nargs="+", choices=DUTIES, default=["partial"])
+    parser.add_argument("--rule", nargs="+", choices=RULES, default=RULES)
+    parser.add_argument("--seed", nargs="+", type=int, default=[1, 2, 3, 4])
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--against", choices=("soc-only", "fixed"), default="soc-only")
     given = parser.parse_args()
-
-    began = time.perf_counter()
-    summary = run("lifetime", overrides={"lifetime.years": 10, "lifetime.end_soh": 0.3}).summary
-    print(f"{summary['years']:.1f} years under full H take {time.perf_counter() - began:.1f} s", flush=True)
-    if given.seeds:
-        titles = (
-            "Controller",
-            "Life, years",
-            "Against SoC-only",
-            "kWh a duty",
-            "MWh in all",
-            "Mean SoH",
-            "Losses",
-        )
-        print_table(titles, main_rows(lives(given.seeds, {})))
-    if given.variant_seeds:
-        print_table(("Variant", *CONTROLLERS, "Full H against SoC-only"), variant_rows(given.variant_seeds))
+    overrides = parse_settings(given.set)
+    titles = ("Site", "Ends by", f"{given.against}, years", "mpc, years", "Gain (worst)", "Bound", "MWh served")
+    for duty, rule in itertools.product(given.duty, given.rule):
+        print(f"\n### The {duty} duty, by the {rule} rule")
+        studies = {site: [study(site, duty, rule, n, overrides) for n in given.seed] for site in given.site}
+        print_table(titles, ((site, *cells(own, given.against)) for site, own in studies.items()))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ def test_the_paces_minimise_h_as_the_manual_states_it(seed, way):
     ):  # fmt: skip
         members[name] = random.uniform(low, high, 7)
     w_soc, w_heat, w_loss = random.uniform(0.2, 3, 3)
-    weights = np.array([(1.0, 0.0, 1.0, w_soc, 1.0, w_heat, w_loss)], WEIGHTS)
+    weights = np.array([(1.0, 0.0, 1.0, w_soc, 1.0, w_heat, w_loss, 0.7)], WEIGHTS)
     set_paces(members, weights[0], way, 0.0, 1e-4, w_heat)
 
     sign = 1 if way == DISCHARGE else -1

@@ -54,6 +54,7 @@ class AveragedSite:
             Targets.of(layout),
         )
         self._targets.packs["on_line"] = self._health.packs["on_line"] = True
+        self._targets.site["unused_soc"] = 1.0  # the first duty stands for all that H has seen
         self.begin()
         look(self._hardware, plant, 1e-3)  # a moment at rest gives each pack a config
         carry(self._hardware, plant, np.array([1e-3, 0.0, 0.0]))

@@ -13,7 +13,7 @@ from ...models.kernel import Floats, Record, kernel
 from ...supervisor.balance.level import change_of_level_v
 from ...supervisor.balance.plan import plan_pack, plan_site
 from ...supervisor.balance.records import Groups, Targets
-from ...supervisor.balance.sharing import share
+from ...supervisor.balance.sharing import hold_shares, share
 from ...supervisor.limits.records import Limits
 from ...supervisor.monitor.status import Health
 from ...supervisor.request import CHARGE, DISCHARGE, FREE, Request
@@ -82,12 +82,10 @@ def plan(
         own.share_a = own.drift_a = model.packs[index].current_a
         own.typical_a = abs(own.share_a)
         plan_pack(hardware, model, limits, asked, groups, targets, index, site.target_v, seconds)
-    plan_site(groups, targets, asked.sharing == FREE, site.target_v, seconds)
+    plan_site(limits, groups, targets, asked.sharing == FREE, site.target_v, seconds)
     share(packs, limits.packs, request, groups, targets, load_a, 0)
 
-    site.at_will = True
-    for index in range(len(packs)):
-        site.at_will &= limits.packs[index].dither_a == limits.packs[index].ripple_a
+    site.at_will = hold_shares(limits.packs, targets.packs)
     for index in range(len(packs)):
         own, branch = targets.packs[index], plant.packs[index]
         branch.share, branch.levelling_a = own.share_a / load_a, own.target_a[0] - own.share_a

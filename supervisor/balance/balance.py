@@ -68,7 +68,7 @@ def _update(
             lead_modules(hardware, model, limits, asked, groups, targets, index, seconds)
             plan_pack(hardware, model, limits, asked, groups, targets, index, link_v, seconds)
     if site.periods % every == 0:
-        plan_site(groups, targets, asked.sharing == FREE, link_v, seconds)
+        plan_site(limits, groups, targets, asked.sharing == FREE, link_v, seconds)
     site.periods += 1
 
     site.limited = not asked.low_v <= model.link[0].voltage_v <= asked.high_v and asked.low_v > 0.0

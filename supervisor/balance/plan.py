@@ -12,6 +12,7 @@ from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
 from .records import FREE_PACE, Groups, Targets
+from .sharing import hold_shares
 from .steering import steer
 from .wear import follow_site_wear, set_sparing
 
@@ -190,10 +191,13 @@ def _set_together_v(
 
 
 @kernel
-def plan_site(groups: Groups, targets: Targets, is_free: bool, link_v: float, seconds: float) -> None:
-    """Plan the paces of the packs on line. Unless H `is_free` to choose the shares, it steers none."""
+def plan_site(
+    limits: Limits, groups: Groups, targets: Targets, is_free: bool, link_v: float, seconds: float
+) -> None:
+    """Plan the paces of the packs on line. H steers them only if it `is_free` to choose their shares, and
+    they can hold those."""
     energy_wh = load_a = 0.0
-    spare_up = spare_down = _PACK_SPARE * is_free
+    spare_up = spare_down = _PACK_SPARE * (is_free and hold_shares(limits.packs, targets.packs))
     for own in targets.packs:
         if own.on_line:
             energy_wh += own.energy_wh

@@ -82,7 +82,7 @@ PACK_TARGET = record_type(
 SITE_TARGET = record_type(
     **_LOAD,
     periods=np.int64,
-    unused_soc=float,  # what the deepest of the recent discharges left
+    unused_soc=float,  # what the deepest of the recent discharges left; 0 until some have been seen
     weakest_soh=float,
     sparing=float,  # the need to spare the weakest modules, from 0 to 1
     target_v=float,
@@ -120,7 +120,7 @@ class Targets(Bundle):
         modules["order"] = np.arange(len(modules))
         site = np.zeros(1, SITE_TARGET)
         site["target_v"] = site["goal_v"] = math.nan
-        site["level_s"], site["unused_soc"] = math.inf, 1.0
+        site["level_s"] = math.inf
         packs = np.zeros(len(layout.packs), PACK_TARGET)
         packs["weight"] = layout.energy_shares()
         return cls(modules, packs, site)

@@ -58,6 +58,15 @@ def share(
 
 
 @kernel
+def hold_shares(pack_limits: Records, packs: Records) -> bool:
+    """Whether the steps of all packs on line are fine enough for them to carry any shares, on average."""
+    fine = True
+    for index in range(len(packs)):
+        fine &= not packs[index].on_line or pack_limits[index].dither_a == pack_limits[index].ripple_a
+    return fine
+
+
+@kernel
 def _level_packs(packs: Records, pack_limits: Records, members: Records, targets: Records) -> None:
     """Under a light load, a pack with one step more than the others settles at a lower SoC, where their
     voltages agree, and no share of that load is worth the step back. So a pack that has left its corridor is
