@@ -74,7 +74,15 @@ def main() -> None:
     parser.add_argument("--against", choices=("soc-only", "fixed"), default="soc-only")
     given = parser.parse_args()
     overrides = parse_settings(given.set)
-    titles = ("Site", "Ends by", f"{given.against}, years", "mpc, years", "Gain (worst)", "Bound", "MWh served")
+    titles = (
+        "Site",
+        "Ends by",
+        f"{given.against}, years",
+        "mpc, years",
+        "Gain (worst)",
+        "Bound",
+        "MWh served",
+    )
     for duty, rule in itertools.product(given.duty, given.rule):
         print(f"\n### The {duty} duty, by the {rule} rule")
         studies = {site: [study(site, duty, rule, n, overrides) for n in given.seed] for site in given.site}

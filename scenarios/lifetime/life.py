@@ -27,7 +27,7 @@ from .routine import Routine
 from .wear import Wear
 
 LEAP_SOH = 0.005
-_LONGEST_LEAP_S = YEAR_S / 4
+_LONGEST_LEAP_S = YEAR_S
 _MOST_DUTIES = 2000  # more than a life can need, at these leaps
 _SHORTFALL = 0.002  # of a duty's energy: with more than this unserved, the duty is not met
 _BISECTIONS = 3  # of the last leap, which leave the end unsure by about 0.1 % of a life
