@@ -1,5 +1,5 @@
 """The `[plant]` and `[lifetime]` tables: how the simulated hardware differs from its data sheet, and how
-it ages. No controller sees them."""
+it ages. No controller sees them, but for `end_soh`, which is the operator's rule."""
 
 from typing import Annotated, Literal, Self
 
@@ -124,7 +124,9 @@ class Lifetime(Section):
     every_s: Annotated[Positive, Field(le=366 * 86_400)] = 86_400.0  # or at once, after a longer duty
     charge_w: Positive | None = None  # a quarter of the data sheet's energy an hour, if left out
     charge_to_soc: Fraction | None = None  # if left out, full; or none, for a load with PV or upkeep
-    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = 0.7  # of the weakest module
+    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = (
+        0.7  # of the weakest module; see also `Control`
+    )
     model: Literal["nmc", "lfp"] | None = None  # that of each cell's chemistry, if left out
     calendar_scale: Annotated[NonNegative, Field(le=100)] = 1.0
     cycle_scale: Annotated[NonNegative, Field(le=100)] = 1.0

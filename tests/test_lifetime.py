@@ -1,16 +1,19 @@
 """The duty-averaged mode, against closed forms and the switched simulation."""
 
 import json
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from sites import pack, steps
+from sites import steps
 from typer.testing import CliRunner
 
-from benchmarks.averaged import WORN, both
+from benchmarks.averaged import both
+from benchmarks.lifetime import study
+from benchmarks.sites import SITES, site_scenario
 from multipack.models import InputError
 from multipack.models.ageing import YEAR_S
 from multipack.scenarios import Scenario, run, sweep
@@ -58,33 +61,62 @@ def test_full_h_outlasts_the_baselines_and_serves_the_same_duty():
     assert full["life_years"] > 1.15 * max(soc_only["life_years"], fixed["life_years"])
     assert full["soh_spread"] < 0.7 * soc_only["soh_spread"]
     for summary in (full, soc_only, fixed):
+        assert summary["life_years"] < summary["bound_years"] == full["bound_years"]
+        assert (summary["end_soh"], summary["end_rule"]) == (0.85, "worn out or duty not met")
         assert summary["served_wh"] == pytest.approx(75_000 * summary["duties"], rel=1e-6)
         assert all("assumed" in note for note in summary["notes"])
         assert summary["duties"] == pytest.approx(summary["life_years"] * 365.25)
         assert -summary["energy_out_wh"] == pytest.approx(summary["loss_wh"], rel=0.02)  # it ends as it began
 
 
-def test_the_averaged_mode_matches_the_switched_simulation():
-    site = {
-        "packs": [pack("a", [(7, 6), (5, 5)]), pack("b", [(7, 6), (5, 5)])],
-        "link.voltage_v": 165.0,
-        "load.scale": 0.28,
-        "control.period_s": 10.0,
-    }
-    switched, averaged = both(Scenario.open("lifetime", WORN | site), "mpc", 3)
-    depth, temperature, fade, losses, _ = ((switched[key], averaged[key]) for key in switched)
-    assert np.std(depth[0]) > 4  # H is steering, and both agree on how
-    assert np.corrcoef(*depth)[0, 1] > 0.85
-    assert np.mean(depth[1]) == pytest.approx(np.mean(depth[0]), rel=0.02)
-    assert np.sqrt(np.mean((temperature[1] - temperature[0]) ** 2)) < 0.2 * np.std(temperature[0])
-    assert np.mean(fade[1]) == pytest.approx(np.mean(fade[0]), rel=0.04)
-    assert 0.9 * losses[0] < losses[1] < losses[0]  # it leaves out the current between these small packs
+@pytest.mark.parametrize("site", ["design-3", "vehicle-modules"])
+def test_the_averaged_mode_matches_the_switched_loop_held_and_in_a_band(site):
+    switched, averaged = both(site_scenario(site, period_s=10.0, seed=5), 5)
+    throughput, duty, warming, fade, losses, link, usable, left = (
+        (switched[k], averaged[k]) for k in switched
+    )
+    assert np.corrcoef(*throughput)[0, 1] > 0.9
+    for pair, share in ((throughput, 0.02), (duty, 0.03), (warming, 0.05), (fade, 0.03), (losses, 0.05)):
+        assert np.mean(pair[1]) == pytest.approx(np.mean(pair[0]), rel=share)
+    assert link[1] == pytest.approx(link[0], rel=0.02)
+    assert [usable[1], left[1]] == pytest.approx([usable[0], left[0]], abs=0.6)
 
 
-def test_the_averaged_mode_has_the_losses_of_a_lone_pack():
-    site = {"packs": [pack("a", [(7, 6), (5, 5)])], "link.voltage_v": 165.0, "load.scale": 0.14}
-    switched, averaged = both(Scenario.open("lifetime", WORN | site | {"control.period_s": 10.0}), "mpc", 2)
-    assert averaged["Losses (Wh)"] == pytest.approx(switched["Losses (Wh)"], rel=0.05)
+@pytest.mark.parametrize("site", SITES)
+def test_a_reference_site_lives_through_whole_cycles_within_its_window(site):
+    scenario = Scenario.open(f"site-{site}", {"lifetime.years": 0.01, "lifetime.end_soh": 0.4})
+    result, (low_v, high_v) = run(scenario), scenario.setpoint.band_v or [scenario.link.voltage_v] * 2
+    assert (result.summary["end_reason"], result.summary["bound_years"]) == ("load finished", None)
+    assert result.timeseries.link_voltage_v.between(0.99 * low_v, 1.01 * high_v).all()
+    assert result.modules.lowest_soc.mean() < 0.02 and result.modules.highest_soc.mean() > 0.98
+
+
+def test_an_end_soh_above_the_weakest_module_is_named():
+    worn = {"plant.module_soh": [0.9] * 24 + [0.65] + [0.9] * 19, "lifetime.years": 0.01}
+    words = "the weakest module (pack b, module 2) starts at an SoH of 0.650"
+    with pytest.raises(
+        InputError, match=f"{re.escape(words)}.*default.*set lifetime.end_soh well below 0.65"
+    ):
+        life(**worn, **{"lifetime.end_soh": None})
+    own = life(**worn)
+    assert own["life_years"] == 0 and own["notes"][0].startswith(words)
+    assert "little life" in life(**worn, **{"lifetime.end_soh": 0.64})["notes"][0]
+    assert life(**worn, **{"lifetime.end_soh": None, "control.end_soh": 0.5})["end_soh"] == 0.5
+
+
+@pytest.mark.parametrize("key", [{"plant.soh_range": [0.85, 0.85]}, {"plant.soh_samples": [0.85]}])
+def test_a_drawn_health_has_a_past_as_a_given_one_has(key):
+    stored = STORED | {"plant.ambient_c": 45, "lifetime.end_soh": 0.83}
+    assert life("fixed", **stored, **key)["years"] == life("fixed", **stored, **{"plant.soh": 0.85})["years"]
+
+
+def test_steering_gains_in_a_band_and_costs_nothing_where_no_module_is_retired():
+    def years(rule, controller, **changes):
+        return run(study("vehicle-modules", "partial", rule, 7, changes), controller).summary["years"]
+
+    assert years("worn-out", "mpc") > 1.2 * years("worn-out", "soc-only")
+    heavy = {"load.scale": 1.55}
+    assert years("duty", "mpc", **heavy) == pytest.approx(years("duty", "soc-only", **heavy), rel=0.02)
 
 
 @pytest.mark.parametrize("load", [{"cycle": "nedc", "scale": 6.0}, steps((50, 80), (9000, 0), (700, -30))])
@@ -142,7 +174,7 @@ def test_a_load_that_feeds_itself_is_not_recharged():
         ({"cells.sheet.chemistry": "nca"}, "no ageing model for nca cells; set it to nmc or lfp"),
         ({"events": [{"time_s": 1.0, "voltage_v": 500.0}]}, r"events: \[lifetime\] has none"),
         ({"setpoint.shares": [1.2, -0.2]}, "shares of 0 or more"),
-        ({"setpoint.band_v": [550.0, 650.0]}, "takes only a voltage_v"),
+        ({"setpoint.currents_a": [5.0, -5.0]}, "takes only a voltage_v above 0 or a band_v"),
         ({"load.at_limit": "ignore"}, "keeps all limits"),
         ({"control.max_soc": 0.7}, "charge_to_soc: outside the window"),
         ({"load.repeat": 2000}, "at most 366 days"),

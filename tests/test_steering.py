@@ -25,10 +25,13 @@ def cycled(site, *socs):
     return reached
 
 
-@pytest.mark.parametrize(("weight", "lowest", "highest"), [(0.0, 0.97, 1.03), (1.0, 0.6, 0.85)])
-def test_a_worn_module_is_cycled_less_deeply(weight, lowest, highest):
+@pytest.mark.parametrize(
+    ("control", "lowest", "highest"),
+    [({"health_weight": 0.0}, 0.97, 1.03), ({"end_soh": 0.8}, 0.4, 0.7), ({"end_soh": 0.3}, 0.97, 1.03)],
+)
+def test_a_worn_module_is_cycled_less_deeply_if_it_would_end_the_service(control, lowest, highest):
     plant = EVEN | {"module_soh": [0.85] + [0.9] * 43}
-    site = scenario(steps((1, 0)), link={"voltage_v": 600.0}, plant=plant, control={"health_weight": weight})
+    site = scenario(steps((1, 0)), link={"voltage_v": 600.0}, plant=plant, control=control)
     _, high, low = cycled(AveragedSite(site, error_scale=0), 0.3, 0.8, 0.3)
     assert lowest < (high - low)[0] / np.mean(high - low) < highest
 
@@ -38,7 +41,7 @@ def test_no_weight_makes_steering_strand_energy(voltage_v):
     def left(weight):
         changes = {"link.voltage_v": voltage_v, "control.health_weight": weight}
         site = AveragedSite(Scenario.open("second-life", changes), error_scale=0)
-        cycled(site, 0.0)
+        cycled(site, 0.5, 0.85, 0.0)
         return site.mean_soc()
 
     assert left(100.0) < left(0.0) + 0.003

@@ -34,7 +34,7 @@ _YEARS = (1e-4, 1000.0)  # the range in which the bound is sought
 
 def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> float | None:
     """None unless each duty asks for the same energy, and the recharge returns it."""
-    if not routine.full_soc or scenario.load.upkeep or scenario.load.pv or scenario.load.whole_cycle:
+    if not routine.full_soc or scenario.load.upkeep or scenario.load.pv:
         return None
     link_v = edges_v(scenario.setpoint.setpoint(), scenario)
     parts = np.vstack([step.parts for step in steps])
@@ -46,8 +46,9 @@ def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> 
     choices = _Choices(scenario, routine, seconds, np.append(power_w, [-routine.charge_w, 0.0]), link_v[1])
 
     years = _last_year(choices.spare_energy, _YEARS[1])
-    if (met_years := _last_year(choices.spare_capacity, years)) < years and not routine.stops:
-        return None  # from then on the load is curtailed
+    met_years = _last_year(choices.spare_capacity, years)
+    if not routine.stops and (met_years < years or years == 0):
+        return None  # the load is curtailed, so the energy served depends on the controller
     return met_years if met_years < _YEARS[1] else None
 
 

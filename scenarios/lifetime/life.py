@@ -217,6 +217,8 @@ class Life:
         ended = self.end_reason in ("worn out", "duty not met")
         notes = list(self._notes)
         drained_wh = totals["served_wh"] + totals["loss_wh"] - totals["charged_wh"]
+        if self.end_reason == "duty not met" and not self._duties:
+            notes.insert(0, "the battery cannot meet even the first duty; make the load smaller")
         if abs(drained_wh) > _UNCLOSED * max(totals["served_wh"], self.site.rated_wh):
             notes.append(
                 "the duty does not end at the SoC that it began with, so its repeats differ, and these "

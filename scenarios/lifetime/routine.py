@@ -44,6 +44,8 @@ class Routine:
             load = replace(load, duration_s=min(load.duration_s / 2, section.duration_s or math.inf))
         else:
             load = build_load(section, scenario.folder)
+        given = [each.end_soh for each in (lifetime, scenario.control) if "end_soh" in each.model_fields_set]
+        end_soh = max(given[0], LEAST_END_SOH) if given else lifetime.end_soh
         return cls(
             load,
             section.whole_cycle is not None,
@@ -52,29 +54,28 @@ class Routine:
             min(lifetime.charge_w or _CHARGE_C * float(layout.rated_wh.sum()), rating_w),
             lifetime.every_s,
             lifetime.years,
-            lifetime.end_soh,
-            (*_check_end_soh(scenario, lifetime, layout), *load.notes, *_left_out(scenario, layout)),
+            end_soh,
+            (
+                *_check_end_soh(scenario, layout, end_soh, not given),
+                *load.notes,
+                *_left_out(scenario, layout),
+            ),
         )
 
 
-def _check_end_soh(scenario: Scenario, lifetime: Lifetime, layout: Layout) -> Iterator[str]:
+def _check_end_soh(scenario: Scenario, layout: Layout, end_soh: float, is_default: bool) -> Iterator[str]:
     """A default that leaves no life is an error. One's own value that does so, or nearly, gets a note."""
-    soh, end_soh = scenario.plant.draw(layout)[0]["soh"], lifetime.end_soh
+    soh = scenario.plant.draw(layout)[0]["soh"]
     (pack, number), lowest = module_places(scenario)[soh.argmin()], float(soh.min())
     weakest = f"the weakest module (pack {pack}, module {number}) starts at an SoH of {lowest:.3f}"
-    remedy = f"set lifetime.end_soh below {math.floor(1000 * lowest) / 1000:g}"
+    remedy = f"set lifetime.end_soh well below {lowest:.2f}"
     if lowest <= LEAST_END_SOH:
         remedy = f"lifetime.end_soh is {LEAST_END_SOH:g} at the least, so give that module more health"
-    if lowest > end_soh + _NEARLY_WORN_SOH:
-        return
-    if lowest > end_soh:
-        yield f"{weakest}, so it soon reaches lifetime.end_soh ({end_soh:g}); lower that to keep it in service"
-    elif "end_soh" in lifetime.model_fields_set:
-        yield f"{weakest}, so by lifetime.end_soh ({end_soh:g}) it is worn out already; {remedy}"
-    else:
-        raise InputError(
-            f"{weakest}, so by the default end_soh ({end_soh:g}) it is worn out already; {remedy}"
-        )
+    if lowest <= end_soh and is_default:
+        raise InputError(f"{weakest}, so the default end_soh of {end_soh:g} leaves it no life; {remedy}")
+    if lowest <= end_soh + _NEARLY_WORN_SOH:
+        left = "no" if lowest <= end_soh else "little"
+        yield f"{weakest}, so an end_soh of {end_soh:g} leaves it {left} life; {remedy}"
 
 
 def _left_out(scenario: Scenario, layout: Layout) -> Iterator[str]:
@@ -95,7 +96,7 @@ def _refusals(scenario: Scenario, controller: str) -> Iterator[str]:
         yield "events: [lifetime] has none; remove them"
     is_off = not asked.enabled or asked.voltage_v == 0
     if is_off or asked.currents_a or min(asked.shares or [0]) < 0:
-        yield "setpoint: [lifetime] takes a voltage_v above 0 or a band_v, and shares of 0 or more; remove the rest"
+        yield "setpoint: [lifetime] takes only a voltage_v above 0 or a band_v, and shares of 0 or more"
     if scenario.load.at_limit == "ignore":
         yield 'load.at_limit: [lifetime] keeps all limits; use "stop" or "curtail"'
     full_soc = (scenario.lifetime or Lifetime()).charge_to_soc

@@ -5,7 +5,7 @@ Sparing a module puts off the first. It brings the second a little nearer, since
 and wear grows faster than depth. So H compares the health that can still be lost before each:
 
     before the weakest is retired     its SoH - end_soh
-    before the load is not met        the site's SoH × the SoC that its deepest recent discharge left
+    before the load is not met        the site's SoH times the SoC that its deepest recent discharge left
 
 It spares the weakest while the first is the smaller. Otherwise all modules share the work alike.
 """
