@@ -72,6 +72,10 @@ class AveragedSite:
         modules["moved_as"] = modules["square_a2s"] = self.packs["given_as"] = self.time_s = 0.0
         self._trace = [(0.0, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy())]
 
+    def skip(self, seconds: float) -> None:
+        """Tell H of time that has passed without being simulated."""
+        self._targets.site["periods"] += round(seconds / self.layout.site.control.period_s)
+
     def balance(self) -> None:
         """What a conventional pack's balancer does over the weeks, here at once and without loss."""
         sums, capacity_wh = self.layout.pack_sums, self.capacity_wh()

@@ -196,6 +196,7 @@ class Life:
         self._age(repeats * duty.doses)
         self._wear.add(repeats * duty.doses)
         self._time_s += repeats * duty.duration_s
+        self.site.skip(repeats * duty.duration_s)
         self._duties += repeats
         for name in _TOTALS:
             self._totals[name] += repeats * duty.totals[name]

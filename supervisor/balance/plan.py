@@ -14,7 +14,7 @@ from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
 from .records import FREE_PACE, Groups, Targets
 from .sharing import hold_shares
 from .steering import steer
-from .wear import follow_site_wear, set_sparing
+from .wear import follow_site_wear, heat_weight, set_sparing
 
 _MOST_SPARE = 1.5  # the most by which steering counts on a module to outrun its pack's mean, as a share
 _PACK_SPARE = 0.2  # and on a pack to outrun the site's
@@ -76,7 +76,7 @@ def plan_pack(
     moved_soc = own.share_a * seconds * soc_per_as
     own.spare = max(all_v / down_v - 1.0, 0.0)
     set_sparing(members, groups.packs[index], targets.site[0])
-    steer(members, weights, moved_soc)
+    steer(members, weights, heat_weight(targets.site[0], weights), moved_soc)
     for way in range(2):  # within a pack, heat is moved in time and by the offsets, and not by the pace
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
@@ -213,6 +213,6 @@ def plan_site(
     moved_soc = load_a * seconds * soc_per_as
     soc_per_s = max(targets.site[0].typical_a * soc_per_as, _LEAST_C / 3600.0)
     follow_site_wear(groups.packs, targets.site[0], weights, moved_soc)
-    steer(groups.packs, weights, moved_soc)
+    steer(groups.packs, weights, heat_weight(targets.site[0], weights), moved_soc)
     for way in range(2):
         set_paces(groups.packs, weights, way, 4.0 * abs(moved_soc), soc_per_s, weights.temperature)

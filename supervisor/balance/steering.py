@@ -25,7 +25,7 @@ _BISECTIONS = 20
 
 
 @kernel
-def steer(members: Records, weights: Record, moved_soc: float) -> None:
+def steer(members: Records, weights: Record, heat_weight: float, moved_soc: float) -> None:
     """Move a group's offsets as its mean SoC falls by `moved_soc`, which is negative on charge."""
     soc = temperature_c = lowest = highest = 0.0
     for member in members:
@@ -33,7 +33,7 @@ def steer(members: Records, weights: Record, moved_soc: float) -> None:
         temperature_c += member.portion * member.temperature_c
     for member in members:
         member.restraint = weights.health * member.sparing
-        member.restraint += weights.temperature * (member.temperature_c - temperature_c) / _WARMTH_C
+        member.restraint += heat_weight * (member.temperature_c - temperature_c) / _WARMTH_C
         lowest = min(lowest, member.restraint - member.spare[DISCHARGE] - member.spare[CHARGE])
         highest = max(highest, member.restraint + _MOST_AHEAD)
     left, room = max(soc_left(soc, weights, DISCHARGE), 0.0), max(soc_left(soc, weights, CHARGE), 0.0)

@@ -22,6 +22,7 @@ _NEAR_SOH = 0.03
 _SURE_SOH = 0.02  # a difference of health counts half if its standard deviation is this large
 _ONSET_SOH = 0.05  # sparing sets in over this much health, so that it does not come and go with each cycle
 _FORGETTING = 0.05  # the SoC left by a discharge counts as this much more for each capacity moved since
+_LEARNING_S = 7 * 86_400.0  # a daily load is known after this long
 
 
 @kernel
@@ -37,6 +38,14 @@ def follow_site_wear(packs: Records, site: Record, weights: Record, moved_soc: f
     site.unused_soc = min(site.unused_soc + _FORGETTING * abs(moved_soc), left)
     sooner_soh = soh * site.unused_soc - (site.weakest_soh - weights.end_soh)
     site.sparing = min(max(sooner_soh / _ONSET_SOH, 0.0), 1.0)
+
+
+@kernel
+def heat_weight(site: Record, weights: Record) -> float:
+    """Holding back a warm module has the same cost as sparing a worn one, so it is done on the same terms.
+    Until the load is known, it is all the steering that there is."""
+    is_learning = site.periods * weights.period_s < _LEARNING_S
+    return weights.temperature * (1.0 if is_learning else site.sparing)
 
 
 @kernel
