@@ -10,7 +10,7 @@ from multipack.scenarios.lifetime.bound import bound_years
 from multipack.scenarios.lifetime.duty import Step
 from multipack.scenarios.lifetime.routine import Routine
 
-DUTY_WH = 3000.0
+DUTY_WH = 5000.0  # two thirds of what they hold when new
 
 
 def site(lifetime, at_limit="stop", **plant):
@@ -49,8 +49,8 @@ def test_no_steady_split_between_two_modules_outlasts_it_and_the_best_comes_near
         wanted_wh += np.maximum(wanted_wh - soh * given_wh[-1], 0)[:, ::-1]
         low = np.interp(wanted_wh / soh, given_wh, socs)
         stress = MODELS["nmc"].cycle(low, np.ones(low.shape), np.ones(1))[0]
-        dose += 5 * alive[:, None] * stress**2 * (1 - low) * soh
-        soh, days = 1 - study.plant.ageing_rates(layout) * np.sqrt(dose), days + 5 * alive
+        dose += 2 * alive[:, None] * stress**2 * (1 - low) * soh
+        soh, days = 1 - study.plant.ageing_rates(layout) * np.sqrt(dose), days + 2 * alive
     assert 0.99 < bound(study) * 365.25 / days.max() < (1.03 if end_soh == 0.8 else 1.2)
 
 

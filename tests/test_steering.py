@@ -37,14 +37,15 @@ def test_a_worn_module_is_cycled_less_deeply_if_it_would_end_the_service(control
 
 
 @pytest.mark.parametrize("voltage_v", [500.0, 600.0, 720.0])
-def test_no_weight_makes_steering_strand_energy(voltage_v):
+@pytest.mark.parametrize(("before", "stranded"), [((), 0.003), ((0.5, 0.85), 0.005)])
+def test_no_weight_makes_steering_strand_energy(voltage_v, before, stranded):
     def left(weight):
         changes = {"link.voltage_v": voltage_v, "control.health_weight": weight}
         site = AveragedSite(Scenario.open("second-life", changes), error_scale=0)
-        cycled(site, 0.5, 0.85, 0.0)
+        cycled(site, *before, 0.0)
         return site.mean_soc()
 
-    assert left(100.0) < left(0.0) + 0.003
+    assert left(100.0) < left(0.0) + stranded
 
 
 def test_health_that_is_not_yet_known_steers_nothing():

@@ -21,6 +21,7 @@ from .records import MODULE, PACK, SITE, SOC, SOH, TOTALS, Averaged
 # The standard deviations of the estimates' errors: in SoC, in SoH, in K, and as a share of the resistance.
 _LASTING_STD = (0.005, 0.005, 0.5, 0.05)  # a module keeps this error for life,
 _PASSING_STD = (0.01, 0.005, 0.1, 0.02)  # and this one is drawn afresh for each duty
+_LEAST_SOC_STD = 0.005  # the estimator never claims to be much surer, and H's level depends on that claim
 _NEAR_END_SOC = 4 * STEP_SOC  # H corrects over a quarter of the SoC that is left, which is then under a step
 
 
@@ -47,7 +48,7 @@ class AveragedSite:
         self._lasting = self._error_std[0] * self._random.standard_normal((4, len(layout.modules)))
         self._known, self._health = SiteEstimator(layout).model, Health.of(layout)
         self._known.estimates["covariance"][:, SCALE, SCALE] = np.sum(self._error_std[:, SOH] ** 2)
-        self._known.outlook["soc_std"] = np.sqrt(np.sum(self._error_std[:, SOC] ** 2))
+        self._known.outlook["soc_std"] = max(np.hypot(*self._error_std[:, SOC, 0]), _LEAST_SOC_STD)
         self._limits, self._groups, self._targets = (
             OperatingLimits(layout),
             Groups.of(layout),
@@ -84,13 +85,17 @@ class AveragedSite:
 
     def carry(self, step: Step) -> None:
         """Toward the end of the SoC window H corrects ever faster, so there it plans for each part."""
-        soc, totals = self.mean_soc(), self.totals
-        is_charge = step.current_a + step.power_w / self.voltage_v < 0
-        left = totals["max_soc"] - soc if is_charge else soc - totals["min_soc"]
-        for piece in step.split() if left < _NEAR_END_SOC and not self._fixed else (step,):
+        for piece in step.split() if self._is_near_end(step) else (step,):
             self._carry(piece)
         self.time_s += step.duration_s
         self._trace.append((self.time_s, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy()))
+
+    def _is_near_end(self, step: Step) -> bool:
+        if self._fixed or len(step.parts) == 1:
+            return False
+        soc, control = self.mean_soc(), self.layout.site.control
+        is_charge = step.current_a + step.power_w / self.voltage_v < 0
+        return (control.max_soc - soc if is_charge else soc - control.min_soc) < _NEAR_END_SOC
 
     def _carry(self, step: Step) -> None:
         hardware, plant, model, request = self._hardware, self._plant, self._known, self._request

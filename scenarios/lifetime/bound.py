@@ -107,9 +107,8 @@ class _Choices:
         if not (left >= 0).any(axis=(0, 1)).all():
             return -1.0
         energy = np.where(left >= 0, energy, -np.inf)
-        least = minimize_scalar(
-            lambda price: _best(energy + price * above), bounds=(-20, 20), method="bounded"
-        )
+        # The multiplier can be huge: a mean SoC of 1 allows no module any other.
+        least = minimize_scalar(lambda x: _best(energy + math.sinh(x) * above), bounds=(-20, 20))
         return float(least.fun) - 1  # type: ignore
 
     def spare_capacity(self, years: float) -> float:
