@@ -26,7 +26,7 @@ from multipack.scenarios.runner import ClosedLoop
 from .common import print_table
 from .sites import SITES, site_scenario
 
-DUTIES = 24  # by then each LFP module has been calibrated, and H has seen that the load leaves charge unused
+DUTIES = 24  # by then H knows the health of LFP modules too, and that the load leaves charge unused
 DEPTH, LOSSES = 0.42, 0.028  # the duty's share of the energy, and what the recharge adds for losses
 FILL, EMPTY, DISCHARGE, RECHARGE, DRAIN = 0, 1, -3, -2, -1  # places among the legs of the load
 Figures = dict[str, Any]

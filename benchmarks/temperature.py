@@ -40,7 +40,7 @@ def discharge(
 ) -> list[float]:
     """The spread's mean and its peak, the hottest module, the energy, the switching and the link's error."""
     control = {"period_s": 1.0, "temperature_weight": weight}
-    load, plant = {"steps": steps, "preview": True, "at_limit": "stop"}, {**PLANT, "seed": seed}
+    load, plant = {"steps": steps, "at_limit": "stop"}, {**PLANT, "seed": seed}
     result = run(scenario(voltage_v=voltage_v, load=load, plant=plant, control=control, shares=False))
     summary, temperature_c = result.summary, result.modules.groupby("time_s").temperature_c
     if summary["end_reason"] != "empty":
