@@ -27,7 +27,7 @@ from .duty import CURRENT, POWER, SECONDS, Step
 from .routine import Routine
 from .wear import Wear
 
-_POINTS = 17  # on the grids of a module's highest SoC and of its depth; twice as many move the bound by 0.3 %
+_POINTS = 17  # on the grids of the highest SoC and of the depth; twice as many raise the bound by up to 1 %
 _MEAN_AT = 4 / 9  # of a life: where a fade that goes as the root of time has its mean
 _YEARS = (1e-4, 1000.0)  # the range in which the bound is sought
 
