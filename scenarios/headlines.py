@@ -10,6 +10,7 @@ from .quantities import duration, energy_unit, power_unit
 HEADLINES = (
     ("end_reason", "End", "{}"),
     ("life_years", "Life", "{:.2f} years"),
+    ("bound_years", "Bound on that life", "{:.2f} years"),
     ("duration_s", "Duration", "{} s"),
     ("served_wh", "Energy served", "{} Wh"),
     ("unserved_wh", "Energy not served", "{} Wh"),

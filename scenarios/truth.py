@@ -123,10 +123,8 @@ class Lifetime(Section):
     years: Annotated[Positive, Field(le=100)] = 10.0
     every_s: Annotated[Positive, Field(le=366 * 86_400)] = 86_400.0  # or at once, after a longer duty
     charge_w: Positive | None = None  # a quarter of the data sheet's energy an hour, if left out
-    charge_to_soc: Fraction | None = None  # if left out, full; or none, for a load with PV or upkeep
-    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = (
-        0.7  # of the weakest module; see also `Control`
-    )
+    charge_to_soc: Fraction | None = None  # if left out, full; or none, for a load that charges
+    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = 0.7  # of the weakest module
     model: Literal["nmc", "lfp"] | None = None  # that of each cell's chemistry, if left out
     calendar_scale: Annotated[NonNegative, Field(le=100)] = 1.0
     cycle_scale: Annotated[NonNegative, Field(le=100)] = 1.0

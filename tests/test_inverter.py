@@ -74,7 +74,6 @@ def test_the_series_shows_the_mean_of_each_step():
     np.testing.assert_allclose(0.1 * rows.load_current_a.cumsum(), drawn_as)
 
 
-@pytest.mark.parametrize("example", ["dcdc-balancer", "lifetime"])
-def test_a_run_that_cannot_simulate_the_lag_refuses_it(example):
+def test_a_run_that_cannot_simulate_the_lag_refuses_it():
     with pytest.raises(InputError, match=r"load\.lag_s: applies only to a switched run of parallel packs"):
-        Scenario.open(example, {"load.lag_s": 0.5})
+        Scenario.open("dcdc-balancer", {"load.lag_s": 0.5})

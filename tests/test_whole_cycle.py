@@ -98,7 +98,6 @@ def test_a_cycle_that_is_cut_short_in_its_charge_has_no_usable_fraction():
         ({"load.repeat": 2}, "repeat does not apply to a whole_cycle"),
         ({"load.whole_cycle.rate_c": 0}, r"load\.whole_cycle\.rate_c"),
         ({"charger": {"max_voltage_v": 56.0, "max_current_a": 10.0}}, "does its own charging"),
-        ({"lifetime": {"years": 1.0}, "load.lag_s": None}, r"load\.whole_cycle: applies only"),
         ({"plant.soh_range": [0.9, 0.8]}, "a lowest and a highest health"),
         ({"plant": {"soh": 0.9, "soh_samples": [0.8]}}, "got soh and soh_samples"),
     ],

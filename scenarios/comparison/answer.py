@@ -14,7 +14,7 @@ FIXED, IDEAL = "fixed", "ideal"
 _TITLES = {"mpc": "the MPC", "threshold": "the threshold rule", "soc-only": "SoC-only balancing"}
 _SAME = 0.005  # a smaller relative difference is within what another seed would change
 _CHARGED = ("full", "charged", "charge stopped")  # end reasons
-_NOT_COMPARED = ("usable_fraction", "limit_violations", "real_time_factor")
+_NOT_COMPARED = ("usable_fraction", "bound_years", "limit_violations", "real_time_factor")
 _HEALTH_KEYS = {"soh", "soh_range", "soh_samples", "module_soh", "capacity_spread", "packs"}
 
 
@@ -146,11 +146,13 @@ class Comparison:
             for other, result in list(self.results.items())[1:]:
                 rival = result.summary
                 with_it = "A fixed pack" if other == FIXED else f"With {_TITLES[other]} it"
-                both_ended = own["life_years"] is not None and rival["life_years"]
-                gain = f", so {title} gives {own['years'] / rival['years'] - 1:+.1%}" if both_ended else ""
+                gain = ""
+                if own["life_years"] is not None and rival["life_years"] and rival["served_wh"]:
+                    # Years alone would favour a battery that serves less of each duty.
+                    gain = f", so {title} serves {_against(own['served_wh'], rival['served_wh'])} that"
                 yield f"{with_it} {_lasts(rival)}{gain}."
             if self.bound_years:
-                yield f"If all modules wore out together, it would last {self.bound_years:.2f} years."
+                yield f"The bound, at which all modules wear out together, is {self.bound_years:.2f} years."
 
     def _service(self, name: str) -> Iterator[str]:
         """What the scenario's own load got."""
@@ -203,4 +205,4 @@ def _lasts(summary: Mapping[str, Any]) -> str:
     if summary["life_years"] is None:
         health = f"its weakest module at {summary['lowest_soh']:.1%} SoH"
         return f"is still in service after {duration(summary['duration_s'])}, {health}"
-    return f"lasts {duration(summary['duration_s'])}"
+    return f"lasts {duration(summary['duration_s'])} and serves {energy(summary['served_wh'])}"

@@ -34,7 +34,7 @@ _YEARS = (1e-4, 1000.0)  # the range in which the bound is sought
 
 def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> float | None:
     """None unless each duty asks for the same energy, and the recharge returns it."""
-    if not routine.full_soc or scenario.load.upkeep or scenario.load.pv:
+    if not routine.full_soc or scenario.load.recharges:
         return None
     link_v = edges_v(scenario.setpoint.setpoint(), scenario)
     parts = np.vstack([step.parts for step in steps])

@@ -17,6 +17,7 @@ from ...models.kernel import Floats
 from ...supervisor.messages import Event
 from ..result import SUMMARY_FORMAT, Result
 from ..rewire import rewired
+from ..run_data import Context
 from ..scenario import ControllerName, Scenario
 from ..series import Series, Snapshots, module_places
 from ..truth import Lifetime
@@ -216,12 +217,12 @@ class Life:
         self._age(np.zeros((4, 1)))  # an interrupt may have come while a leap was being tried
         circuits, totals, routine = self.site.circuits, self._totals, self._routine
         ended = self.end_reason in ("worn out", "duty not met")
-        notes = list(self._notes)
+        cautions = list(routine.cautions)
         drained_wh = totals["served_wh"] + totals["loss_wh"] - totals["charged_wh"]
         if self.end_reason == "duty not met" and not self._duties:
-            notes.insert(0, "the battery cannot meet even the first duty; make the load smaller")
+            cautions.append("the battery cannot meet even the first duty; make the load smaller")
         if abs(drained_wh) > _UNCLOSED * max(totals["served_wh"], self.site.rated_wh):
-            notes.append(
+            cautions.append(
                 "the duty does not end at the SoC that it began with, so its repeats differ, and these "
                 "figures are rough; set lifetime.charge_to_soc, or balance the load"
             )
@@ -254,6 +255,8 @@ class Life:
             "switches_per_module_s": None,
             "limit_violations": None,
             "real_time_factor": self._time_s / seconds,
-            "notes": [*notes, *assumed_limits(self._scenario)],
+            "notes": [*cautions, *self._notes, *assumed_limits(self._scenario)],
         }
-        return Result(summary, self._record, [])
+        return Result(
+            summary, self._record, [], Context(load_notes=routine.load.notes, cautions=tuple(cautions))
+        )

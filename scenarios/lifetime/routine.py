@@ -29,6 +29,7 @@ class Routine:
     every_s: float
     years: float
     end_soh: float
+    cautions: tuple[str, ...]  # notes that need attention
     notes: tuple[str, ...]
 
     @classmethod
@@ -36,7 +37,7 @@ class Routine:
         for refusal in _refusals(scenario, controller):
             raise InputError(refusal)
         lifetime, section, layout = scenario.lifetime or Lifetime(), scenario.load, Layout(scenario)
-        full_soc = 0.0 if section.upkeep or section.pv else scenario.control.max_soc
+        full_soc = 0.0 if section.recharges else scenario.control.max_soc
         link_v = asked_v(scenario.setpoint.setpoint(), scenario, scenario.link.voltage_v)
         rating_w = link_v * float(layout.packs["max_charge_a"].sum())
         if section.whole_cycle:
@@ -55,11 +56,8 @@ class Routine:
             lifetime.every_s,
             lifetime.years,
             end_soh,
-            (
-                *_check_end_soh(scenario, layout, end_soh, not given),
-                *load.notes,
-                *_left_out(scenario, layout),
-            ),
+            tuple(_check_end_soh(scenario, layout, end_soh, not given)),
+            (*load.notes, *_left_out(scenario, layout)),
         )
 
 

@@ -193,6 +193,11 @@ class LoadSection(Source):
         return self
 
     @property
+    def recharges(self) -> bool:
+        """Whether the load itself keeps the battery charged."""
+        return bool(self.upkeep or self.pv or self.peak_shaving)
+
+    @property
     def files(self) -> tuple[str, ...]:
         """All that the load reads."""
         return tuple(source.file for source in (self, self.pv) if source and source.file is not None)
