@@ -207,7 +207,7 @@ def test_compare_writes_the_three_files_for_each_controller(tmp_path):
         assert (rows.time_s.iloc[-1], rows.lowest_soh.iloc[-1]) == pytest.approx(
             (summary["duration_s"], 0.96)
         )
-        assert "Time (years)" in (tmp_path / name / "report.html").read_text(encoding="utf-8")
+        assert "Time (days)" in (tmp_path / name / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_sweep_over_seeds_gives_each_ones_own_life(tmp_path):

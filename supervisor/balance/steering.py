@@ -13,9 +13,9 @@ from ..request import CHARGE, DISCHARGE
 from .pace import soc_left
 from .records import LAST_SOC
 
-# At a weight of 1, each kelvin holds a member back by about 3 % of what is to go. Between 2 and 5 %, life
+# At a weight of 1, each kelvin holds a member back by about 3.5 % of what is to go. Between 2 and 5 %, life
 # differs by about 1 %.
-_WARMTH_C = 30.0
+_WARMTH_C = 29.0
 # By direction, the share of its spare pace that a member counts on for catching up. The rest is for errors of
 # SoC. What fails to catch up on discharge is lost to the load, whereas a charge only takes longer.
 _CAUTION = (0.8, 0.9)
