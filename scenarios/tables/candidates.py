@@ -38,7 +38,7 @@ def find_candidates(header: Header, options: TableOptions, source: str) -> dict[
     found: dict[str, list[Candidate]] = {}
     for index, title in enumerate(header.titles):
         known, cell = meanings(title), header.first[index] if index < len(header.first) else ""
-        if not known and is_date(cell):
+        if "time" not in known and not any(each.unit for each in known.values()) and is_date(cell):
             known, title = {"time": Meaning(WEAK)}, title or f"column {index + 1}"
         for quantity, meaning in known.items():
             if quantity not in options.columns and index not in taken:

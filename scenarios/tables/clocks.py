@@ -16,9 +16,10 @@ _CLOCK = re.compile(
 _PART = re.compile(rf"({_DECIMAL}) ?([a-z]+)[ ,t]*")
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(\d{8}(?=[t :]|$)|\d{1,4}[-/.年]\d\d?[-/.月]\d{1,4}日?"
+    r"(\d{8}(?=[t :]|$)|20\d\d[01]\d[0-3]\d(?=[0-2]\d(?:[0-5]\d){1,2}$)"
+    r"|\d{1,4}[-/.年]\d\d?[-/.月]\d{1,4}日?"
     r"|\d\d?(?:st|nd|rd|th)?[-/. ]*[^\W\d]{3,9}[-/., ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? \d{4}"
-    r"|\d{4}-[a-z]{3}-\d\d)(?:(?:[t_]|,? +|(?<=\d{8}):)(.*))?"
+    r"|\d{4}-[a-z]{3}-\d\d)(?:(?:[t_]|,? +|(?<=\d{8}):?)(.*))?"
 )
 _MONTHS = {
     name: number
@@ -32,12 +33,15 @@ _MONTHS = {
 
 def tidy(cell: str) -> str:
     """A cell in the form that the functions below expect."""
-    return " ".join(cell.lower().split()).strip("'\"=").removeprefix(":")[:80]
+    cell = " ".join(cell.lower().split()).strip("'\"=").removeprefix(":")[:80]
+    if cell.endswith(("s", "w")):  # A meter's P1 port writes 240513100000S, with S for summer time.
+        return re.sub(r"^(\d\d[01]\d[0-3]\d)(\d{6})[sw]$", r"20\1 \2", cell)
+    return re.sub(r"(^| )(\d\d?) ?(?=[ap]\.?m\.?$)", r"\1\2:00 ", cell) if "m" in cell[-2:] else cell
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell as it stands in a file is a date, and no plain number."""
-    return not cell.strip().isdigit() and split_date(tidy(cell).partition(" - ")[0]) is not None
+    return not cell.strip().isdigit() and split_date(re.split(" (?:-|to|bis) ", tidy(cell))[0]) is not None
 
 
 def is_short_clock(cell: str) -> bool:

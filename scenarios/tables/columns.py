@@ -1,6 +1,6 @@
 """Choosing among the columns that may hold a quantity, and reading them in its canonical unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,12 @@ AT_A_METER = ("intake", "export", "home", "solar", "grid")
 _LOADS = ("current", "power", "energy", "speed")  # Every other candidate for one of these is named.
 # The flows that are the two directions of one quantity. The first is positive on discharge.
 _PAIRS = (("discharge", "charge"), ("intake", "export"), ("home", "export"), (None, "export"))
+# The flows of the phases and circuits that may be listed beside a whole.
+_PARTS: dict[str | None, tuple[str | None, ...]] = {
+    "grid": (None, "grid", "intake", "export"),
+    "home": (None, "home"),
+    "intake": (None, "intake"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,9 @@ def read_parts(grid: Grid, quantity: str, columns: list[Candidate]) -> list[Part
         best = columns[0]
         rivals = [column for column in columns if _ties(quantity, best, column)]
         if len(rivals) > 1 and quantity not in ("temperature", "ah"):
-            terms = _terms(rivals)
-            if terms is None:
+            parts = _added_up(grid, quantity, rivals)
+            if parts is None:
                 raise rivalry(grid, {quantity: columns if quantity in _LOADS else rivals})
-            parts = [part for term in terms if (part := _read(grid, quantity, *term))]
         else:
             parts = [part] if (part := _read(grid, quantity, best, 1)) else []
         if not parts:
@@ -101,25 +106,36 @@ def _distinct(grid: Grid, columns: list[Candidate]) -> list[Candidate]:
 
 
 def _ties(quantity: str, best: Candidate, other: Candidate) -> bool:
-    """Among a site's powers, only one that is plainly titled as the power or the load stands out."""
-    at_site = quantity == "power" and (best.meaning.rank >= WEAK or best.meaning.flow in AT_A_METER)
-    return at_site or other.meaning.rank == best.meaning.rank
+    """A site's powers are rivals, unless one is plainly the power or the load, or is the whole of others."""
+    first, second = best.meaning, other.meaning
+    at_site = quantity == "power" and (first.rank >= WEAK or first.flow in AT_A_METER)
+    is_part = second.rank >= WEAK and not second.tariff and second.flow in _PARTS.get(first.flow, ())
+    return second.rank == first.rank or (at_site and not is_part)
 
 
-def _terms(columns: list[Candidate]) -> list[tuple[Candidate, int]] | None:
+def _added_up(grid: Grid, quantity: str, columns: list[Candidate]) -> list[Part] | None:
     """The columns with their signs, if they are the directions and tariffs of one meter."""
     flows = {column.meaning.flow for column in columns}
     pair = next((pair for pair in _PAIRS if flows <= set(pair)), None)
     if pair is None or len({column.meaning.meter for column in columns}) > 1:
         return None
-    terms = []
+    parts = []
     for flow, factor in zip(pair, (1, -1), strict=True):
         tariffs = [column for column in columns if column.meaning.flow == flow]
         totals = [column for column in tariffs if not column.meaning.tariff]
         if len(totals) > 1 or len({column.title for column in tariffs}) < len(tariffs):
             return None
-        terms += [(column, factor if len(flows) > 1 else 1) for column in totals or tariffs]
-    return terms
+        read = [part for each in totals or tariffs if (part := _read(grid, quantity, each, 1))]
+        for column in tariffs if totals and read else ():
+            whole = np.abs(read[0].values)
+            share = _read(grid, quantity, column, 1) if column.meaning.tariff else None
+            if share and np.any(np.abs(share.values) > whole + 0.05 * np.nanmax(whole)):
+                return None  # What is smaller than a tariff is no total.
+        for part in read:
+            # The title gives the direction, whichever sign the file writes it with.
+            negative = flow is not None and np.nanmax(part.values) <= 0 and np.nanmin(part.values) < 0
+            parts.append(replace(part, factor=-factor if negative else factor) if len(flows) > 1 else part)
+    return parts
 
 
 def _read(grid: Grid, quantity: str, column: Candidate, factor: int) -> Part | None:
@@ -137,8 +153,6 @@ def _read(grid: Grid, quantity: str, column: Candidate, factor: int) -> Part | N
             f"connected (or set {mend})"
         )
         return None
-    if factor < 0 and not column.named and np.nanmax(values) <= 0 and np.nanmin(values) < 0:
-        factor = 1  # The file has given its export or its charge a sign already.
     return Part(column, values, unit, factor)
 
 

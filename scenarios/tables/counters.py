@@ -14,6 +14,7 @@ from .titles import says_counter, words_of
 # `_LOW`, since loads switch on and off. A counter that has run for some days is above `_HIGH`.
 _LOW, _HIGH = 4, 100
 _LONG_RISE = 8  # rows that rise for each that falls: too many for a load
+_FAR = 10  # times another step: far beyond it
 _FALSE_STEP = 1000  # times the usual step: more than any load varies
 _IMPLAUSIBLE_W = 1e5  # A constant that would be a larger power may be a counter that stands still.
 
@@ -44,7 +45,8 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     title, values = part.column.title, values[~np.isnan(values)]
     values = -values if np.all(values <= 0) else values
     words = words_of(title)
-    said_interval = has_edge or not vocabulary.INTERVAL.isdisjoint(words)
+    titled_interval = not vocabulary.INTERVAL.isdisjoint(words)
+    said_interval = has_edge or titled_interval
     likely_counter = not vocabulary.LIKELY_COUNTER.isdisjoint(words)
     likely_interval = part.column.meaning.flow == "home" and not likely_counter
     steps = np.diff(values)
@@ -64,17 +66,24 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
         level = usual_height > _HIGH  # a net meter, or a very steady load
         if says_counter(title):
             return "counter" if level else "open"
-        return "open" if level and not said_interval else "interval"
+        doubtful = usual_height > _FALSE_STEP if has_edge else level
+        return "open" if doubtful and not titled_interval else "interval"
     if says_counter(title):
         return "counter"
     if (height > _HIGH or usual_height > _FALSE_STEP) and (rises > resets.sum() or not said_interval):
         return "counter"
-    if said_interval and not likely_counter:
+    long_rise = rises >= _LONG_RISE * max(resets.sum(), 1)
+    only_rises = rises > 1 and steps.min() >= 0
+    stands_high = only_rises and values[0] > _LONG_RISE * steps.max()
+    # Counters are listed by intervals too, so the titles of the times count for less than the values.
+    if not likely_counter and (titled_interval or (has_edge and not long_rise and not stands_high)):
         return "interval"
-    if rises >= _LONG_RISE * max(resets.sum(), 1) or (likely_counter and rises > 2 * resets.sum()):
+    if long_rise or (likely_counter and rises > 2 * resets.sum()):
         # Without a reset or a start at zero, a load may simply have grown. So may the sun's power.
-        from_zero = values[0] == 0 and part.column.meaning.flow != "solar"
+        solar = part.column.meaning.flow == "solar"
+        from_zero = values[0] == 0 and not solar
         sure = (likely_counter or resets.any() or from_zero) and not (likely_interval or said_interval)
+        sure |= only_rises and rises >= 3 * _LONG_RISE and (from_zero or stands_high) and not solar
         return "counter" if sure else "open"
     if usual_height > _HIGH:
         return "open"
@@ -88,6 +97,12 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
 
 def _resets(values: np.ndarray) -> np.ndarray:
     return (values[1:] < values[:-1] / 2) & (values[1:] >= 0) & (values[:-1] > 0)
+
+
+def _runs_both_ways(readings: np.ndarray) -> bool:
+    """Whether a counter falls as often as only a net meter does."""
+    steps = np.diff(readings)
+    return readings.min() < 0 or np.sum((steps < 0) & ~_resets(readings)) > np.sum(steps > 0) / _LONG_RISE + 1
 
 
 def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.ndarray:
@@ -104,10 +119,10 @@ def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.
     steps = np.diff(readings)
     resets = _resets(readings)
     largest = steps.max(initial=0)
-    if readings.min() < 0 or np.sum((steps < 0) & ~resets) > np.sum(steps > 0) / _LONG_RISE + 1:
-        resets[:] = False  # A net meter runs both ways.
+    if _runs_both_ways(readings):
+        resets[:] = False
     else:
-        resets |= steps < -10 * largest
+        resets |= steps < -_FAR * largest
     if resets.any():
         # What it shows after a reset was counted since. A new meter may start anywhere, and adds nothing.
         steps[resets] = np.where(readings[1:] <= 2 * largest, readings[1:], 0)[resets]
@@ -116,17 +131,35 @@ def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.
             f"{title!r} is reset {resets.sum()} times, first at {first}; what it counted between its last "
             "reading and a reset is not known, and is left out"
         )
-    rates = np.abs(steps) / np.diff(time_s[known])
-    if np.count_nonzero(rates) > 1:
-        at, second = int(rates.argmax()), np.sort(rates)[-2]
-        leap = f"{title!r} leaps by {steps[at] / 1000:g} kWh at {grid.place(rows[known[at + 1]])}"
-        if at and rates[at - 1] == 0 and rates[at] > 2 * second:
-            grid.notes.append(f"{leap}, after a standstill; if the counter was stuck, that peak is false")
-        elif rates[at] > _FALSE_STEP * second:
-            raise grid.error(None, part.column, f"{leap}; if the meter was replaced, split the file there")
+    steps[_leaps(grid, part, steps, time_s[known], rows[known])] = 0
+    if np.any(steps < 0):
+        first = grid.place(rows[known[(steps < 0).argmax() + 1]])
+        grid.notes.append(f"{title!r} runs backwards in {np.sum(steps < 0)} steps, first at {first}")
     energy = np.full(len(rows), np.nan)
     energy[known] = sign * np.concatenate([[0], np.cumsum(steps)])
     return energy
+
+
+def _leaps(grid: Grid, part: Part, steps: np.ndarray, time_s: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Note or refuse steps far above all but a few others. Gives those that the user has left out."""
+    rates_w = np.abs(steps) * 3600 / np.diff(time_s)
+    moving_w, false = np.sort(rates_w[rates_w > 0]), np.zeros(len(steps), dtype=bool)
+    if len(moving_w) < 2:
+        return false
+    high_w, stood = moving_w[-min(5, max(2, len(moving_w) // 2))], np.append(False, rates_w[:-1] == 0)
+    false = ~stood & (rates_w > high_w * np.where(rates_w > _IMPLAUSIBLE_W, 5 * _FAR, _FALSE_STEP))
+    at = int((false if false.any() else rates_w).argmax())
+    leap = f"{part.column.title!r} leaps by {steps[at] / 1000:g} kWh at {grid.place(rows[at + 1])}"
+    if false.any():
+        if not grid.options.skip_bad_rows:
+            mend = f"leave the leap out with {grid.options.spell('skip_bad_rows')}"
+            raise grid.error(None, part.column, f"{leap}; if the meter was replaced or misread, {mend}")
+        grid.notes.append(f"{leap}; left out {false.sum()} such steps")
+    elif stood[at] and rates_w[at] > 2 * moving_w[-2]:
+        grid.notes.append(f"{leap}, after a standstill; if the counter was stuck, that peak is false")
+    elif rates_w[at] > _FAR * high_w:
+        grid.notes.append(f"{leap}; if the meter was replaced or misread, that peak is false")
+    return false
 
 
 def _dropouts(readings: np.ndarray) -> np.ndarray:
@@ -136,9 +169,12 @@ def _dropouts(readings: np.ndarray) -> np.ndarray:
     moving = np.flatnonzero(steps)
     rises = steps[(steps > 0) & (readings[:-1] > 0)]
     typical = np.median(rises) if len(rises) else 0
-    for away, back in pairwise(moving) if _resets(readings).any() else ():
-        far = steps[away] < -10 * typical or (steps[away] > _FALSE_STEP * typical and steps[back] < 0)
-        if far and readings[back + 1] >= readings[away] and not lost[away]:
+    # A net meter's reading may really go far and come back.
+    far = (_FALSE_STEP if _runs_both_ways(readings) else _FAR) * typical
+    dips = far if not _resets(readings).any() else _FAR * typical
+    for away, back in pairwise(moving) if np.any(steps < -dips) else ():
+        is_off = steps[away] < -dips or (steps[back] < -far and readings[away] > 0)
+        if is_off and readings[back + 1] >= readings[away] and not lost[away]:
             lost[away + 1 : back + 1] = True
     if len(rises) and readings[0] == 0 and steps[moving[0]] > _HIGH * rises.max():
         lost[: moving[0] + 1] = True

@@ -116,6 +116,8 @@ def _hours(grid: Grid, column: Candidate) -> np.ndarray | None:
 
 def _may_be_date(grid: Grid, column: Candidate, cell: str) -> bool:
     """Eight digits are a date only under such a title, and beside another column of time."""
+    if cell.isdigit() and len(cell) > 8:
+        return not (column.meaning.unit or "time" in grid.options.units)
     return not cell.isdigit() or (column.meaning.rank == 3 and len(grid.candidates.get("calendar", [])) > 1)
 
 

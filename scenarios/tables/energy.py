@@ -29,13 +29,14 @@ def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Pa
     """From counters, from each interval's energy, or from its mean power."""
     rows = _single_rows(grid, timeline, parts)
     time_s = timeline.times.seconds[rows]
-    if len(rows) < 2 and timeline.lengths_s is None:
+    written_s = None if timeline.lengths_s is None else timeline.lengths_s[rows]
+    if len(rows) < 2 and written_s is None:
         raise grid.error(None, parts[0].column, "one row does not show how long its interval is; add more")
     if quantity == "energy" and is_counter(grid, parts, rows, median_step(time_s), timeline.edge is not None):
-        return _from_counters(grid, parts, rows, time_s)
+        return _from_counters(grid, parts, rows, time_s, written_s)
 
     edge = _edge(grid, timeline, time_s)
-    lengths_s = _lengths(time_s, edge, None if timeline.lengths_s is None else timeline.lengths_s[rows])
+    lengths_s = _lengths(time_s, edge, written_s)
     starts_s = time_s - lengths_s if edge == "end" else time_s
     values = total(parts, [part.values[rows] for part in parts])
     power_w = values * 3600 / lengths_s if quantity == "energy" else values
@@ -94,7 +95,13 @@ def _single_rows(grid: Grid, timeline: Timeline, parts: list[Part]) -> np.ndarra
     return np.delete(rows, repeats)
 
 
-def _from_counters(grid: Grid, parts: list[Part], rows: np.ndarray, time_s: np.ndarray) -> Intervals:
+def _from_counters(
+    grid: Grid, parts: list[Part], rows: np.ndarray, time_s: np.ndarray, written_s: np.ndarray | None
+) -> Intervals:
+    start_s = time_s[0]
+    if written_s is not None:
+        time_s = time_s + _lengths(time_s, "start", written_s)
+        grid.notes.append("each reading is taken as that at the end of its interval")
     parts = [part for part in parts if not np.isnan(part.values[rows]).all()]
     energies = [counted(grid, part, rows, time_s) for part in parts]
     refuse_standstill(grid, parts, energies)
@@ -113,6 +120,11 @@ def _from_counters(grid: Grid, parts: list[Part], rows: np.ndarray, time_s: np.n
         rows[kept],
         total(parts, bridged)[kept],
     )
+    first_wh = total(parts, [part.values[rows[:1]] for part in parts])[0]
+    if written_s is not None and abs(first_wh) <= np.abs(np.diff(energy_wh)).max(initial=0):
+        # The counter began at zero, so its first reading is the first interval's energy.
+        time_s, rows = np.append(start_s, time_s), np.append(rows[0], rows)
+        energy_wh = np.append(energy_wh[0] - first_wh, energy_wh)
     steps_s = np.diff(time_s)
     amount = f"{(energy_wh[-1] - energy_wh[0]) / 1000:g} kWh in {np.ptp(time_s) / 3600:g} h"
     grid.notes.append(f"{formula(parts)!r} is read as a counter, {amount}")

@@ -63,10 +63,11 @@ def interpret(grid: Grid) -> Table:
 
 def _read_quantities(grid: Grid, times: Times) -> dict[str, list[Part]]:
     found: dict[str, list[Part]] = {}
-    for quantity in quantities_of(grid):
+    quantities = quantities_of(grid, times)
+    for quantity in quantities:
         columns = [each for each in grid.candidates[quantity] if each.index != times.column.index]
         # A cycler counts energy up in either direction, so its log is no meter's even without a current.
-        is_cycler = times.epoch is None and "voltage" in grid.candidates
+        is_cycler = times.epoch is None and "voltage" in quantities
         if quantity == "energy" and (found or (is_cycler and quantity not in grid.options.columns)):
             continue
         # A fault in a column that the user may not even want is no reason to refuse the file.

@@ -41,7 +41,9 @@ def holds_numbers(column: str | np.ndarray) -> bool:
     if not isinstance(column, str):
         return True
     cells = [cell for cell in column[:4000].split("\n")[:20] if cell.strip().lower() not in MISSING]
-    plain = sum(is_number(cell) and not re.search(r"\d\.\d\d?\.\d", cell) for cell in cells)
+    plain = sum(
+        is_number(cell) and not re.search(r"(?i)\d\.\d\d?\.\d|\d ?[ap]\.?m\b", cell) for cell in cells
+    )
     return 2 * plain > len(cells)
 
 
@@ -87,9 +89,10 @@ def _decimal_mark(grid: Grid, column: Candidate, text: str) -> str:
     if len(proven) != 1:
         # Every mark stands before exactly three digits. If some cells have none, it may group thousands.
         everywhere = text.count(present[0]) > text.count("\n")
-        if present == ["."] and (everywhere or grid.separator != ";"):
+        whole = column.meaning.unit == "Wh"  # Meters seldom count thousandths of these.
+        if present == ["."] and (everywhere or grid.separator != ";") and not whole:
             return "."
-        if not (present == [","] and everywhere and grid.separator == ";"):
+        if whole or not (present == [","] and everywhere and grid.separator == ";"):
             at = text.index(present[0])
             row = text.count("\n", 0, at)
             cell = text.split("\n", row + 1)[row]

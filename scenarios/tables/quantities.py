@@ -6,24 +6,35 @@ from collections import Counter
 import numpy as np
 
 from ...models.errors import InputError
+from . import vocabulary
 from .candidates import Candidate, listed
 from .clocks import is_date
 from .columns import AT_A_METER, rivalry
 from .grid import Grid, time_along_rows
 from .header import impedance_column
-from .titles import WEAK, Meaning
+from .numbers import read_numbers
+from .signs import charge_ah
+from .times import Times
+from .titles import WEAK, Meaning, words_of
 
 _DEMANDS = ("current", "power", "speed")
+_MAINS_V = (100, 120, 208, 230, 277, 400, 480)
 # A row counts if it has a time and the first of these that the table holds.
 LEADING = (*_DEMANDS, "energy", "voltage", "frequency", "temperature")
 
 
-def quantities_of(grid: Grid) -> list[str]:
+def quantities_of(grid: Grid, times: Times) -> list[str]:
     """The quantities to read, without a doubtful demand where there is a sure one.
 
     An energy serves only where there is no other demand, or where the user names it.
     """
     present = [quantity for quantity in (*LEADING, "ah") if quantity in grid.candidates]
+    if _is_mains(grid, times):
+        present = [quantity for quantity in present if quantity not in ("current", "voltage")]
+        grid.notes.append(
+            f"left out current: {grid.candidates['current'][0].title!r} and its voltage look like those of "
+            f"the mains; if they are the battery's, set {grid.options.spell('columns.current', 'TITLE')}"
+        )
     best = {quantity: grid.candidates[quantity][0] for quantity in present if quantity in _DEMANDS}
     energies = grid.candidates.get("energy", [])
     if energies and energies[0].named:
@@ -45,11 +56,45 @@ def quantities_of(grid: Grid) -> list[str]:
     return [quantity for quantity in present if quantity not in doubtful]
 
 
+def _says_battery(title: str) -> bool:
+    return not vocabulary.BATTERY.isdisjoint(words_of(title))
+
+
+def _is_mains(grid: Grid, times: Times) -> bool:
+    """Whether the current is a meter's: unsigned, beside an energy, at a steady voltage of the mains."""
+    if not {"current", "voltage", "energy"} <= grid.candidates.keys() or "ah" in grid.candidates:
+        return False
+    columns = {name: grid.candidates[name][0] for name in ("current", "voltage", "energy")}
+    if columns["current"].named or any(_says_battery(column.title) for column in columns.values()):
+        return False
+    try:
+        table = np.array([times.seconds, *(read_numbers(grid, c, name)[0] for name, c in columns.items())])
+    except InputError:
+        return False
+    time_s, current, voltage, energy = table[:, ~np.isnan(table).any(axis=0) & (table[2] != 0)]
+    # A cycler counts its time and its energy from zero.
+    if len(time_s) == 0 or current.min() < 0 or (times.epoch is None and energy[0] == 0):
+        return False
+    low_v, high_v = np.quantile(voltage, (0.05, 0.95))
+    if not any(0.88 * mains_v < low_v and high_v < 1.12 * mains_v for mains_v in _MAINS_V):
+        return False
+    # Both sag under a current, but only a battery's voltage follows the charge that has passed.
+    charge = charge_ah(time_s, current)
+    terms = np.column_stack([np.ones_like(charge), current, charge])
+    fit = np.linalg.lstsq(terms, voltage)[0]
+    return len(time_s) < 5 or abs(fit[2]) * np.ptp(charge) < 6 * np.std(voltage - terms @ fit) + 1e-3
+
+
 def _name_energies(grid: Grid, energies: list[Candidate], quantity: str, demand: Candidate) -> None:
-    """A cycler's energies only repeat its current. A meter's are rivals of the demand beside them."""
+    """Name the energies that are passed over. A meter's do not yield to PV or to the meter's own amps."""
     flows = {column.meaning.flow for column in energies}
-    doubtful = demand.meaning.rank >= WEAK or demand.meaning.flow in AT_A_METER
-    if doubtful and flows.intersection(AT_A_METER) and demand.meaning.flow not in flows:
+    if quantity == "current":
+        metered = not flows.isdisjoint(("intake", "export", "grid"))
+        doubtful = metered and demand.meaning.rank >= WEAK and not _says_battery(demand.title)
+    else:
+        metered = not flows.isdisjoint(("intake", "home", "grid"))
+        doubtful = metered and demand.meaning.flow in ("solar", "export")
+    if doubtful and demand.meaning.flow not in flows:
         raise rivalry(grid, {quantity: grid.candidates[quantity], "energy": energies})
     if quantity == "power" or flows.intersection(AT_A_METER) or energies[0].meaning.unit == "kWh":
         titles, mend = (

@@ -23,13 +23,18 @@ def side_by_side(
     roles = [role(title) for title in header.titles]
     found = find_candidates(header, TableOptions(), source)
     value = _column_of_values(header, options, roles, found)
-    if value is None:
+    worded = [at for at, cell in enumerate(header.first[: len(roles)]) if cell.strip()[:1].isalpha()]
+    if value is None or (set(_LABELS).isdisjoint(roles) and not worded):
         return header, rows
     width, titled = len(roles), roles[value] != "value"
     clocks = [column.index for column in (*found.get("time", []), *found.get("calendar", []))]
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in islice(rows, MAX_ROWS + 1)]
     records = [row for row in padded if any(c.isdigit() for index in clocks for c in row[1][index][:12])]
-    if not records:
+    # Values without a sign take their direction from a column of imports and exports, whatever its title.
+    unsigned = not any("-" in cells[value][:2] for _, cells in records)
+    directions = [at for at in worded if unsigned and _are_directions({c[at].strip() for _, c in records})]
+    roles = [each or ("kind" if at in directions else None) for at, each in enumerate(roles)]
+    if not records or set(_LABELS).isdisjoint(roles):
         return header, padded
     varying = [
         at for at, each in enumerate(roles) if each in _LABELS and len({c[at] for _, c in records}) > 1
@@ -44,7 +49,7 @@ def side_by_side(
         return replace(header, titles=titles), padded
     # A kind such as "estimated" or "discharge" is a remark on the rows of one series.
     is_state = any(unit_in("power", name).flow == "discharge" for name in series)
-    remarks = titled and all(roles[at] == "kind" for at in varying) and not _are_flows(series)
+    remarks = titled and all(roles[at] == "kind" for at in varying) and not (directions or _are_flows(series))
     if remarks and (is_state or len(set(instants)) == len(instants)):
         titles[value] = _titled(header, roles, value, records[0][1], "")
         return replace(header, titles=titles), padded
@@ -72,10 +77,10 @@ def _merged(
 def _column_of_values(
     header: Header, options: TableOptions, roles: list[str | None], found: dict[str, list[Candidate]]
 ) -> int | None:
-    """The one column that the labels describe, if the table has labels and measures nothing else."""
+    """The one column that labels may describe, if the table measures nothing else."""
     values = [column.index for name in ("power", "energy") for column in found.get(name, [])]
     values = values or [index for index, each in enumerate(roles) if each == "value"]
-    if len(values) != 1 or set(_LABELS).isdisjoint(roles):
+    if len(values) != 1:
         return None
     named = {name for name in options.columns if not options.leaves_out(name)}
     others = [title for index, title in enumerate(header.titles) if index != values[0]]
@@ -112,6 +117,13 @@ def _unit(title: str) -> str | None:
 
 def _demand(title: str) -> bool:
     return not meanings(title).keys().isdisjoint(("power", "energy"))
+
+
+def _are_directions(labels: set[str]) -> bool:
+    if not all(labels) or not 1 < len(labels) <= _MOST_FLOWS:
+        return False
+    flows = {unit_in("energy", label).flow for label in labels}
+    return "export" in flows or flows >= {"home", "solar"}
 
 
 def _are_flows(series: list[str]) -> bool:

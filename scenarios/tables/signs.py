@@ -52,7 +52,8 @@ def orient(
                 f"{options.spell('sign', 'discharge-positive')} or {options.spell('sign', other)}, or, if "
                 f"the values have no sign, name the states with {options.spell('columns.state', 'TITLE')}",
             )
-    elif column.meaning.sign:
+    elif column.meaning.sign and (column.meaning.flow != "export" or "energy" in values):
+        # An exported energy is a site's, but an exported power may as well be the battery's own.
         sign, reason = (-1 if column.meaning.sign == other else 1), "as its title implies"
     else:
         sign, reason = 1, "as is assumed with no voltage to go by"

@@ -94,8 +94,9 @@ def _from_numbers(grid: Grid, column: Candidate) -> Times:
         if column.meaning.unit_text:
             cause = f"{column.meaning.unit_text!r} is not a known unit for plain numbers; set {mend}"
             raise grid.error(None, column, cause)
-        if 1.9e7 < least < 2.2e7 or 1.9e11 < least < 2.2e11 or 1.9e13 < least < 2.2e13:
-            cause = f"{least:.0f} may be a date without separators; write ISO dates, or set {mend}"
+        if 1.9e7 < least < 2.2e7 or 1.9e11 < least < 4e11 or 1.9e13 < least < 2.2e13:
+            advice = f"write ISO dates or, only if it is no date, set {mend}"
+            cause = f"{least:.0f} may be a date without separators; {advice}"
             raise UnsuitableError(grid.error(None, column, cause))
         if found := _unit_by_calendar(grid, column, values):
             unit, note = found

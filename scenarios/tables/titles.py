@@ -149,7 +149,7 @@ def _with_flow(meaning: Meaning, title: str) -> Meaning:
 def _read_energy(title: str) -> Meaning | None:
     written, unit, unit_text = _split("energy", title)
     words = [word.lower() for word in written]
-    if vocabulary.NOT_ENERGY.intersection(words):
+    if vocabulary.NOT_ENERGY.intersection(words + words_of(unit_text)):
         return None
     if unit:
         return Meaning(0, unit, unit_text)
@@ -190,7 +190,7 @@ def _split(quantity: str, title: str) -> tuple[list[str], str | None, str]:
             return _words(name), next(filter(None, units), None), ""
         if quantity == "time" and _CLOCK_FORMAT.fullmatch(text.lower()):
             return _words(name), {"h": "h", "m": "min"}.get(text[0].lower()) if ":" in text else None, text
-        if unit := find_unit(quantity, text):
+        if unit := find_unit(quantity, text.rpartition(" in ")[2] if quantity == "energy" else text):
             return _words(name), unit, text
         if quantity != "speed" or "/" not in title or not find_unit(quantity, " ".join(_words(title)[-2:])):
             words, unit, _ = _split(quantity, name) if name.strip() else ([], None, "")

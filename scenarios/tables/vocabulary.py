@@ -51,10 +51,12 @@ FOREIGN = _set("""max min maximum minimum limit set setpoint sp range aux nomina
     remaining rem std spec specific amplitude peak rms chg dchg vmax vmin tmax tmin cpu interval period
     duration""")
 
+BATTERY = _set("battery batt bat pack cell bms dc hv charge discharge")
 ENERGY = _set("energy energie energia")
 NOT_ENERGY = _set("""max min maximum minimum limit nominal rated reactive apparent remaining capacity stored
     soc spec specific density price cost rate preis prix precio prijs eur gbp usd ct cent cents co2""")
-COUNTER = _set("counter cumulative cumulated lifetime today index odometer zahlerstand meterstand stand")
+COUNTER = _set("""counter cumulative cumulated accumulated accum kumuliert lifetime today index odometer
+    zahlerstand meterstand stand""")
 # "Total" may be over time or over phases, and a "reading" is usually a counter's. Neither is proof.
 LIKELY_COUNTER = _set("total reading register meter sum daily")
 INTERVAL = _set("interval hourly delta")
