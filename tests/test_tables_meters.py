@@ -157,6 +157,9 @@ def test_hours_that_count_from_one_are_ends(read, month, day, hours, form):
         ("Date,Time,Usage kWh\n2025-06-13,01:00-02:00,1\n2025-06-13,02:00-03:00,1", [0, 1, 2]),
         ("Date,bis,kW\n2025-06-13,23:00,1\n2025-06-13,23:30,1\n2025-06-13,00:00,1", [0, 0.5, 1, 1.5]),
         ("From,To,kWh\n2025-01-01,2025-01-31,9\n2025-02-01,2025-02-28,8", [0, 744, 1416]),
+        ("Date,Hour,kWh\n6/13/2025,11 AM,2\n6/13/2025,12 PM,1\n6/13/2025,1 PM,2", [0, 1, 2, 3]),
+        ("Time,Usage (kWh)\n202506131030,2\n202506131100,1", [0, 0.5, 1]),
+        ("Time,Import (kWh)\n250613103000S,500\n250613110000S,501", [0, 0.5]),
         ("Date,Peak at,Usage (kWh)\n2025-06-13,18:00,9\n2025-06-14,07:00,8", [0, 24, 48]),
     ],
 )
@@ -177,6 +180,9 @@ def test_a_date_is_joined_with_its_time_of_day(read, text, hours):
         ("Yield (kWh)", [*range(1, 25)] * 2, [1] * 47, "is reset"),
         ("Energy k Wh", ["", 900, 901, 903], [1, 2], "readings are missing"),
         ("Energy (kWh)", [5900, 5901, 99999, 5905, 5906, 5907], [1, 4, 1, 1], "drop out"),
+        ("Import (kWh)", [5002, 5003, 4003, *range(5005, 5014)], [1, 2, *[1] * 8], "drop out"),
+        ("Import (kWh)", [5002, 5003, 5104, *range(5005, 5014)], [1, 2, *[1] * 8], "drop out"),
+        ("Import (kWh)", [5002, 5003, 5033, 5034], [1, 30, 1], "that peak is false"),
         ("Export (kWh)", [900, 901, 903], [-1, -2], "negated"),
         ("Usage (kWh)", [0.2, 0.5, 0.9], [0.2, 0.5, 0.9], "taken as the start"),
         ("Energy (kWh)", [0.2, 0.5, 1, 0.3], [0.2, 0.5, 1, 0.3], "2 kWh in 4 h"),
@@ -232,6 +238,9 @@ def test_a_total_stands_for_its_tariffs(read):
         (hourly("Energy (kWh)", np.arange(1, 25) / 10), "may be a counter"),
         (hourly("Energy (kWh)", [5000, 5001, 5002, 3000, 3001]), "may be a counter"),
         (hourly("Energy (kWh)", [5000, 5001, 5002, 80000, 80001]), "meter was replaced"),
+        (hourly("Usage (kWh),Usage NT (kWh)", [0, 1], [2, 0]), "may each be the energy"),
+        (hourly("Import (kWh),L1 current (A)", [1, 2], [3, 1]), "may each be the current or energy"),
+        ("Zeit;Stand (Wh)\n13.06.2025 00:00;500.100\n13.06.2025 01:00;501.100", "decimals or thousands"),
         (hourly("Usage", [1, 2]), "--unit energy"),
         (hourly("Counter (kWh)", [7, 7, 7]), "never advances"),
         (hourly("Energy (kWh)", [5000, 5000, 5000]), "may be a counter"),
@@ -299,3 +308,73 @@ def test_pv_stays_on_the_households_clock_after_a_clock_change(load):
     }
     power_w = load(files, pv={"file": "pv.csv"}).means(3600.0 * np.arange(25))[1]
     assert list(np.flatnonzero(power_w < 1)) == [12]
+
+
+@pytest.mark.parametrize(
+    ("titles", "name"),
+    [
+        ("BMS current (A),Consumed (Wh)", "current_a"),
+        ("GPS speed (km/h),Consumption (kWh)", "speed_kmh"),
+        ("Grid power (W),Import (kWh)", "power_w"),
+        ("Grid power (W),Grid L1 power (W)", "power_w"),
+    ],
+)
+def test_a_lesser_rival_is_named(read, titles, name):
+    table = read(hourly(titles, [4, 6, 2], [1, 2, 3]))
+    assert list(table.frame[name]) == [4, 6, 2]
+    assert said(table, titles.partition(",")[2])
+
+
+def test_a_lone_exported_power_keeps_its_sign(read):
+    table = read(hourly("Export power (W)", [4, 6]))
+    assert list(table.frame["power_w"]) == [4, 6]
+    assert said(table, "--sign charge-positive")
+
+
+@pytest.mark.parametrize("first", [0, 600])
+def test_a_long_rise_is_a_counter_beside_the_ends_of_periods(read, first):
+    _, *rows = hourly("", first + np.append(0, np.cumsum([11, 9] * 15)))
+    assert sum(energies_kwh(read(["Period end,Import (kWh)", *rows]))) == pytest.approx(300)
+    with pytest.raises(InputError, match="--energy counter"):
+        read(["Period end,Import (kWh)", *rows[:10]])
+
+
+def test_an_accumulated_energy_is_read_at_the_end_of_each_interval(read):
+    rows = [f"2025-06-13 0{h}:00,2025-06-13 0{h + 1}:00,{kwh}" for h, kwh in enumerate([1, 3, 4, 1, 2])]
+    table = read(["Start,End,Accumulated consumption (kWh)", *rows])
+    assert energies_kwh(table) == [1, 2, 1, 1, 1]
+    assert table.epoch.clock_s == pd.Timestamp("2025-06-13").timestamp()
+
+
+def test_the_leap_to_a_new_meter_is_refused_or_left_out(read):
+    lines = hourly("Import (kWh)", [5000, 5001, 5002, 5303, 5304])
+    with pytest.raises(InputError, match="--skip-bad-rows"):
+        read(lines)
+    assert energies_kwh(read(lines, skip_bad_rows=True)) == [1, 1, 0, 1]
+
+
+def test_the_amps_of_the_mains_are_not_a_batterys(read):
+    amps = np.array([2, 10] * 6)
+    titles, volts, kwh = "Voltage (V),Current (A),Power (W),Energy (kWh)", 231 - amps / 4, np.cumsum(amps) / 4
+    mains = hourly(titles, volts, amps, 230 * amps, 5000 + kwh)
+    assert list(read(mains).frame) == ["time_s", "power_w"]
+    assert "current_a" in read(mains, columns={"current": 3}).frame
+    battery = hourly(titles, volts - kwh / 4, amps, 230 * amps, 5000 + kwh)
+    assert list(read(battery).frame["current_a"]) == list(amps)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        hourly("Flow,Usage (kWh)", ["Import", "Export", "Import"], [1, 3, 0.5]),
+        hourly("Import (kWh),Export (kWh)", [-1, 0, -0.5], [0, 3, 0]),
+    ],
+)
+def test_imports_and_exports_keep_their_directions(read, lines):
+    assert energies_kwh(read(lines, energy="interval-start")) == [1, -3, 0.5]
+
+
+def test_a_range_of_dates_and_a_unit_in_words(read):
+    rows = [f"2025-06-13 0{h}:00:00 to 2025-06-13 0{h + 1}:00:00,{kwh}" for h, kwh in enumerate([2, 1, 3])]
+    table = read(["Energy consumption time period,Usage(Real energy in kilowatt-hours)", *rows])
+    assert energies_kwh(table) == [2, 1, 3]

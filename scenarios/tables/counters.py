@@ -83,7 +83,7 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
         solar = part.column.meaning.flow == "solar"
         from_zero = values[0] == 0 and not solar
         sure = (likely_counter or resets.any() or from_zero) and not (likely_interval or said_interval)
-        sure |= only_rises and rises >= 3 * _LONG_RISE and (from_zero or stands_high) and not solar
+        sure |= only_rises and rises >= _LONG_RISE * (3 if from_zero or stands_high else 8) and not solar
         return "counter" if sure else "open"
     if usual_height > _HIGH:
         return "open"
@@ -102,7 +102,8 @@ def _resets(values: np.ndarray) -> np.ndarray:
 def _runs_both_ways(readings: np.ndarray) -> bool:
     """Whether a counter falls as often as only a net meter does."""
     steps = np.diff(readings)
-    return readings.min() < 0 or np.sum((steps < 0) & ~_resets(readings)) > np.sum(steps > 0) / _LONG_RISE + 1
+    falls = np.sum((steps < 0) & ~_resets(readings))
+    return bool(readings.min() < 0 or falls > np.sum(steps > 0) / _LONG_RISE + 1)
 
 
 def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.ndarray:

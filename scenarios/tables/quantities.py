@@ -18,7 +18,7 @@ from .times import Times
 from .titles import WEAK, Meaning, words_of
 
 _DEMANDS = ("current", "power", "speed")
-_MAINS_V = (100, 120, 208, 230, 277, 400, 480)
+_MAINS_V = (100, 120, 208, 230)
 # A row counts if it has a time and the first of these that the table holds.
 LEADING = (*_DEMANDS, "energy", "voltage", "frequency", "temperature")
 
@@ -61,20 +61,23 @@ def _says_battery(title: str) -> bool:
 
 
 def _is_mains(grid: Grid, times: Times) -> bool:
-    """Whether the current is a meter's: unsigned, beside an energy, at a steady voltage of the mains."""
-    if not {"current", "voltage", "energy"} <= grid.candidates.keys() or "ah" in grid.candidates:
+    """Whether the current is a meter's: unsigned, beside an energy or a frequency, at the mains voltage."""
+    names = ("current", "voltage", "energy" if "energy" in grid.candidates else "frequency")
+    if not grid.candidates.keys() >= set(names) or grid.candidates.keys().isdisjoint(("power", "energy")):
         return False
-    columns = {name: grid.candidates[name][0] for name in ("current", "voltage", "energy")}
-    if columns["current"].named or any(_says_battery(column.title) for column in columns.values()):
+    columns = {name: grid.candidates[name][0] for name in names}
+    has_charge = "ah" in grid.candidates or any("soc" in title.lower() for title in grid.header.titles)
+    if has_charge or columns["current"].named or any(_says_battery(each.title) for each in columns.values()):
         return False
     try:
         table = np.array([times.seconds, *(read_numbers(grid, c, name)[0] for name, c in columns.items())])
     except InputError:
         return False
-    time_s, current, voltage, energy = table[:, ~np.isnan(table).any(axis=0) & (table[2] != 0)]
-    # A cycler counts its time and its energy from zero.
-    if len(time_s) == 0 or current.min() < 0 or (times.epoch is None and energy[0] == 0):
+    time_s, current, voltage, metered = table[:, ~np.isnan(table).any(axis=0) & (table[2] != 0)]
+    if len(time_s) == 0 or current.min() < 0:
         return False
+    if metered[0] == 0 and (times.epoch is None or np.ptp(time_s) < 3600):
+        return False  # A cycler counts from zero, and a short test does not move the voltage.
     low_v, high_v = np.quantile(voltage, (0.05, 0.95))
     if not any(0.88 * mains_v < low_v and high_v < 1.12 * mains_v for mains_v in _MAINS_V):
         return False
