@@ -14,6 +14,23 @@ from ..models.link import holding_current, load_current
 
 
 @kernel
+def demand_a(
+    link: Record,
+    branches: Records,
+    voltage_v: float,
+    current_a: float,
+    power_w: float,
+    charger_a: float,
+    step_s: float,
+) -> float:
+    """The current that a load of a current plus a power would draw in the next step, if it had no limits."""
+    net_a = load_current(link, branches, voltage_v, current_a - charger_a, power_w, step_s)
+    if math.isnan(net_a):  # the link could not carry all of it, but it may carry the limit
+        return current_a + power_w / max(voltage_v, 1e-3)
+    return net_a + charger_a
+
+
+@kernel
 def follow_demand(
     link: Record,
     branches: Records,
@@ -32,12 +49,8 @@ def follow_demand(
     if not live:
         state.inverter_a = 0.0
         return 0.0
-    demand_a = load_current(link, branches, state.voltage_v, current_a - charger_a, power_w, step_s)
-    if math.isnan(demand_a):  # the link could not carry all of it, but it may carry the limit
-        demand_a = current_a + power_w / max(state.voltage_v, 1e-3)
-    else:
-        demand_a += charger_a
-    target_a = min(max(demand_a, -charge_limit_a), discharge_limit_a)
+    wanted_a = demand_a(link, branches, state.voltage_v, current_a, power_w, charger_a, step_s)
+    target_a = min(max(wanted_a, -charge_limit_a), discharge_limit_a)
     gap_a, closed = state.inverter_a - target_a, -math.expm1(-step_s / state.lag_s)
     state.inverter_a -= gap_a * closed
     if abs(state.inverter_a) < 1e-30:  # subnormals are slow

@@ -13,7 +13,7 @@ from ..models.link import BRANCH, step_link
 from ..models.stage import stage
 from ..models.sub_cell import HALF, kept_v, sub_cells
 from .cells import CellsTruth, ModuleCells
-from .inverter import feed_open_link, follow_demand, net_load
+from .inverter import demand_a, feed_open_link, follow_demand, net_load
 from .judge import Judge, close_period, judge_instant, judge_start, see_switches
 from .start import start_states
 from .terminals import Terminals
@@ -143,7 +143,7 @@ class Plant:
         """Supply a load for one period. Returns False if the link collapses under it.
 
         `charger` is the most current that one feeds, and the voltage that it does not drive the link above.
-        `limits_a` are the discharge and charge limits that an inverter with a lag follows.
+        `limits_a` are the discharge and charge limits that a power, or a load with a lag, keeps within.
         """
         now = self.terminals.now
         now[0] = (*now.item()[:3], current_a, power_w, *limits_a, *charger, False)
@@ -258,6 +258,11 @@ def _advance(parts: Parts) -> bool:
             first_a, drawn_w = state.inverter_a, 0.0
             drawn_a = follow_demand(link, branches, state, current_a, power_w, charger_a, out_a, in_a, step_s)
             first_a *= drawn_a != 0.0  # it has stopped at once, for want of a pack
+        elif power_w != 0.0:  # the limits are currents, and a power's current rises as the link falls
+            wanted_a = demand_a(link, branches, state.voltage_v, current_a, power_w, charger_a, step_s)
+            if not -in_a <= wanted_a <= out_a:
+                first_a = drawn_a = min(max(wanted_a, -in_a), out_a)
+                drawn_w = 0.0
         if drawn_a < 0.0 and not connected:
             first_a = drawn_a = feed_open_link(link, branches, state.voltage_v, drawn_a, step_s)
         load_a, fed_a = net_load(

@@ -12,7 +12,7 @@ TERMINALS = record_type(
     link_v=float,
     discharge_a=float,
     charge_a=float,
-    # What the load then takes, and the limits that it follows if it has a lag.
+    # What the load then takes, and the limits that it keeps within as the period goes on.
     current_a=float,
     power_w=float,
     out_a=float,

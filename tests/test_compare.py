@@ -69,8 +69,7 @@ def test_one_command_gives_the_table_the_verdict_and_the_page(multipack, site):
     folder = Path("results", "site-compare")
     page = (folder / "report.html").read_text()
     assert f"{gain[1]}% more" in page
-    is_safe = all(line[24:].split()[0] == "none" for line in out.splitlines() if "Limits exceeded" in line)
-    assert re.search('<section class="verdict (.*?)">', page)[1] == ("attention" if is_safe else "unsafe")
+    assert '<section class="verdict attention">' in page and "It exceeded no limit" in page
     links = re.findall(r'<a href="([^"]+)">', page.partition("<noscript>")[0])
     assert len(links) == 3 and all((folder / link).is_file() for link in links)
 

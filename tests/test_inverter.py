@@ -77,3 +77,13 @@ def test_the_series_shows_the_mean_of_each_step():
 def test_a_run_that_cannot_simulate_the_lag_refuses_it():
     with pytest.raises(InputError, match=r"load\.lag_s: applies only to a switched run of parallel packs"):
         Scenario.open("dcdc-balancer", {"load.lag_s": 0.5})
+
+
+@pytest.mark.parametrize("power_w", [30e3, -30e3])
+def test_a_power_without_a_lag_keeps_within_its_limit_when_the_link_falls_by_a_step(power_w):
+    plant = ClosedLoop(Scenario.open("site-rack", {"load.lag_s": 0})).system.plant
+    limit_a = 1.01 * abs(power_w) / plant.link["voltage_v"].item()
+    for config in plant.layout.split(plant.states):
+        config[config.argmax()] = 0
+    plant.advance(0.0, power_w, limits_a=(limit_a, limit_a))
+    assert plant.link["load_a"].item() == pytest.approx(np.copysign(limit_a, power_w))

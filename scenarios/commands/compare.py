@@ -91,7 +91,7 @@ def _add_runs(
     if result.summary["duration_s"] or result.summary["end_reason"] != "interrupted":
         comparison.results[name] = result
     if result.summary["end_reason"] != "interrupted":
-        if comparison.scenario.load.whole_cycle:
+        if "usable_fraction" in result.summary:  # the load is itself a whole cycle
             comparison.cycles[name] = result
         elif cycle:
             result = _run(f"{name}, whole cycle", cycle, choice)
