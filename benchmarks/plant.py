@@ -6,13 +6,13 @@ Each has two RC pairs and a thermal model. The last column shows that they simul
 """
 
 import importlib.util
-import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from multipack.estimators.physical.pybamm_cell import import_pybamm
 from multipack.models import Cell
 from multipack.models.layout import Layout
 from multipack.scenarios import Scenario
@@ -69,9 +69,7 @@ def thevenin() -> Stepper:
 
 
 def pybamm() -> Stepper:
-    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
-    import pybamm
-
+    pybamm = import_pybamm()
     model = pybamm.equivalent_circuit.Thevenin(options={"number of rc elements": 2})
     values, curve = model.default_parameter_values, (np.array(_CELL.ocv.soc), np.array(_CELL.ocv.voltage_v))
     keys = {"Cell capacity [A.h]": _CELL.capacity_ah, "Initial SoC": _SOC, "R0 [Ohm]": _CELL.r0_ohm}

@@ -68,7 +68,7 @@ def prepare(scenario: Scenario, controller: ControllerChoice) -> "ClosedLoop | L
         return ClosedLoop(scenario, controller)
     from .lifetime.life import Life
 
-    return Life(scenario, cast(ControllerName, resolve(controller, scenario)))
+    return Life(scenario, controller)
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ def site(lifetime, at_limit="stop", **plant):
 
 
 def bound(study, power_w=DUTY_WH):
-    return bound_years(study, Routine.of(study, "mpc"), [Step.steady(3600, power_w)])
+    return bound_years(study, Routine.of(study), [Step.steady(3600, power_w)])
 
 
 def test_modules_that_stand_full_last_as_long_as_the_quickest_to_age():

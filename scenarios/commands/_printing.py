@@ -1,6 +1,7 @@
 """Results in the terminal. Commands import this when they run, since it loads the compiler."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from rich import box
 from rich.table import Table
@@ -13,12 +14,13 @@ from ._common import console
 _STYLES = {"good": "bold green", "attention": "bold yellow", "unsafe": "bold red"}
 
 
-def print_result(title: str, result: Result) -> None:
-    """Its main figures, its notes and its verdict."""
+def print_result(title: str, result: Result, folder: Path) -> None:
+    """Its main figures, its notes, its verdict, and where its report is."""
     print_table([title], [[label, *cells] for _, label, cells in headline_rows([result.summary])])
     verdict = verdict_on(result._data)
     print_notes(note for note in result.summary["notes"] if note not in verdict.findings)
     print_verdict(verdict)
+    console().print(f"Report: {folder / 'report.html'}", soft_wrap=True)
 
 
 def print_table(titles: Iterable[str], rows: Iterable[Sequence[str]]) -> None:

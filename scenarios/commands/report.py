@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ..writing import check_outputs, prepare_folder
-from ._common import AsJson, OutFolder, console, new_folder, print_json, progress_bar
+from ._common import AsJson, OutFolder, new_folder, print_json, progress_bar
 
 
 def report(
@@ -29,5 +29,4 @@ def report(
     if as_json:
         print_json(result.summary)
     else:
-        print_result(result.summary["scenario"], result)
-        console().print(f"Report: {folder / 'report.html'}", soft_wrap=True)
+        print_result(result.summary["scenario"], result, folder)

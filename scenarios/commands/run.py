@@ -11,7 +11,6 @@ from ._common import (
     OutFolder,
     ScenarioArgument,
     Settings,
-    console,
     new_folder,
     print_json,
     progress_bar,
@@ -46,7 +45,6 @@ def run(
     if as_json:
         print_json(result.summary)
     else:
-        print_result(result.summary["controller"], result)
-        console().print(f"Report: {folder / 'report.html'}", soft_wrap=True)
+        print_result(result.summary["controller"], result, folder)
     if result.summary["end_reason"] == "interrupted":
         raise typer.Exit(INTERRUPTED)

@@ -19,14 +19,7 @@ _SITE_FIELDS = ("status", "outcome", "discharge_limit_a", "charge_limit_a")
 class Returned:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._lowest_states = np.array(
-            [
-                -1 if (group.bridge or pack.bridge) == "full" else 0
-                for pack in layout.site.packs
-                for group in pack.groups
-                for _ in range(group.modules)
-            ]
-        )
+        self._lowest_states = layout.modules["lowest"]
         self._has_sub_cell = np.array([pack.sub_cell is not None for pack in layout.site.packs])
         self._site: tuple[int, int, float, float] = (0, 0, 0.0, 0.0)  # as in `_SITE_FIELDS`
         self._targets_a: Floats = np.zeros(len(layout.packs))

@@ -15,10 +15,11 @@ from ...models.assumed import assumed_limits
 from ...models.errors import InputError
 from ...models.kernel import Floats
 from ...supervisor.messages import Event
+from ..controllers import ControllerChoice, controller_name, resolve
 from ..result import SUMMARY_FORMAT, Result
 from ..rewire import rewired
 from ..run_data import Context
-from ..scenario import ControllerName, Scenario
+from ..scenario import Scenario
 from ..series import Series, Snapshots, module_places
 from ..truth import Lifetime
 from .averaged import AveragedSite
@@ -62,8 +63,8 @@ class _Outcome:
 class Life:
     """Runs a scenario that has a `[lifetime]` table, as `ClosedLoop` runs any other."""
 
-    def __init__(self, scenario: Scenario, controller: ControllerName = "mpc") -> None:
-        self._scenario, self._controller = scenario, controller
+    def __init__(self, scenario: Scenario, controller: ControllerChoice = "mpc") -> None:
+        self._scenario, self._controller = scenario, controller_name(resolve(controller, scenario))
         if controller == "fixed":
             scenario = rewired(scenario)
         lifetime, control = scenario.lifetime or Lifetime(), scenario.control
@@ -71,7 +72,7 @@ class Life:
         changes |= SOC_ONLY if controller == "soc-only" else {}
         scenario = scenario.model_copy(update={"control": control.model_copy(update=changes)})
         try:
-            self._routine = routine = Routine.of(self._scenario, controller)
+            self._routine = routine = Routine.of(self._scenario)
             self.site = site = AveragedSite(scenario, controller == "fixed", lifetime.estimate_error_scale)
             self._wear = Wear(scenario, site.layout, site.circuits)
             self._steps = site.duty(routine.load)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from ...models.errors import InputError, suggestion
+from ...models.errors import InputError
 from ...models.layout import Layout
 from ...supervisor.messages import asked_v
 from ..loads import Load, build_load
@@ -33,8 +33,8 @@ class Routine:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, scenario: Scenario, controller: str) -> "Routine":
-        for refusal in _refusals(scenario, controller):
+    def of(cls, scenario: Scenario) -> "Routine":
+        for refusal in _refusals(scenario):
             raise InputError(refusal)
         lifetime, section, layout = scenario.lifetime or Lifetime(), scenario.load, Layout(scenario)
         full_soc = 0.0 if section.recharges else scenario.control.max_soc
@@ -83,11 +83,9 @@ def _left_out(scenario: Scenario, layout: Layout) -> Iterator[str]:
         yield "the duty-averaged mode leaves out load.lag_s"
 
 
-def _refusals(scenario: Scenario, controller: str) -> Iterator[str]:
+def _refusals(scenario: Scenario) -> Iterator[str]:
     """What this mode would otherwise ignore."""
     asked, control = scenario.setpoint, scenario.control
-    if controller not in scenario.controllers:
-        yield f"[lifetime] has no controller {controller!r}; {suggestion(controller, scenario.controllers)}"
     if scenario.architecture != "parallel":
         yield f"[lifetime] is for parallel packs; remove it, or [{scenario.architecture}]"
     if scenario.events:

@@ -11,8 +11,9 @@ from ...models.errors import InputError
 from ...models.kernel import Floats
 from ..tables.options import MAX_ROWS
 from ..tables.titles import is_consumption
+from ..tables.units import DAY_S
 from .curve import Curve, Lines
-from .samples import DAY_S, Samples, read_only
+from .samples import Samples, read_only
 from .section import Inverter, Pv
 from .synthetic import synthetic
 

@@ -13,7 +13,6 @@ from ..tables.units import CANONICAL, UNITS
 from .curve import Interpolation, Lines
 from .section import DEMANDS, LoadSection, Source
 
-DAY_S = 86400.0
 _GAP_STEPS, _GAP_S = 10, 600.0  # a step that is longer than both is worth a note
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...models.kernel import Floats
-from .samples import DAY_S, Samples
+from ..tables.units import DAY_S
+from .samples import Samples
 
 # An appliance's hour of starting, its minutes and its power.
 _APPLIANCES = (

@@ -9,6 +9,7 @@ from .candidates import listed
 from .columns import Part, formula
 from .grid import Grid
 from .titles import says_counter, words_of
+from .units import DAY_S
 
 # A value's height, in its own largest rises from one row to the next. An interval's energy is seldom above
 # `_LOW`, since loads switch on and off. A counter that has run for some days is above `_HIGH`.
@@ -88,7 +89,7 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     if usual_height > _HIGH:
         return "open"
     restarts_daily = (
-        resets.any() and rises >= 3 * resets.sum() and len(values) * step_s >= 86400 * resets.sum()
+        resets.any() and rises >= 3 * resets.sum() and len(values) * step_s >= DAY_S * resets.sum()
     )
     if height < _LOW and (likely_interval or (resets.any() and not restarts_daily)):
         return "interval"

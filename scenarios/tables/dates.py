@@ -10,8 +10,8 @@ from .clocks import read_day, read_duration, read_zone, split_date, tidy
 from .grid import Grid
 from .numbers import MISSING, holds_numbers, read_numbers
 from .titles import WEAK, role, words_of
+from .units import DAY_S
 
-DAY_S = 86400.0
 SERIAL_1970 = 25569  # in a spreadsheet's days
 _SAMPLE_CELLS = 50
 _RANGE = re.compile(r"(.*\d:\d\d) ?(?:-|\u2013|to|bis) ?((?:\S+ )?\d\d?:\d\d(?::\d\d)?)")

@@ -6,10 +6,10 @@ import numpy as np
 
 from .columns import Part, formula, total
 from .counters import counted, is_counter, refuse_standstill
-from .dates import DAY_S
 from .grid import Grid
 from .timeline import Timeline
 from .times import median_step
+from .units import DAY_S
 
 _GAP_STEPS = (
     1.5  # A step is a gap from this many usual ones on. Months, and a logger's jitter, stay below it.

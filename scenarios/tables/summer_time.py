@@ -5,7 +5,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-_HOUR_S, _DAY_S = 3600.0, 86400.0
+from .units import DAY_S, HOUR_S
+
 # A file does not name its zone. Here is one zone for each rule on when the clocks change.
 _ZONES = """Europe/London Europe/Berlin Europe/Helsinki Atlantic/Azores America/New_York America/Havana
     America/Mexico_City America/Santiago America/Sao_Paulo America/Asuncion Australia/Sydney Pacific/Auckland
@@ -32,14 +33,14 @@ def clock_changes(clock_s: np.ndarray, counts_hours: bool) -> tuple[np.ndarray, 
     def changed(at: int, size_s: float) -> bool:
         middle_s = (clock_s[at] + clock_s[at + 1]) / 2
         probes = [middle_s, middle_s - 1]
-        if counts_hours and middle_s % _DAY_S <= _HOUR_S:
-            probes += list((middle_s // _DAY_S - 1) * _DAY_S + _HOUR_S * np.arange(4))
+        if counts_hours and middle_s % DAY_S <= HOUR_S:
+            probes += list((middle_s // DAY_S - 1) * DAY_S + HOUR_S * np.arange(4))
         return any(size_s in _changes_at(probe) for probe in probes)
 
-    skips = (steps > _HOUR_S) & (steps - _HOUR_S < 1.5 * usual_s) & (steps > usual_s + _HOUR_S / 2)
-    for at in np.flatnonzero(skips | ((steps < 0) & (steps >= -_HOUR_S))).tolist():
-        size_s = _HOUR_S if skips[at] else -_HOUR_S
-        if changed(at, size_s) and not (changes and clock_s[at] - clock_s[changes[-1][0]] < _DAY_S):
+    skips = (steps > HOUR_S) & (steps - HOUR_S < 1.5 * usual_s) & (steps > usual_s + HOUR_S / 2)
+    for at in np.flatnonzero(skips | ((steps < 0) & (steps >= -HOUR_S))).tolist():
+        size_s = HOUR_S if skips[at] else -HOUR_S
+        if changed(at, size_s) and not (changes and clock_s[at] - clock_s[changes[-1][0]] < DAY_S):
             ahead_s[at + 1 :] += size_s
             changes.append((at + 1, size_s))
         elif size_s < 0:
@@ -48,10 +49,10 @@ def clock_changes(clock_s: np.ndarray, counts_hours: bool) -> tuple[np.ndarray, 
     # Hourly rows, and rows that were sorted by their local time, show each time of the repeated hour twice.
     twice = np.flatnonzero(steps == 0)
     for night in np.split(twice, np.flatnonzero(np.diff(twice) != 2) + 1) if usual_s >= 60 else ():
-        if len(night) * usual_s == _HOUR_S and all(changed(at, -_HOUR_S) for at in night):
-            ahead_s[night[:-1] + 1] -= _HOUR_S
-            ahead_s[night[-1] + 1 :] -= _HOUR_S
-            changes.append((int(night[0]) + 1, -_HOUR_S))
+        if len(night) * usual_s == HOUR_S and all(changed(at, -HOUR_S) for at in night):
+            ahead_s[night[:-1] + 1] -= HOUR_S
+            ahead_s[night[-1] + 1 :] -= HOUR_S
+            changes.append((int(night[0]) + 1, -HOUR_S))
     return ahead_s, sorted(changes)
 
 

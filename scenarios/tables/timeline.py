@@ -6,11 +6,12 @@ import numpy as np
 
 from ...models.errors import InputError
 from .candidates import Candidate, listed
-from .dates import DAY_S, kind_of, read_dates
+from .dates import kind_of, read_dates
 from .grid import Grid
 from .summer_time import clock_changes, local_time
 from .times import Times, UnsuitableError, median_step, read_times
 from .titles import WEAK
+from .units import DAY_S
 
 # Rows on one instant, and the share of a table that may lie in such crowds. A cycler writes two rows at the
 # change of a step, and now and then a burst within one second. Beyond that, the rows have lost their times.

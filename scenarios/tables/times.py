@@ -8,11 +8,11 @@ import numpy as np
 from ...models.errors import InputError
 from .candidates import Candidate
 from .clocks import is_short_clock, read_duration, split_date, tidy
-from .dates import DAY_S, SERIAL_1970, Dates, read_dates, refuse_unread
+from .dates import SERIAL_1970, Dates, read_dates, refuse_unread
 from .grid import Grid
 from .numbers import MISSING, holds_numbers, read_numbers
 from .table import Epoch
-from .units import UNITS
+from .units import DAY_S, UNITS
 
 _FACTORS = UNITS["time"]
 

@@ -26,6 +26,7 @@ UNITS: dict[str, dict[str, float]] = {
     "energy": {"Wh": 1, "mWh": 1e-3, "kWh": 1e3, "MWh": 1e6},
     "frequency": {"Hz": 1, "mHz": 1e-3, "kHz": 1e3},
 }
+HOUR_S, DAY_S = float(UNITS["time"]["h"]), float(UNITS["time"]["d"])
 OFFSETS = {"K": -273.15, "degF": -32 * 5 / 9}
 
 _SPELLINGS = {
