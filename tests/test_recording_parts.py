@@ -228,7 +228,9 @@ def test_a_recorder_cuts_its_own_parts_and_goes_on_after_the_disk_has_failed(tmp
     append, writes = Folder._append, iter(range(10**9))
 
     def failing_once(own, data, durable=False):
-        if next(writes) == 3:
+        # A part's end mark is durable, and losing it leaves no gap. The second write of steps always comes
+        # before the third part, however the threads take turns.
+        if not durable and next(writes) == 1:
             append(own, data[: len(data) // 2])
             raise OSError(errno.EIO, "Input/output error")
         append(own, data, durable)
