@@ -17,7 +17,7 @@ test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 mutation: $(VENV)/.mutation
-	$(BIN)/python tests/mutation.py $(ARGS)
+	$(BIN)/python -m tests.tools.mutation $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multipack.models.ageing import MODELS
-from multipack.models.circuit import stored_energy_wh
-from multipack.models.layout import Layout
+from multipack.models.cells.ageing import MODELS
+from multipack.models.cells.circuit import stored_energy_wh
+from multipack.models.site.layout import Layout
 from multipack.scenarios import Scenario
 from multipack.scenarios.lifetime.averaged import AveragedSite
 from multipack.scenarios.lifetime.life import SOC_ONLY

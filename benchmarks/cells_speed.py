@@ -1,6 +1,6 @@
 """The estimators' time for one module and one period, beside filterpy's for a filter of the same size.
 
-python benchmarks/cells_speed.py
+python -m benchmarks.cells_speed
 """
 
 import time
@@ -12,7 +12,7 @@ from multipack.estimators.readings import Readings
 from multipack.estimators.site import SiteEstimator
 from multipack.estimators.soc import STATES
 from multipack.models import Site
-from multipack.models.layout import Layout
+from multipack.models.site.layout import Layout
 
 PACKS, MODULES, PERIOD_S, PERIODS = 4, 128, 0.01, 2000
 

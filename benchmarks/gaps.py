@@ -1,30 +1,28 @@
-"""The search against brute force, on the small random problems of `tests/problems.py`.
+"""The search against brute force, on the small random problems of `tests/support/problems.py`.
 
 Half of them have limits that bind, and a third weigh the link's error above that between the packs.
 """
 
-import runpy
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from multipack.supervisor.mpc.search import Search
+from tests.support import problems
 
 from .common import print_table
 
-_PROBLEMS = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "problems.py"))
 _COUNT = 500  # for each layout
 
 
 def rows() -> Iterator[tuple[Any, ...]]:
     for stages in (1, 2, 3, 4, 8):
         random, found = np.random.default_rng([stages, 1]), []
-        for sizes in (_PROBLEMS[name] for name in ("ONE", "TWO", "THREE")):
+        for sizes in (problems.ONE, problems.TWO, problems.THREE):
             for number in range(_COUNT):
-                problem = _PROBLEMS["random_problem"](random, sizes, stages, limits=number % 2 == 0)
-                if np.isfinite(best := _PROBLEMS["brute_force"](problem)):
+                problem = problems.random_problem(random, sizes, stages, limits=number % 2 == 0)
+                if np.isfinite(best := problems.brute_force(problem)):
                     Search(problem).solve(problem)
                     found.append(problem.cost() / best - 1)
         gaps = np.array(found)

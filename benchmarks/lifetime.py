@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from multipack.models.layout import Layout
+from multipack.models.site.layout import Layout
 from multipack.scenarios import Scenario, run
-from multipack.scenarios.overrides import parse_settings, with_overrides
-from multipack.scenarios.scenario import ControllerName
-from multipack.scenarios.truth import LEAST_END_SOH
+from multipack.scenarios.definition.overrides import parse_settings, with_overrides
+from multipack.scenarios.definition.scenario import ControllerName
+from multipack.scenarios.plant.truth import LEAST_END_SOH
 
 from .common import print_table
 from .sites import SITES, site_scenario

@@ -1,6 +1,6 @@
 """How often the inductances and the capacitance are found, and how honest their stated errors are.
 
-python benchmarks/link.py [CASES]
+python -m benchmarks.link [CASES]
 """
 
 import math
@@ -16,7 +16,7 @@ from multipack.estimators.link import LinkEstimator, LinkState
 from multipack.estimators.readings import Readings
 from multipack.estimators.site import SiteEstimator
 from multipack.models import Site
-from multipack.models.layout import Layout
+from multipack.models.site.layout import Layout
 
 LOADS = ("steady", "sine", "steps", "lagged steps", "announced steps", "ripple", "wander")
 _FINE = 8  # steps of the load in each period

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from multipack.scenarios import Scenario, run
-from multipack.scenarios.scenario import ControllerName
+from multipack.scenarios.definition.scenario import ControllerName
 
 from .common import drive, print_table
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from multipack.estimators.physical.pybamm_cell import import_pybamm
 from multipack.models import Cell
-from multipack.models.layout import Layout
+from multipack.models.site.layout import Layout
 from multipack.scenarios import Scenario
-from multipack.scenarios.plant import Plant
+from multipack.scenarios.plant.plant import Plant
 
 from .common import print_table, scenario
 

@@ -1,4 +1,4 @@
-"""Our figures for those that the publications give. Run: python benchmarks/published.py [PART]...
+"""Our figures for those that the publications give. Run: python -m benchmarks.published [PART]...
 
 The parts are waveform, balancing, wltc, balancer and bank; `wltc` needs ../shared/data/cycles.
 """
@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from multipack.models.usable import usable_fractions
+from multipack.models.design.usable import usable_fractions
 from multipack.scenarios import Result, Scenario, run
+from multipack.scenarios.definition.scenario import ControllerName
 from multipack.scenarios.loads import build_load
-from multipack.scenarios.scenario import ControllerName
 
 WLTC = Path(__file__).resolve().parents[2] / "shared" / "data" / "cycles" / "wltc_class3b.csv"
 # Thomas et al. describe a cell model, and no losses in switches or electronics.

@@ -1,6 +1,6 @@
 """`serve` against `emulate`, as two processes: overruns, memory, and tracking beside the in-process run.
 
-    python benchmarks/realtime.py [SCENARIO] [--duration-s 600] [--clients 20]
+    python -m benchmarks.realtime [SCENARIO] [--duration-s 600] [--clients 20]
 
 With clients, they come and go in turns of 10 s, so that the overruns with and without them are of one run.
 Each asks for the page or the metrics ten times a second, except one, which never reads its answer.

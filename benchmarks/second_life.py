@@ -1,6 +1,6 @@
 """Worn packs in closed loop: the energy drawn in one discharge, and the capacities after two cycles.
 
-python benchmarks/second_life.py [--seed N] [--period-s S]
+python -m benchmarks.second_life [--seed N] [--period-s S]
 """
 
 import argparse

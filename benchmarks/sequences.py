@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multipack.scenarios import Scenario
-from multipack.scenarios.judge import LIMITS
+from multipack.scenarios.plant.judge import LIMITS
 from multipack.scenarios.runner import ClosedLoop
 from multipack.supervisor.limits.obstacles import obstacles
 

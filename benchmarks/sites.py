@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multipack.scenarios import Scenario, run
-from multipack.scenarios.scenario import CONTROLLERS, ControllerName
+from multipack.scenarios.definition.scenario import CONTROLLERS, ControllerName
 
 from .common import DATA, print_table
 from .goals import Row, misses

@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy
 import numpy as np
 
-from multipack.models.stage import in_python
+from multipack.models.compiled.stage import in_python
 from multipack.scenarios.runner import ClosedLoop
 from multipack.supervisor.mpc.exact import solve_exactly
 from multipack.supervisor.mpc.problem import Outcome, Problem, Solver

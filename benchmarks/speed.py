@@ -133,7 +133,7 @@ def _installed(source: Path, folder: Path) -> dict[str, str]:
     (folder / "multipack").mkdir(parents=True)
     for name in ("models", "estimators", "supervisor", "scenarios"):
         (folder / "multipack" / name).symlink_to(source / name)
-    paths = os.pathsep.join(map(str, (folder, source / "tests")))
+    paths = os.pathsep.join(map(str, (folder, source / "tests", source / "tests" / "support")))
     return {**os.environ, "PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(folder / "cache")}
 
 

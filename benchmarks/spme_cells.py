@@ -25,7 +25,7 @@ from multipack.estimators.physical.pybamm_cell import (
     VOLTAGE,
     import_pybamm,
 )
-from multipack.models.kernel import Floats
+from multipack.models.compiled.kernel import Floats
 
 pybamm = import_pybamm()
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from multipack.models.kernel import Floats
-from multipack.models.layout import Layout
+from multipack.models.compiled.kernel import Floats
+from multipack.models.site.layout import Layout
 from multipack.scenarios import Scenario
-from multipack.scenarios.start import nearest_config
+from multipack.scenarios.plant.start import nearest_config
 from multipack.supervisor import Decision, Measurement, PackReading
 from multipack.supervisor.messages import asked_v, window_v
 
@@ -161,7 +161,7 @@ class SpmePlant:
 
 
 class _FieldSensors:
-    """The field set of docs/files.md: gain errors and offsets that are drawn once, noise, and steps."""
+    """The set of field sensors: gain errors and offsets that are drawn once, noise, and steps."""
 
     def __init__(self, layout: Layout, seed: int) -> None:
         self._random = random = np.random.default_rng([seed, 1])

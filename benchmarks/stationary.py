@@ -1,6 +1,6 @@
 """Measured days of frequency response and of a household with PV, under each controller.
 
-python benchmarks/stationary.py ../shared/data/stationary
+python -m benchmarks.stationary ../shared/data/stationary
 """
 
 import sys

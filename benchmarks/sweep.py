@@ -1,6 +1,6 @@
 """A sweep of 100 runs in one process, on two cores, and on a Dask cluster that loses one of its two workers.
 
-    python benchmarks/sweep.py [REPEATS]
+    python -m benchmarks.sweep [REPEATS]
 
 The rows must be the same. Each time is that of the whole command, with its start-up and its report.
 REPEATS (8) sets the length of a run, in half minutes.
@@ -12,10 +12,9 @@ import tempfile
 import time
 from pathlib import Path
 
-HERE = Path(__file__).resolve().parent
-sys.path.append(str(HERE.parent / "tests"))
-from dask_cluster import dask_cluster  # noqa: E402
+from tests.support.dask_cluster import dask_cluster
 
+HERE = Path(__file__).resolve().parent
 SWEEP = (sys.executable, "-m", "multipack.scenarios.cli", "sweep", HERE / "three-lfp-packs.toml")
 KILLED_AFTER = 30  # runs
 

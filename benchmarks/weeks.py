@@ -21,9 +21,9 @@ import numpy as np
 from multipack.estimators.fitting.slow import SOC, read_slow_tests
 from multipack.estimators.logs import as_log
 from multipack.models import Cell
-from multipack.models.stage import Program
+from multipack.models.compiled.stage import Program
 from multipack.scenarios import Scenario
-from multipack.scenarios.parallel import ParallelSystem
+from multipack.scenarios.simulation.parallel import ParallelSystem
 
 from .cells import LFP, fit, read
 from .common import DATA, print_table

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from ..models.circuit import evaluate, ocv_at
-from ..models.kernel import Record, kernel
+from ..models.cells.circuit import evaluate, ocv_at
+from ..models.compiled.kernel import Record, kernel
 from .hypotheses import WIDE_SOC, adopt_offset, conclude, split, spread
 from .lasting import lasting_error_v, shift_soc, take_in
 from .relocation import HYSTERESIS_STD, contradicts, is_far_narrower, relocate, soc_range

@@ -11,7 +11,7 @@ modules' capacities, and becomes a part of those.
 
 import math
 
-from ..models.kernel import Record, Records, kernel
+from ..models.compiled.kernel import Record, Records, kernel
 from .soc import OFFSET_DRIFT_C2_PER_S
 
 # Its part of `pack.PACK_ESTIMATE`.

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..models.kernel import Record, Records, kernel
+from ..models.compiled.kernel import Record, Records, kernel
 from .resistance import R0_STD
 from .revisions import reread_soc
 from .soc import POLAR, RC_STD, SCALE, SOH_STD

@@ -6,7 +6,7 @@ that agree are merged, which on a sloping curve is soon over. One that has grown
 
 import math
 
-from ..models.kernel import Record, kernel
+from ..models.compiled.kernel import Record, kernel
 from .soc import (
     BIAS,
     BIAS_V,

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from ..models.circuit import ocv_at, soc_at
-from ..models.kernel import Floats, Record, kernel
+from ..models.cells.circuit import ocv_at, soc_at
+from ..models.compiled.kernel import Floats, Record, kernel
 from .hypotheses import WIDE_SOC, merge, split
 from .soc import NARROWEST_SOC, SCALE, SOC, SOH_STD, correct
 

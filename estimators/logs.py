@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ..models.compiled.kernel import Floats
 from ..models.errors import InputError
-from ..models.kernel import Floats
 
 if TYPE_CHECKING:
     import pandas as pd

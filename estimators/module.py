@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..models.circuit import advance, evaluate, look_back, ocv_at, warm
-from ..models.kernel import Floats, Record, Records, kernel, record_type
+from ..models.cells.circuit import advance, evaluate, look_back, ocv_at, warm
+from ..models.compiled.kernel import Floats, Record, Records, kernel, record_type
 from . import correction, exchange, resistance, soc, weakest
 from .correction import UNKNOWN_SOC_STD, add_reading, start
 from .resistance import R0_STD, identify_r0

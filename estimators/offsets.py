@@ -7,7 +7,7 @@ A pack that is not connected cannot see that change, so it takes it from the oth
 
 import math
 
-from ..models.kernel import Record, Records, kernel
+from ..models.compiled.kernel import Record, Records, kernel
 from .pack import total_resistance
 
 _OWN_S = 10.0  # a pack's own part of its offset is learnt this slowly, so that a passing error is not kept

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..models.kernel import Record, Records, kernel, record_type
+from ..models.compiled.kernel import Record, Records, kernel, record_type
 from . import current_sensor
 from .rls import rls_update
 

@@ -1,7 +1,7 @@
 """State of power: the largest currents that a module can hold for a given time."""
 
-from ..models.circuit import look_ahead, rated_a, voltage_after
-from ..models.kernel import Record, kernel
+from ..models.cells.circuit import look_ahead, rated_a, voltage_after
+from ..models.compiled.kernel import Record, kernel
 from .module import cell_gaps_v
 from .soc import soc_std
 from .weakest import usable_capacity_ah, usable_soc

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..models.bundle import Bundle
-from ..models.kernel import Records, record_type
-from ..models.layout import Layout
+from ..models.compiled.bundle import Bundle
+from ..models.compiled.kernel import Records, record_type
+from ..models.site.layout import Layout
 
 MODULE_READING = record_type(
     state=np.int8,  # the last one known

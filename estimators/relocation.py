@@ -9,8 +9,8 @@ one in capacity or in the sensor's offset.
 
 import math
 
-from ..models.circuit import soc_at
-from ..models.kernel import Record, kernel
+from ..models.cells.circuit import soc_at
+from ..models.compiled.kernel import Record, kernel
 from .hypotheses import WIDE_SOC, merge, split
 from .soc import HYSTERESIS, SCALE, SOC, STATES, soc_std
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..models.circuit import evaluate
-from ..models.kernel import Record, kernel
+from ..models.cells.circuit import evaluate
+from ..models.compiled.kernel import Record, kernel
 from .hypotheses import SCALE_RANGE
 from .rls import rls_update
 

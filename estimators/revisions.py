@@ -6,7 +6,7 @@ was frozen or a switch is stuck, and tells them through these functions.
 
 import math
 
-from ..models.kernel import Record, kernel
+from ..models.compiled.kernel import Record, kernel
 from .correction import UNKNOWN_SOC_STD
 
 

@@ -7,7 +7,7 @@ feed only samples in which the current really moved. At rest nothing changes at 
 
 import math
 
-from ..models.kernel import Record, kernel
+from ..models.compiled.kernel import Record, kernel
 
 FORGETTING = 0.98
 _OUTLIER = 4.0  # standard deviations beyond which a sample's pull stops growing

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..models.bundle import Bundle
-from ..models.circuit import evaluate, look_ahead, new_circuits, set_step, soc_at
-from ..models.hardware import Hardware
-from ..models.kernel import Floats, Record, Records, kernel, record_type
-from ..models.layout import Layout
-from ..models.stage import stage
+from ..models.cells.circuit import evaluate, look_ahead, new_circuits, set_step, soc_at
+from ..models.compiled.bundle import Bundle
+from ..models.compiled.kernel import Floats, Record, Records, kernel, record_type
+from ..models.compiled.stage import stage
+from ..models.site.hardware import Hardware
+from ..models.site.layout import Layout
 from .current_sensor import GAIN_STD, compare_gains, follow_sensor, pool_offset
 from .exchange import notice_exchanges
 from .module import (

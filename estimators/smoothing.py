@@ -6,7 +6,7 @@ fade within minutes, and so carry little backward.
 
 import numpy as np
 
-from ..models.kernel import Floats, Records, record_type
+from ..models.compiled.kernel import Floats, Records, record_type
 from .soc import OFFSET, OFFSET_DRIFT_C2_PER_S, SCALE, SCALE_DRIFT, SOC, SOC_DRIFT_PER_S
 
 LASTING = (SOC, SCALE, OFFSET)

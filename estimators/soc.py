@@ -19,8 +19,8 @@ import math
 
 import numpy as np
 
-from ..models.circuit import ocv_at
-from ..models.kernel import Record, kernel
+from ..models.cells.circuit import ocv_at
+from ..models.compiled.kernel import Record, kernel
 
 SOC, BIAS, SCALE, SLOW, HYSTERESIS, OHMIC, POLAR, OFFSET = range(8)
 STATES = 8

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ..models.circuit import set_step
-from ..models.kernel import Floats, Records, kernel
-from ..models.layout import Layout
+from ..models.cells.circuit import set_step
+from ..models.compiled.kernel import Floats, Records, kernel
+from ..models.site.layout import Layout
 from .power import POWER_HORIZONS_S, state_of_power
 from .soc import soc_std, soh_std
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..models.cell import Cell
-from ..models.circuit import advance, cell_records, evaluate, new_circuits, set_step
+from ..models.cells.cell import Cell
+from ..models.cells.circuit import advance, cell_records, evaluate, new_circuits, set_step
+from ..models.compiled.kernel import Floats, Record, Records, kernel, record_type
 from ..models.errors import InputError
-from ..models.kernel import Floats, Record, Records, kernel, record_type
 from .logs import Log, as_log, filled
 from .module import cell_voltage, fresh_sample, new_estimates, observe_temperature, observe_voltage, predict
 from .power import POWER_HORIZONS_S, state_of_power

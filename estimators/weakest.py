@@ -8,8 +8,8 @@ nearer that cell is to its end, the better. So the best sight of each end is kep
 
 import math
 
-from ..models.circuit import ocv_at, soc_at
-from ..models.kernel import Record, kernel
+from ..models.cells.circuit import ocv_at, soc_at
+from ..models.compiled.kernel import Record, kernel
 
 # Its part of `module.ESTIMATE`. The empty end comes first.
 FIELDS = {

@@ -1,8 +1,8 @@
 """Physics, and the description of a site."""
 
-from .cell import Cell
+from .cells.cell import Cell
+from .design.usable import usable_fractions
 from .errors import InputError, MultipackError
-from .site import Site
-from .usable import usable_fractions
+from .site.site import Site
 
 __all__ = ["Cell", "InputError", "MultipackError", "Site", "usable_fractions"]

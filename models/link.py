@@ -15,7 +15,7 @@ import math
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .kernel import Record, Records, kernel, record_type
+from .compiled.kernel import Record, Records, kernel, record_type
 
 BRANCH = record_type(
     conducting=np.bool_,

@@ -10,9 +10,9 @@ Its state t is 1, 0 or -1. It adds t v to the pack's voltage, and C dv/dt = -t i
 
 import numpy as np
 
-from .kernel import Floats, Records, record_type
-from .layout import Layout
-from .site import SUB_CELL_PARTS
+from .compiled.kernel import Floats, Records, record_type
+from .site.layout import Layout
+from .site.site import SUB_CELL_PARTS
 
 HALF, THIRD = SUB_CELL_PARTS["half"], SUB_CELL_PARTS["third"]
 SUB_CELL = record_type(

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .definition.scenario import Scenario
     from .result import Result
     from .runner import run
-    from .scenario import Scenario
     from .studies.sweep import sweep
     from .studies.tune import tune
     from .studies.tuning import Tuning

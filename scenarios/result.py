@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ..models.kernel import Floats
+from ..models.compiled.kernel import Floats
 from ..supervisor.messages import Event
-from .run_data import Context, RunData
-from .series import REPORT_COLUMNS, Series, Snapshots
-from .system import Chart
-from .writing import as_text, prepare_folder, replace_files
+from .results.run_data import Context, RunData
+from .results.series import REPORT_COLUMNS, Series, Snapshots
+from .results.writing import as_text, prepare_folder, replace_files
+from .simulation.system import Chart
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,23 +10,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from ..models.assumed import assumed_limits
+from ..models.compiled.stage import Program, in_python
 from ..models.errors import InputError
-from ..models.layout import Layout
-from ..models.stage import Program, in_python
+from ..models.site.assumed import assumed_limits
+from ..models.site.layout import Layout
+from .architectures import string_system
 from .controllers import ControllerChoice, controller_name, resolve
-from .demand import Demand
+from .definition.scenario import ControllerName, Scenario, as_built
 from .loads import Load, build_load
 from .loads.peak_shaving import GridDraw
 from .loads.upkeep import Trader
 from .loads.whole_cycle import WholeCycle, uneven_power
-from .parallel import ParallelSystem
+from .plant.terminals import Halt
 from .result import SUMMARY_FORMAT, Result
-from .run_data import Context, limits_of
-from .scenario import ControllerName, Scenario, as_built
-from .strings import string_system
-from .system import System
-from .terminals import Halt
+from .results.run_data import Context, limits_of
+from .simulation.demand import Demand
+from .simulation.parallel import ParallelSystem
+from .simulation.system import System
 
 if TYPE_CHECKING:
     from .lifetime.life import Life

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..estimators.pack import total_resistance
-from ..models.bundle import Bundle
-from ..models.kernel import Record, Records, States, kernel, record_type
-from ..models.layout import Layout
+from ..models.compiled.bundle import Bundle
+from ..models.compiled.kernel import Record, Records, States, kernel, record_type
+from ..models.site.layout import Layout
 
 PACK_COMMAND = record_type(
     enabled=np.bool_,

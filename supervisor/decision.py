@@ -4,10 +4,10 @@ from typing import get_args
 
 import numpy as np
 
-from ..models.bundle import Bundle
-from ..models.kernel import Records, States, record_type
-from ..models.layout import Layout
-from ..models.stage import stage
+from ..models.compiled.bundle import Bundle
+from ..models.compiled.kernel import Records, States, record_type
+from ..models.compiled.stage import stage
+from ..models.site.layout import Layout
 from .balance.records import Targets
 from .command import Command
 from .limits.records import Limits

@@ -18,10 +18,10 @@ import math
 
 from ..estimators.module import cell_gaps_v
 from ..estimators.site import Model
-from ..models.hardware import Hardware
-from ..models.kernel import Record, Records, kernel
-from ..models.layout import Layout
-from ..models.stage import stage
+from ..models.compiled.kernel import Record, Records, kernel
+from ..models.compiled.stage import stage
+from ..models.site.hardware import Hardware
+from ..models.site.layout import Layout
 from .command import NO_REFUSAL, Command, pack_source
 from .monitor.faults import HOLD, THRESHOLD, Fault
 from .monitor.inrush import inrush_a

@@ -11,10 +11,10 @@ from typing import NoReturn
 
 from ..estimators.link import LinkEstimator
 from ..estimators.site import SiteEstimator
+from ..models.compiled.stage import Program
 from ..models.errors import InputError, suggestion
-from ..models.layout import Layout
-from ..models.site import Site
-from ..models.stage import Program
+from ..models.site.layout import Layout
+from ..models.site.site import Site
 from .balance.balance import Balance
 from .baselines.threshold import ThresholdRule
 from .decision import DecisionReader, write_output

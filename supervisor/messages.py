@@ -8,9 +8,9 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..models.compiled.kernel import Floats, States
 from ..models.errors import InputError
-from ..models.kernel import Floats, States
-from ..models.site import Site
+from ..models.site.site import Site
 
 DEFAULT_FLOOR = 0.95  # of the voltage asked: the bottom of the window, where the site gives none
 

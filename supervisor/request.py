@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..models.bundle import Bundle
+from ..models.compiled.bundle import Bundle
+from ..models.compiled.kernel import Floats, Records, record_type
 from ..models.errors import InputError
-from ..models.kernel import Floats, Records, record_type
-from ..models.site import MAX_STAGES, Site
+from ..models.site.site import MAX_STAGES, Site
 from .messages import Setpoint, asked_v, edges_v, window_v
 
 DISCHARGE, CHARGE = 0, 1  # the places in an array that has a value for each direction

@@ -18,10 +18,10 @@ from ..estimators.current_sensor import GAIN_STD, MOST_GAIN_ERROR
 from ..estimators.site import SiteEstimator
 from ..estimators.soc import POLAR, SCALE, SOC
 from ..estimators.state import PackState
+from ..models.compiled.kernel import Records
 from ..models.errors import InputError, unreadable
-from ..models.kernel import Records
 from ..models.schema import Fraction, NonNegative, Number, Section, parse, without_format
-from ..models.site import Pack, Site
+from ..models.site.site import Pack, Site
 
 STATE_FORMAT = 2
 _LARGEST_BYTES = 64 << 20

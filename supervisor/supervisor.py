@@ -6,7 +6,7 @@ from typing import Literal, Self
 from ..estimators.link import LinkState
 from ..estimators.state import PackState
 from ..models.errors import InputError
-from ..models.site import Site
+from ..models.site.site import Site
 from . import saved
 from .limits.obstacles import obstacles
 from .loop import ControlLoop

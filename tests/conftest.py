@@ -17,9 +17,8 @@ def shared():
 def clock(monkeypatch):
     """A stand-in for the time that the CAN link sees. A port closes an adapter whose failed sends are slow,
     and on the real clock a busy machine would make a fake adapter look like that."""
-    from fake_adapters import Clock, SocketCan
-
     from multipack.supervisor.hardware import link, port
+    from tests.support.fake_adapters import Clock, SocketCan
 
     clock = Clock()
     for module in (link, port):

@@ -1,10 +1,9 @@
 """Draw two-packs.png from a run of the demo. It needs Chromium.
 
-python docs/images/two-packs.py
+python -m docs.images.two-packs
 """
 
 import io
-import sys
 import tempfile
 from pathlib import Path
 
@@ -14,9 +13,7 @@ from multipack.scenarios import run
 from multipack.scenarios.report.page import page, plot
 from multipack.scenarios.report.panel import stacked
 from multipack.scenarios.report.run import panels_over_time
-
-sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
-from browser import Browser
+from tests.support.browser import Browser
 
 SHOWN = ("Link voltage", "Pack currents", "Module states, D(t)")
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ...models.cell import Cell
-from ...models.chemistry import CHEMISTRIES
-from ...models.kernel import Floats
+from ...models.cells.cell import Cell
+from ...models.cells.chemistry import CHEMISTRIES
+from ...models.compiled.kernel import Floats
 from ...models.schema import parse
 from ..logs import filled
 from .equations import STATES

@@ -6,9 +6,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.cell import MAX_RC_PAIRS as PAIRS
-from ...models.circuit import ZERO_CELSIUS_K
-from ...models.kernel import Floats
+from ...models.cells.cell import MAX_RC_PAIRS as PAIRS
+from ...models.cells.circuit import ZERO_CELSIUS_K
+from ...models.compiled.kernel import Floats
 
 STATES = PAIRS + 1  # the current through each pair's resistor, and the hysteresis
 

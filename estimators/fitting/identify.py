@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ...models.cell import Cell
+from ...models.cells.cell import Cell
 from ...models.errors import InputError
 from ..logs import Log, as_log
 

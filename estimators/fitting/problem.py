@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...models.cell import Cell
-from ...models.circuit import ZERO_CELSIUS_K
-from ...models.kernel import Floats
+from ...models.cells.cell import Cell
+from ...models.cells.circuit import ZERO_CELSIUS_K
+from ...models.compiled.kernel import Floats
 from ..logs import Log, filled
 from .equations import PAIRS, STATES, Equations
 from .slow import SOC, SlowTests

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.signal import lfilter
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 
 _POINTS = 1000  # for each log
 _TAU_S = np.geomspace(30, 20_000, 60)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from ...models.kernel import Floats, Ints
+from ...models.compiled.kernel import Floats, Ints
 from .model import Circuit
 from .windows import BEFORE, FEWEST, LENGTHS, TOO_FAST, Claim, Windows
 

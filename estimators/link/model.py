@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import expm
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from .windows import BEFORE
 
 _LOAD_TERMS = 3

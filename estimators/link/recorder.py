@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Floats, Ints, Records, record_type
-from ...models.site import Site
-from ...models.stage import stage
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, Ints, Records, record_type
+from ...models.compiled.stage import stage
+from ...models.site.site import Site
 from ..readings import Readings
 from ..site import Model
 from .windows import BEFORE, LENGTHS, TOO_FAST, Claim, cut

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.kernel import Floats, Ints
+from ...models.compiled.kernel import Floats, Ints
 
 BEFORE = 3  # samples, the last of them at the switch
 LENGTHS = (5, 10, 20, 40, 80, 160, 320)  # after it

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from ...models.chemistry import CHEMISTRIES
+from ...models.cells.chemistry import CHEMISTRIES
 
 # The layered oxides, whose OCV curves are too much alike to tell them apart, and how they are written.
 _OXIDES = {"nmc": "nmc|ncm", "nca": "nca", "lco": "lco|licoo|lico", "nco": "nco"}

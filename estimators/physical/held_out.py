@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...models.cell import Cell
+from ...models.cells.cell import Cell
 from ..logs import as_log
 from ..trace import open_loop_v
 

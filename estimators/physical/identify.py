@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ...models.cell import Cell
+from ...models.cells.cell import Cell
 from ...models.schema import parse
 from ..fitting.identify import NO_HEATING, POOR_FIT_ADVICE, CellFit, identify
 from ..logs import as_log

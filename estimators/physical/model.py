@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 
 
 @dataclass(frozen=True)

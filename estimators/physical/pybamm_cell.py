@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from ...models.circuit import ZERO_CELSIUS_K
+from ...models.cells.circuit import ZERO_CELSIUS_K
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError, MultipackError, suggestion
-from ...models.kernel import Floats
 from ...models.optional import require
 from .bpx_file import read_bpx
 from .model import DataSheet

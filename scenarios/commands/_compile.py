@@ -14,8 +14,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ...models.kernel import is_cached, quick_compiling
-from ...models.stage import Program
+from ...models.compiled.kernel import is_cached, quick_compiling
+from ...models.compiled.stage import Program
 
 _MOST_PROCESSES = 4  # the longest stage takes about a quarter of the time of all
 _JOBS = "jobs.pickle"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...models.errors import InputError
-from ...models.site import Site
+from ...models.site.site import Site
 from ...supervisor.hardware import Service
 from ...supervisor.hardware.adapters import Adapter, adapter, place_of
 from ...supervisor.hardware.inverter.bus import speaking

@@ -6,9 +6,9 @@ from pathlib import Path
 from rich import box
 from rich.table import Table
 
-from ..headlines import headline_rows
 from ..result import Result
-from ..verdict import Verdict, verdict_on
+from ..results.headlines import headline_rows
+from ..results.verdict import Verdict, verdict_on
 from ._common import console
 
 _STYLES = {"good": "bold green", "attention": "bold yellow", "unsafe": "bold red"}

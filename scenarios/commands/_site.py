@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..definition.overrides import parse_settings, with_overrides
 from ..examples import read_file_or_example
-from ..overrides import parse_settings, with_overrides
 
 if TYPE_CHECKING:
-    from ...models.site import Site
+    from ...models.site.site import Site
 
 SiteArgument = Annotated[
     str, typer.Argument(metavar="SITE", help="A site or scenario file, or an example's name.")
@@ -17,7 +17,7 @@ SiteArgument = Annotated[
 
 def open_site(name: str, settings: list[str] | None) -> tuple["Site", dict[str, Any]]:
     """The site, and all the tables of its file."""
-    from ...models.site import Site
+    from ...models.site.site import Site
 
     tables, folder = read_file_or_example(name)
     tables = with_overrides(tables, parse_settings(settings or ()))

@@ -7,9 +7,9 @@ import typer
 from rich import box
 from rich.table import Table
 
+from ...models.design.usable import MOST_MODULES, usable_fractions
 from ...models.errors import InputError
-from ...models.usable import MOST_MODULES, usable_fractions
-from ..writing import replace_files
+from ..results.writing import replace_files
 from ._common import AsJson, console, print_json
 
 _BAR = 40

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...models.errors import InputError
-from ..overrides import parse_settings
-from ..writing import prepare_folder, replace_files
+from ..definition.overrides import parse_settings
+from ..results.writing import prepare_folder, replace_files
 from ._common import (
     INTERRUPTED,
     AsJson,
@@ -23,8 +23,8 @@ from ._common import (
 if TYPE_CHECKING:
     from ..comparison.answer import Comparison
     from ..controllers import ControllerChoice
+    from ..definition.scenario import Scenario
     from ..result import Result
-    from ..scenario import Scenario
 
 
 def compare(
@@ -45,8 +45,8 @@ def compare(
     """
     from ..comparison.answer import Comparison
     from ..comparison.runs import contenders, suited_to_a_meter, whole_cycle_of
+    from ..definition.scenario import Scenario
     from ..report.comparison import comparison_html
-    from ..scenario import Scenario
     from ._printing import print_notes, print_table, print_verdict
 
     opened, choices = suited_to_a_meter(Scenario.open(scenario, parse_settings(settings or ())))

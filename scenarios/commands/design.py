@@ -30,7 +30,7 @@ def design(
     as_json: AsJson = False,
 ) -> None:
     """Show the levels that a pack layout reaches, or propose the layouts with the fewest bridges."""
-    from ..design import Duty, describe, open_cell, parse_groups, parse_range, proposals
+    from ._design import Duty, describe, open_cell, parse_groups, parse_range, proposals
 
     numbers = {
         "--current-a": current_a,

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from ...models.optional import require
-from ..overrides import parse_settings
-from ..writing import prepare_folder, replace_files
+from ..definition.overrides import parse_settings
+from ..results.writing import prepare_folder, replace_files
 from ._common import OutFolder, ScenarioArgument, Settings
 from ._realtime import Duration, KeepAwake, awake, seconds, stopped_by_signals
 
@@ -29,10 +29,10 @@ def emulate(
     """
     require("hardware", "can", "cantools")
     from ...supervisor.hardware.inverter.speaker import Speaker
+    from ..definition.scenario import Scenario
     from ..emulator.clock import Emulator
     from ..emulator.hub import Hub
     from ..emulator.rack import Rack
-    from ..scenario import Scenario
 
     limit_s = seconds(duration_s)
     rack = Rack(Scenario.open(scenario, parse_settings(settings or ())))

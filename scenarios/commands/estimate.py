@@ -36,9 +36,9 @@ def estimate(
 ) -> None:
     """Run the supervisor's estimators over a log: SoC, health, resistance and state of power."""
     from ...estimators import estimate as run_estimators
-    from ...models.cell import Cell
-    from ..logs import read_log
-    from ..writing import check_outputs, replace_files
+    from ...models.cells.cell import Cell
+    from ..results.writing import check_outputs, replace_files
+    from ._logs import read_log
 
     check_outputs((out,), (log, cell))
     model = Cell.from_file(cell)

@@ -52,7 +52,7 @@ def identify(
     """Fit a cell to measurements, or to a PyBaMM parameter set or a BPX file. Writes a cell file that a site
     can name, and a report beside it."""
     from ..report.fit import fit_html
-    from ..writing import check_outputs, replace_files
+    from ..results.writing import check_outputs, replace_files
 
     logs, ocv, report = logs or [], ocv or [], out.parent / f"{out.stem}-fit.html"
     parameters = _parameters(logs, ocv, pybamm, bpx)
@@ -101,7 +101,7 @@ def _fit_logs(
     chemistry: str | None,
 ) -> tuple["CellFit", list[str]]:
     from ...estimators import identify as fit_cell
-    from ..logs import read_log
+    from ._logs import read_log
 
     given_c = temperature_c or [None]
     if len(given_c) not in (1, len(logs)):

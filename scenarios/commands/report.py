@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from ..writing import check_outputs, prepare_folder
+from ..results.writing import check_outputs, prepare_folder
 from ._common import AsJson, OutFolder, new_folder, print_json, progress_bar
 
 
@@ -16,8 +16,8 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Draw the report of a recorded run, and write its summary and time series beside it."""
-    from ..recorded import result_of
     from ._printing import print_result
+    from ._recorded import result_of
 
     folder = out or new_folder(recording.resolve().name.partition(".")[0] or "recording")
     check_outputs((folder / name for name in ("report.html", "summary.json", "timeseries.csv")), [recording])

@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
-from ..overrides import parse_settings
-from ..writing import prepare_folder
+from ..definition.overrides import parse_settings
+from ..results.writing import prepare_folder
 from ._common import (
     CONTROLLER_HELP,
     INTERRUPTED,
@@ -29,8 +29,8 @@ def run(
 
     They go to a new folder under results, unless --out names one. Ctrl-C keeps the results so far.
     """
+    from ..definition.scenario import Scenario
     from ..runner import prepare
-    from ..scenario import Scenario
     from ._printing import print_result
     from ._running import run_to_the_end
 

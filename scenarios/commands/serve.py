@@ -59,7 +59,7 @@ def serve(
     """
     optional = {"pymodbus": sunspec, "prometheus_client": http}
     require("hardware", "can", "cantools", "serial", *(name for name, flag in optional.items() if flag))
-    from ...models.assumed import assumed_limits
+    from ...models.site.assumed import assumed_limits
     from ...supervisor.hardware import Service
     from ...supervisor.hardware.adapters import pack_adapters
     from ...supervisor.hardware.link import CanLink
@@ -70,7 +70,7 @@ def serve(
     from ...supervisor.hardware.wiring import Wiring
     from ...supervisor.limits.obstacles import obstacles
     from ...supervisor.loop import ControlLoop
-    from ..schedule import Schedule
+    from ..definition.schedule import Schedule
     from ._compile import compile_on_all_cores
     from ._live import live_view
     from ._outlets import Asked, Outlets

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ...models.errors import InputError, MultipackError
-from ..overrides import parse_settings
+from ..definition.overrides import parse_settings
 from ._common import (
     CONTROLLER_HELP,
     AsJson,

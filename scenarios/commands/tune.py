@@ -5,7 +5,7 @@ import typer
 from rich import box
 from rich.table import Table
 
-from ..overrides import parse_settings
+from ..definition.overrides import parse_settings
 from ._common import AsJson, OutFolder, Settings, console, new_folder, print_json, progress_bar
 from ._studies import FirstSeed, Scheduler, Workers, leave_interrupted
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..headlines import headline_rows, texts
-from ..quantities import duration, energy, energy_unit, power
+from ..definition.scenario import Scenario
 from ..result import Result
-from ..scenario import Scenario
-from ..verdict import GRADES, Grade, Verdict, verdict_on
+from ..results.headlines import headline_rows, texts
+from ..results.quantities import duration, energy, energy_unit, power
+from ..results.verdict import GRADES, Grade, Verdict, verdict_on
 
 FIXED, IDEAL = "fixed", "ideal"
 _TITLES = {"mpc": "the MPC", "threshold": "the threshold rule", "soc-only": "SoC-only balancing"}

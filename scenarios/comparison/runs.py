@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 from ..controllers import ControllerChoice, OwnController, controller_name, resolve
+from ..definition.scenario import Output, Scenario, ScenarioLoad
 from ..loads.section import WholeCycleSection
-from ..quantities import duration
-from ..rewire import at_one_soc
+from ..results.quantities import duration
 from ..runner import load_of
-from ..scenario import Output, Scenario, ScenarioLoad
+from ..simulation.rewire import at_one_soc
 
 # A power from a file that lasts longer than this is taken for a meter's.
 _METER_S = 3600.0

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ...models.errors import InputError, suggestion, unreadable
-from ...models.site import Site
-from ..scenario import Scenario
+from ...models.site.site import Site
+from ..definition.scenario import Scenario
 
 # A built-in controller's name, "FILE.py:Mine", or a class or function that makes a controller for a site.
 ControllerChoice = str | Callable[[Site], Any]

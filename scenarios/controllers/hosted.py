@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from ...models.compiled.stage import in_python
 from ...models.errors import InputError
-from ...models.site import Site
-from ...models.stage import in_python
+from ...models.site.site import Site
 from ...supervisor.baselines.passive import PassiveLoop
 from ...supervisor.messages import Decision, Event, Setpoint
 from ...supervisor.request import check_setpoint

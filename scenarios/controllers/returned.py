@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from ...supervisor.command import Command
 from ...supervisor.decision import OUTCOMES, STATUSES, Output
 from ...supervisor.messages import Decision, Event

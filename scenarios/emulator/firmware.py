@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...models.kernel import Floats, States
-from ...models.layout import Layout
+from ...models.compiled.kernel import Floats, States
+from ...models.site.layout import Layout
 from ...supervisor.hardware.codec import Codec, Form, Frame, identity, to_raw
 from ...supervisor.hardware.dbc import ABOVE, BELOW, CURRENT, LINK_VOLTAGE, TEMPERATURE, VOLTAGE, Field
 from ...supervisor.hardware.wiring import Kind, Trip, Wiring

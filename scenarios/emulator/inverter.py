@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ...models.site import InverterBus
+from ...models.site.site import InverterBus
 from ...supervisor.hardware.codec import EXTENDED, Frame
 
 _TIMEOUT_S = 3.0  # without its limits, it stops

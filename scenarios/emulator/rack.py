@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import InputError
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from ...supervisor.hardware.codec import Codec, Frame, from_raw
 from ...supervisor.hardware.dbc import CHARGE_LIMIT, DISCHARGE_LIMIT
 from ...supervisor.hardware.wiring import COUNTS, Kind, Wiring
 from ...supervisor.messages import Decision, PackLink, asked_v
-from ..charger import Charger
-from ..injection import FaultEvent, FaultyLink
+from ..definition.scenario import Scenario, as_built
+from ..definition.schedule import Schedule
 from ..loads import build_load
 from ..loads.upkeep import Trader
-from ..plant import NO_LIMITS, Plant
-from ..scenario import Scenario, as_built
-from ..schedule import Schedule
-from ..simulated import SimulatedLink
+from ..plant.charger import Charger
+from ..plant.injection import FaultEvent, FaultyLink
+from ..plant.plant import NO_LIMITS, Plant
+from ..plant.simulated import SimulatedLink
 from .firmware import Firmware
 from .inverter import Inverter
 

@@ -4,15 +4,15 @@ import numpy as np
 
 from ...estimators.site import SiteEstimator
 from ...estimators.soc import SCALE
-from ...models.hardware import Hardware
-from ...models.kernel import Floats, Records
-from ...models.layout import Layout
+from ...models.compiled.kernel import Floats, Records
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from ...supervisor.balance.records import Groups, Targets
 from ...supervisor.limits.operating import OperatingLimits
 from ...supervisor.monitor.status import Health
 from ...supervisor.request import RequestReader
+from ..definition.scenario import Scenario
 from ..loads import Load
-from ..scenario import Scenario
 from .averaging import carry, look
 from .control import carry_step, known_soc, observe, plan
 from .duty import STEP_SOC, Duty, Step

@@ -7,9 +7,9 @@ averages out what a step leaves. Other packs share as their voltages and resista
 import math
 
 from ...estimators.power import derated_a
-from ...models.circuit import advance, evaluate, look_ahead, set_step, warm
-from ...models.hardware import Hardware
-from ...models.kernel import Floats, Record, Records, kernel
+from ...models.cells.circuit import advance, evaluate, look_ahead, set_step, warm
+from ...models.compiled.kernel import Floats, Record, Records, kernel
+from ...models.site.hardware import Hardware
 from ...supervisor.limits.modules import RATED_SHARE, VOLTAGE_MARGIN_V
 from ...supervisor.limits.records import SUSTAINED
 from .configs import choose_configs, reach_v, sum_config

@@ -18,11 +18,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.optimize import brentq, minimize, minimize_scalar
 
-from ...models.ageing import YEAR_S
-from ...models.kernel import Floats
-from ...models.layout import Layout
+from ...models.cells.ageing import YEAR_S
+from ...models.compiled.kernel import Floats
+from ...models.site.layout import Layout
 from ...supervisor.messages import edges_v
-from ..scenario import Scenario
+from ..definition.scenario import Scenario
 from .duty import CURRENT, POWER, SECONDS, Step
 from .routine import Routine
 from .wear import Wear

@@ -6,7 +6,7 @@ cannot make do not occur. A module's price is its debt: the charge that it has g
 
 import math
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from .records import Averaged
 
 

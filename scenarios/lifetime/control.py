@@ -7,9 +7,9 @@ import math
 
 from ...estimators.power import derated_a
 from ...estimators.site import Model
-from ...models.circuit import evaluate
-from ...models.hardware import Hardware
-from ...models.kernel import Floats, Record, kernel
+from ...models.cells.circuit import evaluate
+from ...models.compiled.kernel import Floats, Record, kernel
+from ...models.site.hardware import Hardware
 from ...supervisor.balance.level import change_of_level_v
 from ...supervisor.balance.plan import plan_pack, plan_site
 from ...supervisor.balance.records import Groups, Targets

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.ageing import DAY_S
+from ...models.cells.ageing import DAY_S
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from ..loads import Load
 from ..loads.upkeep import Trader
 

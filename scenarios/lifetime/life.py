@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ...models.ageing import YEAR_S
-from ...models.assumed import assumed_limits
+from ...models.cells.ageing import YEAR_S
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
+from ...models.site.assumed import assumed_limits
 from ...supervisor.messages import Event
 from ..controllers import ControllerChoice, controller_name, resolve
+from ..definition.scenario import Scenario
+from ..plant.truth import Lifetime
 from ..result import SUMMARY_FORMAT, Result
-from ..rewire import rewired
-from ..run_data import Context
-from ..scenario import Scenario
-from ..series import Series, Snapshots, module_places
-from ..truth import Lifetime
+from ..results.run_data import Context
+from ..results.series import Series, Snapshots, module_places
+from ..simulation.rewire import rewired
 from .averaged import AveragedSite
 from .bound import bound_years
 from .duty import LONGEST_STEP_S, STEP_SOC, Step

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Floats, Records, record_type
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, Records, record_type
 
 SOC, SOH, TEMPERATURE, RESISTANCE = range(4)  # the places in a module's `errors`
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from ...models.errors import InputError
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from ...supervisor.messages import asked_v
+from ..definition.scenario import Scenario
 from ..loads import Load, build_load
 from ..loads.whole_cycle import uneven_power
-from ..scenario import Scenario
-from ..series import module_places
-from ..truth import LEAST_END_SOH, Lifetime
+from ..plant.truth import LEAST_END_SOH, Lifetime
+from ..results.series import module_places
 
 _CHARGE_C = 0.25
 _NEARLY_WORN_SOH = 0.02  # a module that starts this near to `end_soh` all but sets the life alone

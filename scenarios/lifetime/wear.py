@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from ...models.ageing import MODELS
-from ...models.circuit import ZERO_CELSIUS_K
+from ...models.cells.ageing import MODELS
+from ...models.cells.circuit import ZERO_CELSIUS_K
+from ...models.compiled.kernel import Floats, Records
 from ...models.errors import InputError
-from ...models.kernel import Floats, Records
-from ...models.layout import Layout
-from ..scenario import Scenario
-from ..truth import Lifetime
+from ...models.site.layout import Layout
+from ..definition.scenario import Scenario
+from ..plant.truth import Lifetime
 
 
 class Wear:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
 from .curve import Curve, Lines
 from .droop import response
 from .household import Meter, generation

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 
 Interpolation = Literal["linear", "hold"]
 

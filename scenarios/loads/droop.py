@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
 from .curve import Lines
 from .samples import Samples
 from .section import Droop, Source

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
 from ..tables.options import MAX_ROWS
 from ..tables.titles import is_consumption
 from ..tables.units import DAY_S

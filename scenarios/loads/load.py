@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
 from .curve import Curve
 from .household import Meter
 from .peak_shaving import Shaver

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from .curve import Curve, Lines
 from .section import Inverter, PeakShaving
 

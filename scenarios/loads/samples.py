@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
-from ...models.kernel import Floats
 from ..tables import Table, read_table
 from ..tables.table import Epoch
 from ..tables.units import CANONICAL, UNITS

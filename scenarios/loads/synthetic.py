@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from ..tables.units import DAY_S
 from .samples import Samples
 

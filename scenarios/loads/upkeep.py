@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ...models.kernel import Floats
-from ...models.layout import Layout
+from ...models.compiled.kernel import Floats
+from ...models.site.layout import Layout
 from .load import Load
 
 _GAIN = 0.5  # of the error, in each block: it settles even on a battery with half its rated energy

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from ...models.schema import Count, Fraction, NonNegative, Positive, Section
 
 

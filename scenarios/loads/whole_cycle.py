@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from .curve import Curve, Lines
 from .load import Load
 from .section import WholeCycleSection

@@ -7,7 +7,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from ..comparison.answer import IDEAL, Comparison
-from ..quantities import energy_unit, time_unit
+from ..results.quantities import energy_unit, time_unit
 from . import page
 from .lines import Line
 from .panel import Panel, time_label

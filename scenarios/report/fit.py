@@ -8,8 +8,8 @@ import pandas as pd
 from ...estimators import CellFit
 from ...estimators.physical.held_out import HeldOut
 from ...estimators.physical.identify import PhysicalFit
-from ...models.cell import Cell
-from ...models.kernel import Floats
+from ...models.cells.cell import Cell
+from ...models.compiled.kernel import Floats
 from . import page
 from .lines import Line
 from .panel import TIME, Panel

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..quantities import Unit
-from ..series import Snapshots
+from ..results.quantities import Unit
+from ..results.series import Snapshots
 from .modules import Modules
 from .panel import Panel
 

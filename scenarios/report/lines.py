@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import plotly.graph_objects as go
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from .style import LIMIT, plain, shortened
 
 _MOST_POINTS = 12_000  # in one line: several to a pixel, and still quick to zoom

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import plotly.graph_objects as go
 
-from ...models.kernel import Floats
-from ..quantities import Unit
-from ..series import Snapshots
+from ...models.compiled.kernel import Floats
+from ..results.quantities import Unit
+from ..results.series import Snapshots
 from .lines import Line, limit_lines
 from .panel import Panel
 from .style import COLOURS, colour, plain, shortened

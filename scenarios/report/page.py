@@ -14,7 +14,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.utils import PlotlyJSONEncoder
 
-from ..verdict import Verdict
+from ..results.verdict import Verdict
 
 _GRADES = {"good": "Good", "attention": "Attention", "unsafe": "Beyond a limit"}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from ..quantities import SECONDS, Unit
+from ..results.quantities import SECONDS, Unit
 from .lines import Line, traces
 from .style import LAYOUT, LEGEND, axis, plain
 

@@ -8,11 +8,11 @@ import numpy as np
 import plotly.graph_objects as go
 
 from ...supervisor.messages import Event
-from ..headlines import flat, headline_rows
-from ..quantities import Unit, time_unit
-from ..run_data import RunData
-from ..system import Chart
-from ..verdict import verdict_on
+from ..results.headlines import flat, headline_rows
+from ..results.quantities import Unit, time_unit
+from ..results.run_data import RunData
+from ..results.verdict import verdict_on
+from ..simulation.system import Chart
 from . import page
 from .life import life_panels
 from .lines import Line, peaks

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from ..loads.peak_shaving import GridDraw
-from ..quantities import Unit, power_unit
-from ..run_data import Context
-from ..series import CELL_COLUMNS, REPORT_COLUMNS, WINDOW_COLUMNS, Series
+from ..results.quantities import Unit, power_unit
+from ..results.run_data import Context
+from ..results.series import CELL_COLUMNS, REPORT_COLUMNS, WINDOW_COLUMNS, Series
 from .lines import Line, limit_lines
 from .panel import Panel, time_label
 from .style import COLOURS, GREY, INK, LIMIT, LOG, colour

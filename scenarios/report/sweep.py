@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from ..headlines import HEADLINES, label_of
+from ..results.headlines import HEADLINES, label_of
 from . import page
 from .style import COLOURS, LAYOUT, LOG, axis, colour, plain, shortened
 

@@ -8,7 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from ..headlines import label_of
+from ..results.headlines import label_of
 from . import page
 from .style import GREY, INK, LAYOUT, LOG, axis, colour
 

@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 
 from ...models.errors import InputError
-from ...models.layout import Layout
-from ...models.site import Site
+from ...models.site.layout import Layout
+from ...models.site.site import Site
 from ...supervisor.hardware.snapshot import Snapshot
 from ...supervisor.messages import window_v
 from ...supervisor.monitor.faults import Fault

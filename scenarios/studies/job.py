@@ -15,8 +15,8 @@ import cloudpickle
 
 from ...models.errors import InputError, MultipackError, unreadable
 from ..controllers import OwnController, resolve
+from ..definition.scenario import Scenario
 from ..runner import run
-from ..scenario import Scenario
 
 _FOLDERS = ("models", "estimators", "supervisor", "scenarios")
 _NO_PART_IN_A_RUN = ("commands", "report")

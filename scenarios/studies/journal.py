@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ...models.errors import InputError
-from ..writing import writing_to
+from ..results.writing import writing_to
 
 JOURNAL_FORMAT = 1
 

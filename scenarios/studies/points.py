@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import InputError
-from ..overrides import parse_settings
+from ..definition.overrides import parse_settings
 from .batch import check_count
 
 MOST_RUNS = 100_000

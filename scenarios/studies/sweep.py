@@ -10,10 +10,10 @@ import pandas as pd
 
 from ...models.errors import InputError
 from ..controllers import controller_name
-from ..headlines import flat
 from ..report.sweep import sweep_html
+from ..results.headlines import flat
+from ..results.writing import csv_text, prepare_folder, replace_files
 from ..runner import Progress
-from ..writing import csv_text, prepare_folder, replace_files
 from .batch import Batches
 from .job import Job, Outcome, Packer
 from .points import SEED, points

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
-from ...models.kernel import Floats
+from ...models.compiled.kernel import Floats
 from .job import Outcome
 
 # Summary keys, all to be made small, and for each a level below which differences mean nothing.

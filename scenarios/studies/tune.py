@@ -6,9 +6,9 @@ from typing import Any
 
 from ...models.errors import InputError
 from ...supervisor.mpc.weights import stage_lengths_s
+from ..definition.scenario import Scenario
+from ..results.writing import prepare_folder
 from ..runner import Progress
-from ..scenario import Scenario
-from ..writing import prepare_folder
 from .batch import Batches, check_count
 from .job import Outcome, Packer
 from .points import SEED

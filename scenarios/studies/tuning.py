@@ -9,7 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from ..report.tuning import front_figure, tuning_html, verdict_html
-from ..writing import csv_text, prepare_folder, replace_files
+from ..results.writing import csv_text, prepare_folder, replace_files
 from .trial import OBJECTIVES, Trial, on_front
 
 Verdict = Literal["better", "on_front", "unconfirmed"]

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.layout import Layout
-from ...models.stage import stage
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from ..command import Command
 from ..limits.records import Limits
 from ..monitor.status import Health

@@ -15,10 +15,10 @@ from ...estimators.lasting import soc_error_of_a_reading
 from ...estimators.site import Model
 from ...estimators.soc import soc_variance_after
 from ...estimators.weakest import usable_soc
-from ...models.circuit import soc_at
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
-from ...models.layout import Layout
+from ...models.cells.circuit import soc_at
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from ..limits.records import SUSTAINED, Limits
 from ..request import CHARGE, DISCHARGE
 from .pace import soc_left

@@ -11,8 +11,8 @@ in tracking. The corridor narrows with the charge that is left, so all modules a
 """
 
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, States, kernel
+from ...models.compiled.kernel import Record, Records, States, kernel
+from ...models.site.hardware import Hardware
 from ..limits.packs import may_insert
 from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE

@@ -11,7 +11,7 @@ the window or a module's limit is at stake, it waits for a moment at which the s
 
 import math
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from ..limits.records import Limits
 from .records import Targets
 

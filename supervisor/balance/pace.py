@@ -16,7 +16,7 @@ multiplier, which Newton's method finds, with bisection wherever a step would le
 no solver that could fail.
 """
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from ..request import DISCHARGE
 from .records import FREE_PACE
 

@@ -5,8 +5,8 @@ import math
 from ...estimators.site import Model
 from ...estimators.soc import SCALE
 from ...estimators.weakest import usable_capacity_ah, usable_soc
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Records, record_type
-from ...models.layout import Layout
-from ...models.site import MAX_STAGES
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Records, record_type
+from ...models.site.layout import Layout
+from ...models.site.site import MAX_STAGES
 from ..limits.modules import MOST_SOC_STD, SOC_MARGIN
 from ..limits.records import SUSTAINED
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from ..limits.packs import NOISE_C
 from ..limits.records import PEAK, SUSTAINED
 from ..request import CHARGE, CURRENTS, DISCHARGE, FREE, SHARES, Request

@@ -8,7 +8,7 @@ module can catch up by being always in. The packs are steered against each other
 The offsets move only as fast as charge flows, so the plan never sees a step in them.
 """
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from ..request import CHARGE, DISCHARGE
 from .pace import soc_left
 from .records import LAST_SOC

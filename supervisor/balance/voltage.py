@@ -3,8 +3,8 @@
 import math
 
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, kernel
+from ...models.compiled.kernel import Record, kernel
+from ...models.site.hardware import Hardware
 from ..command import Command, pack_source
 from ..limits.records import Limits
 from ..monitor.inrush import lowest_voltage

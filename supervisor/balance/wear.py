@@ -12,7 +12,7 @@ It spares the weakest while the first is the smaller. Otherwise all modules shar
 
 import math
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from ..request import DISCHARGE
 from .pace import soc_left
 

@@ -1,7 +1,7 @@
 """Conventional packs, as a baseline: every module always in, and the currents share as they will."""
 
 from ...estimators.state import PackState
-from ...models.site import Site
+from ...models.site.site import Site
 from .passive import PassiveLoop
 
 

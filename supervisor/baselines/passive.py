@@ -2,12 +2,12 @@
 tells the load what the present configs can carry."""
 
 from ...estimators.site import Model
-from ...models.bundle import Bundle
-from ...models.hardware import Hardware
-from ...models.kernel import Floats, kernel
-from ...models.layout import Layout
-from ...models.site import Site
-from ...models.stage import stage
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, kernel
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
+from ...models.site.site import Site
 from ..command import Command, pack_source
 from ..decision import Output
 from ..limits.records import Limits

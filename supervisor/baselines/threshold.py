@@ -14,9 +14,9 @@ import math
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Floats, Ints, Record, Records, States, kernel
-from ...models.stage import stage
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, Ints, Record, Records, States, kernel
+from ...models.compiled.stage import stage
 from ..mpc.problem import Outcome, Problem, copy_plan, hold, score
 
 _SWAP_S = 0.1

@@ -2,7 +2,7 @@
 
 import math
 
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from ..messages import Decision, Event, Measurement, PackReading, Setpoint, asked_v
 from ..monitor.faults import THRESHOLD, Fault
 from .snapshot import PackStatus, SiteStatus

@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...models.layout import Layout
-from ...models.site import Site
+from ...models.site.layout import Layout
+from ...models.site.site import Site
 from ..messages import Decision, Event, PackLink, Setpoint
 from ..saved import Learned, learned_by, load, restore, save
 from ..supervisor import Supervisor

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ...estimators.state import PackState
-from ...models.kernel import Floats
-from ...models.layout import Layout
+from ...models.compiled.kernel import Floats
+from ...models.site.layout import Layout
 from ..messages import Decision, Event, PackReading, Setpoint
 from ..monitor.faults import BYPASS, HOLD, Fault
 

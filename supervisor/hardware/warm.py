@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from ...models.layout import Layout
-from ...models.site import Site
+from ...models.site.layout import Layout
+from ...models.site.site import Site
 from ..messages import Measurement, PackReading
 from ..saved import learned_by
 from ..supervisor import Supervisor

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from ...models.errors import InputError
-from ...models.site import MAX_MODULES, Site
+from ...models.site.site import MAX_MODULES, Site
 
 PROTOCOL = 1
 NODES = 16  # packs on one bus

@@ -3,8 +3,8 @@
 from ...estimators.module import cell_gaps_v
 from ...estimators.site import Model
 from ...estimators.weakest import usable_capacity_ah, usable_soc
-from ...models.circuit import look_ahead
-from ...models.kernel import Record, Records, kernel
+from ...models.cells.circuit import look_ahead
+from ...models.compiled.kernel import Record, Records, kernel
 from ..monitor.faults import HOLD, NO_CHARGE, NO_DISCHARGE
 from ..request import CHARGE, DISCHARGE
 from .records import LASTING, SUSTAINED

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from ...models.kernel import Floats
-from ...models.layout import Layout
-from ...models.site import Pack, Site
+from ...models.compiled.kernel import Floats
+from ...models.site.layout import Layout
+from ...models.site.site import Pack, Site
 from ..messages import Setpoint, window_v
 
 _SOC_POINTS = 101

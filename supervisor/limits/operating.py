@@ -6,12 +6,12 @@ import numpy as np
 
 from ...estimators.pack import IDLE_C, total_resistance
 from ...estimators.site import Model
-from ...models.bundle import Bundle
-from ...models.circuit import set_step
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel, record_type
-from ...models.layout import Layout
-from ...models.stage import stage
+from ...models.cells.circuit import set_step
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Record, Records, kernel, record_type
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from ..command import Command
 from ..messages import DEFAULT_FLOOR
 from ..monitor.status import Health

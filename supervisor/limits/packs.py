@@ -6,7 +6,7 @@ modules can carry to make up the link's voltage.
 
 from ...estimators.pack import total_resistance
 from ...estimators.site import Model
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from ..monitor.faults import HOLD, THRESHOLD, Fault
 from ..request import CHARGE, DISCHARGE
 from .modules import RATED_SHARE, pack_current_limit

@@ -11,9 +11,9 @@ fall with each rest, so modules are ranked by it.
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Records, record_type
-from ...models.layout import Layout
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Records, record_type
+from ...models.site.layout import Layout
 
 SUSTAINED, PEAK, LASTING = range(3)
 

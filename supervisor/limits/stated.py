@@ -12,9 +12,9 @@ but never so much that it could pass `carried(PEAK)` before the next command act
 import math
 
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, kernel
-from ...models.stage import stage
+from ...models.compiled.kernel import Record, kernel
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
 from ..command import Command, pack_source
 from ..monitor.faults import NO_CHARGE, NO_DISCHARGE
 from ..monitor.status import Health

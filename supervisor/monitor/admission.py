@@ -2,8 +2,8 @@
 
 from ...estimators.pack import MISSED_PERIODS
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from ...models.sub_cell import THIRD
 from .commands import patience_s
 from .faults import BYPASS, DISABLE, HOLD, Fault, judge, judge_driven

@@ -9,8 +9,8 @@ import math
 from ...estimators.pack import IDLE_C
 from ...estimators.revisions import assume_connected, reread_offset
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, States, kernel
+from ...models.compiled.kernel import Record, Records, States, kernel
+from ...models.site.hardware import Hardware
 from ..command import NO_REFUSAL, Command
 from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge
 from .intake import UNSAID

@@ -6,8 +6,8 @@ take next to none would hold the whole site to next to none. Where all packs are
 
 from ...estimators.power import derated_a
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, kernel
+from ...models.compiled.kernel import Record, kernel
+from ...models.site.hardware import Hardware
 from ..request import CHARGE, DISCHARGE
 from .faults import DISABLE, THRESHOLD, Fault, is_active, judge
 from .status import Health

@@ -8,8 +8,8 @@ end is not at fault until it is driven further.
 import math
 
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, kernel
+from ...models.compiled.kernel import Record, kernel
+from ...models.site.hardware import Hardware
 from ..request import CHARGE, DISCHARGE
 from .faults import THRESHOLD, Fault, is_active, judge, judge_driven
 from .status import Health

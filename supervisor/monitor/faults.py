@@ -8,7 +8,7 @@ import math
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
-from ...models.kernel import Record, kernel
+from ...models.compiled.kernel import Record, kernel
 
 
 class Fault(IntEnum):

@@ -8,7 +8,7 @@ more than the model's own errors could give.
 
 import math
 
-from ...models.kernel import Record, kernel
+from ...models.compiled.kernel import Record, kernel
 
 # The fields that a status needs for `watch`.
 WATCH = {

@@ -6,8 +6,8 @@ from ...estimators.offsets import doubt_v
 from ...estimators.pack import total_resistance
 from ...estimators.revisions import forget_doubts
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .faults import THRESHOLD, Fault, judge
 from .status import Health
 

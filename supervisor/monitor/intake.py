@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...models.bundle import Bundle
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, Records, record_type
 from ...models.errors import InputError
-from ...models.kernel import Floats, Records, record_type
-from ...models.layout import Layout
+from ...models.site.layout import Layout
 from ..messages import Measurement, PackReading
 
 _ARRAYS = (

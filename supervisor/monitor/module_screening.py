@@ -7,8 +7,8 @@ from ...estimators.pack import UNREAD_S
 from ...estimators.readings import Readings
 from ...estimators.revisions import reread_offset, reread_soc, reread_temperature, withdraw_offset
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .faults import THRESHOLD, Fault, is_active, judge
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .module_steps import check_module_steps

@@ -10,8 +10,8 @@ import math
 
 from ...estimators.readings import Readings
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .faults import HOLD, THRESHOLD, Fault, judge
 from .status import Health
 from .wiring import LARGE_STEP_C, SCALES, count_step, sheet_ohm

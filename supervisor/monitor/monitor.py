@@ -6,9 +6,9 @@ import numpy as np
 
 from ...estimators.readings import Readings
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.layout import Layout
-from ...models.stage import stage
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from ..command import Command
 from ..decision import Output
 from ..messages import Event

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from ...estimators.readings import Readings
 from ...estimators.site import Model
-from ...models.bundle import Bundle
-from ...models.hardware import Hardware
-from ...models.kernel import Floats, Record, Records, States, kernel, record_type
-from ...models.layout import Layout
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, Record, Records, States, kernel, record_type
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from .intake import HIGHEST, LOWEST, VOLTAGE, Raw
 from .status import Health
 

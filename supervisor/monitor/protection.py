@@ -6,8 +6,8 @@ from ...estimators.module import cell_voltage
 from ...estimators.pack import total_resistance
 from ...estimators.revisions import withdraw_offset
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge, judge_driven, judge_load, judge_reading
 from .frozen import has_stalled
 from .status import Health

@@ -7,8 +7,8 @@ from ...estimators.pack import IDLE_C, switching_error_v, total_resistance
 from ...estimators.readings import Readings
 from ...estimators.revisions import skip_resistance_sample, withdraw_offset
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .commands import patience_s
 from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import has_stalled, model_error_v, watch

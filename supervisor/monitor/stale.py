@@ -5,7 +5,7 @@ gone. Only noise makes the voltage of a bypassed module change direction, or the
 from one reading to the next. Readings that never did so are not called stale for standing still.
 """
 
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
 from .commands import patience_s
 from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import has_stalled

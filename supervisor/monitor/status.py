@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Records, record_type
-from ...models.layout import Layout
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Records, record_type
+from ...models.site.layout import Layout
 from .faults import FLAGS
 from .frozen import WATCH
 

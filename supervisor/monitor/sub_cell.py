@@ -6,7 +6,7 @@ it, so a switch that is not where it is said to be shows there.
 
 import math
 
-from ...models.kernel import Record, kernel
+from ...models.compiled.kernel import Record, kernel
 from .faults import THRESHOLD, Fault, is_active, judge
 
 _CAPACITANCE_ERROR = 0.4  # of the change that is expected: how far the real one may be from it

@@ -11,8 +11,8 @@ import math
 from ...estimators.module import cell_voltage
 from ...estimators.revisions import clear_jump, enlarge_jump, explain_jump
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .faults import THRESHOLD, Fault, judge
 from .status import Health
 

@@ -14,8 +14,8 @@ import math
 
 from ...estimators.readings import Readings
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, kernel
+from ...models.compiled.kernel import Record, Records, kernel
+from ...models.site.hardware import Hardware
 from .commands import patience_s
 from .faults import THRESHOLD, Fault, is_active, judge
 from .frozen import noise

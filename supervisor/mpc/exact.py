@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled.kernel import States
+from ...models.compiled.stage import in_python
 from ...models.errors import InputError, suggestion
-from ...models.kernel import States
-from ...models.stage import in_python
 from .problem import Outcome, Problem, new_problem
 from .search import Search
 

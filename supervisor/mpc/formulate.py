@@ -4,11 +4,11 @@ import math
 
 from ...estimators.pack import total_resistance
 from ...estimators.site import Model
-from ...models.bundle import Bundle
-from ...models.circuit import look_ahead, set_step
-from ...models.hardware import Hardware
-from ...models.kernel import Floats, Record, Records, kernel
-from ...models.stage import stage
+from ...models.cells.circuit import look_ahead, set_step
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Floats, Record, Records, kernel
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
 from ..balance.records import Targets
 from ..command import Command
 from ..limits.packs import DITHER_C, may_insert, rating_a

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...estimators.site import Model
-from ...models.hardware import Hardware
-from ...models.kernel import Record, Records, States, kernel
-from ...models.layout import Layout
-from ...models.stage import stage
+from ...models.compiled.kernel import Record, Records, States, kernel
+from ...models.compiled.stage import stage
+from ...models.site.hardware import Hardware
+from ...models.site.layout import Layout
 from ..balance.records import Targets
 from ..command import Command
 from ..limits.records import Limits

@@ -24,9 +24,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ...models.bundle import Bundle
-from ...models.kernel import Record, Records, States, kernel, record_type
-from ...models.site import MAX_STAGES
+from ...models.compiled.bundle import Bundle
+from ...models.compiled.kernel import Record, Records, States, kernel, record_type
+from ...models.site.site import MAX_STAGES
 
 _STAGES = (float, MAX_STAGES)
 

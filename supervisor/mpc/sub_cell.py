@@ -6,7 +6,7 @@ that module's item stands for it. A price on t, which rises steeply as the capac
 voltage.
 """
 
-from ...models.kernel import Record, Records, States, kernel
+from ...models.compiled.kernel import Record, Records, States, kernel
 from ...models.sub_cell import HALF
 
 ITEMS = 2

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...models.kernel import Floats
-from ...models.layout import Layout
-from ...models.site import SUB_CELL_PARTS, Control
+from ...models.compiled.kernel import Floats
+from ...models.site.layout import Layout
+from ...models.site.site import SUB_CELL_PARTS, Control
 from .problem import Problem, new_problem
 from .sub_cell import ITEMS
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.kernel import Floats
-from ....models.layout import Layout
+from ....models.compiled.kernel import Floats
+from ....models.site.layout import Layout
 from ...messages import window_v
 from ..snapshot import Snapshot
 

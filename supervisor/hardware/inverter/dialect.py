@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from ....models.errors import InputError
-from ....models.layout import Layout
+from ....models.site.layout import Layout
 from ..codec import Frame
 from .battery import Alarm, Battery
 

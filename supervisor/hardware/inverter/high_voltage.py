@@ -2,8 +2,8 @@
 
 import struct
 
-from ....models.layout import Layout
-from ....models.site import InverterBus
+from ....models.site.layout import Layout
+from ....models.site.site import InverterBus
 from ..codec import EXTENDED, Frame
 from .battery import Alarm, Battery, Extremes
 from .dialect import SIGNED, UNSIGNED, bits, check_range, limit_tenths, nearest, percents

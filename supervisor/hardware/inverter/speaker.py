@@ -3,8 +3,8 @@
 import math
 
 from ....models.errors import InputError
-from ....models.layout import Layout
-from ....models.site import Site
+from ....models.site.layout import Layout
+from ....models.site.site import Site
 from ..codec import Frame
 from ..snapshot import SNAPSHOT_S, Snapshot, between_snapshots_s
 from .battery import Alarm, Battery, battery_of

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.site import Site
+from ....models.site.site import Site
 from ...messages import Decision, Measurement, PackReading, Setpoint
 from ...saved import Learned
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ....models.errors import InputError
-from ....models.site import Site
+from ....models.site.site import Site
 from ...messages import Decision, Measurement, Setpoint
 from ...saved import Learned, learned_by
 from ...supervisor import Supervisor

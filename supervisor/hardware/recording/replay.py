@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ....models.errors import InputError, unreadable
 from ....models.schema import parse, without_format
-from ....models.site import Site
+from ....models.site.site import Site
 from ...messages import Measurement, Setpoint
 from ...saved import Learned, restore
 from ...supervisor import Supervisor

@@ -7,8 +7,8 @@ from enum import IntEnum
 from importlib import metadata
 
 from ....models.errors import InputError
-from ....models.layout import Layout
-from ....models.site import Site
+from ....models.site.layout import Layout
+from ....models.site.site import Site
 from ...messages import Setpoint
 from ..snapshot import Snapshot
 from . import points

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ....models.kernel import Floats
-from ....models.layout import Layout
+from ....models.compiled.kernel import Floats
+from ....models.site.layout import Layout
 from ...messages import Event
 from ...monitor.faults import Fault
 from ..snapshot import PackView, Snapshot

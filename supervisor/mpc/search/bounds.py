@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Ints, Record, Records, kernel
+from ....models.compiled.kernel import Ints, Record, Records, kernel
 
 BINS = 16384  # the base's voltage is in the middle of bin BINS / 2
 GRID = 128  # cells for e and U, from -reach_v to reach_v

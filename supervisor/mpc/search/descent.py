@@ -8,7 +8,7 @@ the count is plain, and trades find the rest.
 
 import math
 
-from ....models.kernel import Record, Records, States, kernel
+from ....models.compiled.kernel import Record, Records, States, kernel
 from ..problem import penalty
 from .sweep import Sums, Window, add_pack
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Record, Records, States, kernel, record_type
+from ....models.compiled.kernel import Record, Records, States, kernel, record_type
 
 MAX_ITEMS = 62  # a set of flips is a bit mask
 

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Records, kernel
+from ....models.compiled.kernel import Records, kernel
 from ..problem import Problem, copy_plan, hold, new_problem, score
 from .space import Space
 from .stages import move, search_stages

@@ -8,7 +8,7 @@ the optimum; if not, the margin widens.
 
 import math
 
-from ....models.kernel import Record, Records, States, kernel
+from ....models.compiled.kernel import Record, Records, States, kernel
 from ..problem import Problem, penalty
 from .bounds import GRID, backward, couple, forward, set_spans
 from .descent import apply_flips, descend

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Ints, Record, Records, kernel, record_type
+from ....models.compiled.kernel import Ints, Record, Records, kernel, record_type
 
 MAX_LIST = 2048
 _SHORTEST = 32  # no list is thinned out below this for want of work

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ....models.kernel import States, kernel
-from ....models.stage import stage
+from ....models.compiled.kernel import States, kernel
+from ....models.compiled.stage import stage
 from ..problem import Outcome, Problem, copy_plan, hold, score
 from .bounds import BINS, GRID, SPARE_ROWS
 from .knapsack import ITEM, MAX_ITEMS, RUN

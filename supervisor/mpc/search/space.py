@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ....models.bundle import Bundle
-from ....models.kernel import Floats, Ints, Records, States, record_type
+from ....models.compiled.bundle import Bundle
+from ....models.compiled.kernel import Floats, Ints, Records, States, record_type
 from ..problem import Problem
 
 MEMORY = record_type(

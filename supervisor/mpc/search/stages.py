@@ -7,7 +7,7 @@ once, at each stage in turn.
 
 import math
 
-from ....models.kernel import Record, Records, States, kernel
+from ....models.compiled.kernel import Record, Records, States, kernel
 from ..problem import Problem, copy_plan, hold, penalty, score
 from .run import improve_run
 from .space import Space

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from ....models.kernel import Ints, Record, Records, kernel, record_type
+from ....models.compiled.kernel import Ints, Record, Records, kernel, record_type
 from ..problem import penalty
 
 EDGE = record_type(slope=float, pack=np.int64)  # an entry of the heap

@@ -1,0 +1,1 @@
+"""One cell: its data sheet, its equivalent circuit and its ageing."""

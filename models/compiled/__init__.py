@@ -1,0 +1,1 @@
+"""How the control loop is compiled with numba, and how its data is laid out for that."""

@@ -1,0 +1,1 @@
+"""A site: its description in a file, and the same as flat arrays for compiled code."""

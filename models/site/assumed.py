@@ -1,0 +1,25 @@
+"""Sentences that tell a user which of a site's limits are generic values, and not their cells' own."""
+
+from ..cells.cell import Cell
+from .site import Site
+
+_UNITS = {"a": "A", "v": "V", "c": "°C"}
+
+
+def assumed_limits(site: Site) -> list[str]:
+    """A sentence for each cell in use that leaves a limit to its chemistry."""
+    cells = {
+        group.cell or pack.cell: site.cell_of(pack, group) for pack in site.packs for group in pack.groups
+    }
+    return [
+        f"cell {name!r} has generic {cell.chemistry} values assumed for "
+        f"{', '.join(_with_value(cell, key) for key in cell.assumed_limits)}; "
+        "give those of its data sheet before you control real cells"
+        for name, cell in cells.items()
+        if cell.assumed_limits
+    ]
+
+
+def _with_value(cell: Cell, key: str) -> str:
+    unit = _UNITS.get(key.rpartition("_")[2])
+    return f"{key} ({getattr(cell, key):.4g} {unit})" if unit else key

@@ -1,0 +1,17 @@
+"""The systems that are one series string: the AC battery, the inductive balancer and the converter bank."""
+
+from ..definition.scenario import ControllerName, Scenario
+from ..simulation.system import System
+
+
+def string_system(scenario: Scenario, controller: ControllerName, periods: int) -> System:
+    """Imports only the one that is needed."""
+    if controller == "fixed":
+        from .plain import PlainString as Chosen
+    elif scenario.ac:
+        from .ac import AcSystem as Chosen
+    elif scenario.balancer:
+        from .balancer import BalancerSystem as Chosen
+    else:
+        from .bank import BankSystem as Chosen
+    return Chosen(scenario, periods)

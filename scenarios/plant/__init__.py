@@ -1,0 +1,1 @@
+"""The simulated hardware: modules, link, inverter, sensors and pack controllers, and its judge."""

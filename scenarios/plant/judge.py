@@ -1,0 +1,252 @@
+"""The judge: every breach of a limit, counted on the plant's truth.
+
+It looks at the start of each period, just after the switches have moved, and at the end of each of the
+plant's steps within the period. At the start only R0 resists, so the current between packs is highest then.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...models.cells.circuit import rated_a
+from ...models.compiled.kernel import Record, Records, kernel, record_type
+from ...models.link import BRANCH, step_link
+from ...models.site.layout import Layout
+from .surge import SURGE, record_surge, surge_notes
+
+LIMITS = ("link_voltage", "current", "cell_voltage", "soc", "temperature", "link_window")
+_LINK_VOLTAGE, _CURRENT, _CELL_VOLTAGE, _SOC, _TEMPERATURE, _LINK_WINDOW = (
+    1 << n for n in range(len(LIMITS))
+)
+
+VERDICT = record_type(
+    min_soc=float,
+    max_soc=float,
+    low_v=float,  # the link's window
+    high_v=float,
+    arrive_by_s=float,  # until this time, a link on its way into the window breaks no limit
+    broken=np.int64,  # the limits broken so far in this period, as bits in the order of LIMITS
+    seen_v=float,  # the link's voltage when the judge last looked
+    lowest_v=float,
+    highest_v=float,
+    outside_s=float,
+    violations=np.int64,
+    by_limit=(np.int64, len(LIMITS)),
+    # The furthest beyond each limit: in volts, as a share of the rating, in volts a cell, and in SoC.
+    excess=(float, 4),
+    surge=SURGE,
+)
+# Each pack's string as it is switched now.
+STRING = record_type(cells=float, changed=np.bool_, max_discharge_a=float, max_charge_a=float)
+
+_SOC_TOLERANCE = 0.01  # no one knows SoC exactly, so a window within 0 to 1 is judged to this
+_ROUNDING = 1e-6  # a smaller current in amperes, or excess in volts, is an error of the arithmetic
+# The time that a link has to reach a new window, whichever is longer. It covers a precharge ramp, and a
+# command that is a period late and takes a few more to settle.
+_APPROACH_S, _APPROACH_PERIODS = 5.0, 6
+_EARLY_LOOKS = 3  # at a slow link: after 1/4, 1/16 and 1/64 of the first step
+_NO_WINDOW = (-math.inf, math.inf)
+
+
+class Judge:
+    """The records that the plant hands to this file's kernels. No window is judged until `watch` sets one."""
+
+    def __init__(self, layout: Layout) -> None:
+        control = layout.site.control
+        self.verdicts: Records = np.zeros(1, VERDICT)
+        self.strings: Records = np.zeros(len(layout.packs), STRING)
+        self.at_switch: Records = np.zeros(len(layout.packs), BRANCH)  # the packs, behind R0 alone
+        self._verdict = verdict = self.verdicts[0]
+        verdict["min_soc"] = max(control.min_soc - _SOC_TOLERANCE, 0)
+        verdict["max_soc"] = min(control.max_soc + _SOC_TOLERANCE, 1)
+        verdict["low_v"], verdict["high_v"] = self._window_v = _NO_WINDOW
+        verdict["lowest_v"], verdict["highest_v"] = math.inf, -math.inf
+        self._period_s, self._moved_s = control.period_s, -math.inf
+
+    def watch(self, window_v: tuple[float, float] | None, link_v: float, time_s: float) -> None:
+        """Judge the link against this window from now on, or against none.
+
+        A link that is outside a new window is given time to arrive. A ramp moves the window in every
+        period, so it renews that time only for a link that has kept up.
+        """
+        before_v, window_v = self._window_v, window_v or _NO_WINDOW
+        if window_v[0] <= 0:  # a link that is asked to be dead rings about 0 V, and has no floor
+            window_v = (-math.inf, window_v[1])
+        if window_v == before_v:
+            return
+        verdict, ramping = self._verdict, time_s - self._moved_s < 1.5 * self._period_s
+        verdict["low_v"], verdict["high_v"] = self._window_v = window_v
+        self._moved_s = time_s
+        if window_v[0] <= link_v <= window_v[1]:
+            verdict["arrive_by_s"] = 0.0
+        elif not ramping or before_v[0] <= link_v <= before_v[1]:
+            allowed_s = max(_APPROACH_S, _APPROACH_PERIODS * self._period_s)
+            verdict["arrive_by_s"] = time_s + allowed_s - self._period_s / 2
+
+    def figures(self) -> dict[str, Any]:
+        """For the summary."""
+        verdict = self._verdict
+        looked = verdict["lowest_v"] <= verdict["highest_v"]
+        return {
+            "limit_violations": int(verdict["violations"]),
+            "violations_by_limit": dict(zip(LIMITS, verdict["by_limit"].tolist(), strict=True)),
+            "excess_by_limit": dict(zip(LIMITS, verdict["excess"].tolist(), strict=False)),
+            "outside_window_s": float(verdict["outside_s"]),
+            "lowest_link_voltage_v": float(verdict["lowest_v"]) if looked else None,
+            "highest_link_voltage_v": float(verdict["highest_v"]) if looked else None,
+            "surge_peak_a": float(verdict["surge"]["peak_a"]),
+        }
+
+    def notes(self) -> list[str]:
+        return surge_notes(self._verdict["surge"])
+
+
+@kernel
+def see_switches(
+    cells: Records,
+    modules: Records,
+    packs: Records,
+    circuits: Records,
+    true: Records,
+    branches: Records,
+    stages: Records,
+    strings: Records,
+    at_switch: Records,
+) -> None:
+    """Reduce each pack to the source and the resistance that it has before any RC pair responds."""
+    for index in range(len(packs)):
+        pack, branch, string, stage = packs[index], at_switch[index], strings[index], stages[index]
+        branch.conducting, branch.current_a = branches[index].conducting, branches[index].current_a
+        branch.inductance_h = branches[index].inductance_h
+        branch.emf_v, branch.resistance_ohm = stage.state * stage.voltage_v, pack.resistance_ohm
+        string.max_discharge_a, string.max_charge_a = pack.max_discharge_a, pack.max_charge_a
+        count = 0.0
+        for j in range(pack.start, pack.stop):
+            state, cell = true[j].carrying, cells[modules[j].cell]
+            if state:
+                count += state * modules[j].cells * branch.conducting
+                branch.emf_v += state * modules[j].cells * (circuits[j].emf_v + true[j].bias_v)
+                branch.resistance_ohm += modules[j].cells * circuits[j].r0_ohm
+                temperature_c = circuits[j].temperature_c
+                out_a, in_a = rated_a(cell, False, temperature_c), rated_a(cell, True, temperature_c)
+                string.max_discharge_a = min(string.max_discharge_a, out_a if state > 0 else in_a)
+                string.max_charge_a = min(string.max_charge_a, in_a if state > 0 else out_a)
+        string.changed, string.cells = count != string.cells, count
+
+
+@kernel
+def judge_start(
+    cells: Records,
+    modules: Records,
+    link: Record,
+    circuits: Records,
+    true: Records,
+    branches: Records,
+    strings: Records,
+    at_switch: Records,
+    verdict: Record,
+    state: Record,
+    load_a: float,
+    step_s: float,
+) -> None:
+    """Judge the start of a period under `load_a`, and leave the packs' currents then in `at_switch`.
+
+    A link that is quicker than the plant's step is judged on what it settles to within that step, and its
+    surge is reported apart. A slower one holds its voltage, or its currents, across the switch. So it is
+    followed from where it was, and what flows into its capacitor counts like any other current.
+    """
+    verdict.broken = 0
+    conductance, slow, changed = 0.0, False, False
+    for index in range(len(at_switch)):
+        branch = at_switch[index]
+        changed |= strings[index].changed
+        if branch.conducting:
+            conductance += 1.0 / branch.resistance_ohm
+            slow |= branch.inductance_h + link.inductance_h > step_s * branch.resistance_ohm
+    slow |= link.capacitance_f * (1.0 + conductance * link.resistance_ohm) > step_s * conductance
+    if changed:
+        record_surge(verdict.surge, link, at_switch, strings, state.voltage_v, state.load_a)
+
+    after_s = step_s / 4.0 if slow else step_s
+    for _ in range(_EARLY_LOOKS if slow else 1):
+        for index in range(len(at_switch)):
+            at_switch[index].current_a = branches[index].current_a
+        voltage_v, _mean_v = step_link(link, at_switch, state.voltage_v, load_a, after_s)
+        judge_instant(cells, modules, link, circuits, true, at_switch, strings, verdict, voltage_v, 0.0)
+        after_s /= 4.0
+
+
+@kernel
+def judge_instant(
+    cells: Records,
+    modules: Records,
+    link: Record,
+    circuits: Records,
+    true: Records,
+    branches: Records,
+    strings: Records,
+    verdict: Record,
+    voltage_v: float,
+    elapsed_s: float,
+) -> None:
+    """Judge the link at `voltage_v` and the branches' currents, `elapsed_s` after the last look."""
+    broken = _LINK_VOLTAGE * (voltage_v > link.max_voltage_v + _ROUNDING)
+    verdict.excess[0] = max(verdict.excess[0], voltage_v - link.max_voltage_v)
+    low_v, high_v = verdict.low_v - _ROUNDING, verdict.high_v + _ROUNDING
+    broken |= _LINK_WINDOW * (not low_v <= voltage_v <= high_v)
+    verdict.outside_s += elapsed_s * _share_outside(verdict.seen_v, voltage_v, low_v, high_v)
+    verdict.seen_v = voltage_v
+    verdict.lowest_v, verdict.highest_v = min(verdict.lowest_v, voltage_v), max(verdict.highest_v, voltage_v)
+
+    for index in range(len(branches)):
+        string = strings[index]
+        current_a = branches[index].current_a
+        rating_a = string.max_discharge_a if current_a > 0.0 else string.max_charge_a
+        if not abs(current_a) <= rating_a + _ROUNDING:
+            broken |= _CURRENT
+            verdict.excess[1] = max(verdict.excess[1], abs(current_a) / max(rating_a, _ROUNDING) - 1.0)
+    for j in range(len(modules)):
+        current_a = true[j].carrying * branches[modules[j].pack].current_a
+        if abs(current_a) > _ROUNDING:
+            broken |= _broken_in_module(cells[modules[j].cell], circuits[j], true[j], verdict, current_a)
+    verdict.broken |= broken
+
+
+@kernel
+def close_period(verdict: Record, start_s: float) -> int:
+    """Count the period that began at `start_s`. Returns the limits that it broke."""
+    if start_s < verdict.arrive_by_s:
+        verdict.broken &= ~_LINK_WINDOW
+        if verdict.low_v <= verdict.seen_v <= verdict.high_v:
+            verdict.arrive_by_s = 0.0
+    verdict.violations += verdict.broken != 0
+    for limit in range(len(verdict.by_limit)):
+        verdict.by_limit[limit] += verdict.broken >> limit & 1
+    return verdict.broken
+
+
+@kernel
+def _share_outside(from_v: float, to_v: float, low_v: float, high_v: float) -> float:
+    """How much of a straight line between two voltages lies outside a window."""
+    least_v, most_v = min(from_v, to_v), max(from_v, to_v)
+    if low_v <= least_v and most_v <= high_v:
+        return 0.0
+    inside_v = min(most_v, high_v) - max(least_v, low_v)
+    return 1.0 - inside_v / (most_v - least_v) if inside_v > 0.0 else 1.0
+
+
+@kernel
+def _broken_in_module(cell: Record, circuit: Record, own: Record, verdict: Record, current_a: float) -> int:
+    """A module that is beyond a limit breaks it while any current drives it further."""
+    voltage_v = circuit.emf_v + own.bias_v - circuit.r0_ohm * current_a
+    broken = _TEMPERATURE * (not cell.min_temperature_c <= circuit.temperature_c <= cell.max_temperature_c)
+    if current_a > 0.0:
+        beyond_v, beyond_soc = cell.min_voltage_v - voltage_v + own.below_v, verdict.min_soc - circuit.soc
+    else:
+        beyond_v, beyond_soc = voltage_v + own.above_v - cell.max_voltage_v, circuit.soc - verdict.max_soc
+    if beyond_v > 0.0:
+        broken, verdict.excess[2] = broken | _CELL_VOLTAGE, max(verdict.excess[2], beyond_v)
+    if beyond_soc > 0.0:
+        broken, verdict.excess[3] = broken | _SOC, max(verdict.excess[3], beyond_soc)
+    return broken

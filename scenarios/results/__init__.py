@@ -1,0 +1,1 @@
+"""What a run records, the verdict on it, and how both are written out."""
