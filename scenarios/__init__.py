@@ -16,7 +16,7 @@ __all__ = ["Result", "Scenario", "Tuning", "run", "sweep", "tune"]
 # Imported on first use, so that `multipack --help` does not wait for the compiler to load.
 _HOMES = {
     "Result": "result",
-    "Scenario": "scenario",
+    "Scenario": "definition.scenario",
     "Tuning": "studies.tuning",
     "run": "runner",
     "sweep": "studies.sweep",

@@ -9,7 +9,7 @@ import pytest
 from multipack.scenarios.commands._forecast import forecast
 
 _PROGRAM = """
-from multipack.models.kernel import is_cached, kernel
+from multipack.models.compiled.kernel import is_cached, kernel
 
 @kernel
 def double(x):

@@ -82,6 +82,7 @@ def test_the_metrics_are_the_plants_and_the_manual_names_each(served, healthy, f
     assert with_faults["fault", "module_failed", "3", NAME] == with_faults["pack_status", "b", "silent"] == 1
     assert ("pack_current_amperes", "b") not in with_faults
     manual = (ROOT / "docs/how-to/run-on-hardware.md").read_text("utf-8")
+    manual = re.split(r"^#+ ", re.split(r"^#+ .*[Mm]etrics\n", manual, flags=re.M)[-1], flags=re.M)[0]
     named = {
         name for row in re.findall(r"^\| (`.*?) \|", manual, re.MULTILINE) for name in re.findall(r"\w+", row)
     }

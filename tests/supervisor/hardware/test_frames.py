@@ -40,7 +40,7 @@ def test_the_guides_frame_and_the_shipped_dbc_are_the_products():
     (form,) = Codec(wiring, 0).forms(wiring.nodes[1])[Kind.COMMAND]
     frame_id, data = form.encode([1, 0, 1, 1], Counter=5, Enable=1)
     assert (frame_id, data[1:]) == (0x110, bytes([0x85, 0b01_01_00_01, 0, 0, 0, 0, 0]))
-    assert data.hex(" ").upper() in (docs / "hardware.md").read_text(encoding="utf-8")
+    assert data.hex(" ").upper() in (docs / "reference" / "protocols.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("buses", [{}, {"data_bitrate_hz": 2_000_000}])
