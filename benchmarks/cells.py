@@ -1,6 +1,6 @@
 """SoC errors on measured cells, filtered and smoothed, beside a plain EKF.
 
-    python -m benchmarks.cells ../shared/data/cells
+    python -m benchmarks.cells [FOLDER]
 
 Each log that the fit did not see is started at 20, 35, 50 and 65 % of its discharge, with the SoC 25 points
 too high and too low. The truth is the tester's charge counter, which no estimator reads. Errors count
@@ -19,7 +19,7 @@ from filterpy.kalman import ExtendedKalmanFilter
 from multipack.estimators import estimate, identify
 from multipack.models import Cell
 
-from .common import print_table
+from .common import DATA, print_table, require_data
 
 STARTS = (0.2, 0.35, 0.5, 0.65)
 WRONG = 0.25
@@ -36,6 +36,10 @@ class Campaign:
     tuned: tuple[str, ...]  # logs that were looked at while the filter's constants were chosen,
     aside: tuple[str, ...]  # and those that were not
     discharge_only: bool = False  # each log that is fitted ends before its first charge
+
+    def files(self, folder: Path, *names: str) -> list[Path]:
+        """The files that the fit reads, and those of the other logs that are named."""
+        return [folder / f"{self.prefix}_{name}.csv" for name in (*self.slow, *self.fitted, *names)]
 
 
 NCA = Campaign(
@@ -184,10 +188,11 @@ def _figures(errors: pd.DataFrame) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", default=DATA / "cells", help="default: %(default)s")
     parser.add_argument("--soh-std", type=float, help="0.15 is the supervisor's")
     parser.add_argument("--peer", action="store_true", help="also run the plain EKF, which is slow")
     given = parser.parse_args()
+    require_data(*(path for each in CAMPAIGNS for path in each.files(given.folder, *each.tuned, *each.aside)))
 
     def rows() -> Iterator[list[str]]:
         for campaign in CAMPAIGNS:

@@ -1,5 +1,7 @@
-"""The scenarios that the benchmarks share, and their output."""
+"""What the benchmarks share: the folder of public data, the usual scenario, and the printing of tables."""
 
+import functools
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,14 +11,38 @@ from multipack.scenarios import Scenario
 
 DESIGN_3 = ((13, 15), (3, 6), (3, 5), (3, 4))
 ANOTHER_LAYOUT = ((16, 12), (2, 7), (2, 4), (2, 2), (2, 1))
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+# The public data sets are not part of the repository. The tests also take their folder from here.
+_BESIDE_THE_REPOSITORY = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("MULTIPACK_DATA") or _BESIDE_THE_REPOSITORY).expanduser().absolute()
 WLTC = DATA / "cycles" / "wltc_class3b.csv"
+DATA_HELP = (
+    "docs/explanation/measurements.md#public-data says where to get the public data sets. "
+    "Put them in ../shared/data, or set MULTIPACK_DATA to their folder."
+)
+
+
+def require_data(*paths: Path) -> None:
+    """End the benchmark with an explanation if any of these files is missing.
+
+    Call it in the main process, since a pool waits for ever for a worker that has exited.
+    """
+    if missing := [path for path in dict.fromkeys(paths) if not path.is_file()]:
+        others = f" and {len(missing) - 1} more" if missing[1:] else ""
+        raise SystemExit(f"This benchmark needs data that is missing: {missing[0]}{others}.\n{DATA_HELP}")
+
+
+@functools.cache
+def warn_of_stand_in(path: Path, stand_in: str) -> None:
+    """Say once that a file is missing, and what the benchmark uses instead."""
+    text = f"{path} is missing, so {stand_in}. The figures will differ from the manual's."
+    print(text, DATA_HELP, sep="\n", file=sys.stderr)
 
 
 def drive() -> dict[str, Any]:
+    """The `[load]` keys of the WLTC, or of the NEDC if the WLTC's file is missing."""
     if WLTC.is_file():
         return {"file": str(WLTC)}
-    print("../shared/data has no WLTC, so the built-in NEDC stands in", file=sys.stderr)
+    warn_of_stand_in(WLTC, "the built-in NEDC is used instead")
     return {"cycle": "nedc"}
 
 

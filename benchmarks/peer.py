@@ -17,7 +17,7 @@ import numpy as np
 from multipack.scenarios import Scenario, run
 from multipack.scenarios.definition.scenario import ControllerName
 
-from .common import drive, print_table
+from .common import WLTC, drive, print_table, require_data
 
 CELLS = 20
 PEER_DEVIATION_POINTS, PEER_SWITCHES = 0.24, 2.68  # as it reports them
@@ -84,6 +84,7 @@ def main() -> int:
     given = parser.parse_args()
     if given.seeds < 1 or given.repeat < 1:
         parser.error("--seeds and --repeat start at 1")
+    require_data(WLTC)  # the peer's figures are for this drive alone
     scenarios = [peer_scenario(seed, given.repeat) for seed in range(1, given.seeds + 1)]
 
     lines: list[tuple[Any, ...]] = [

@@ -23,7 +23,7 @@ import numpy as np
 from multipack.scenarios import Scenario, run
 from multipack.scenarios.definition.scenario import CONTROLLERS, ControllerName
 
-from .common import DATA, print_table
+from .common import DATA, print_table, warn_of_stand_in
 from .goals import Row, misses
 
 SITES = ("design-3", "used-car-modules", "vehicle-modules", "home", "rack", "container")
@@ -78,7 +78,7 @@ def _measured_health(site: str) -> list[float]:
         return []
     path = DATA / "second_life" / MEASURED_HEALTH[site]
     if not path.is_file():
-        print(f"../shared/data has no {path.name}, so {site} draws its health from a range", file=sys.stderr)
+        warn_of_stand_in(path, f"{site} draws its modules' health from a range")
         return []
     with path.open(encoding="utf-8", newline="") as file:
         return [float(row["soh"]) for row in csv.DictReader(file)]

@@ -1,6 +1,6 @@
 """Measured days of frequency response and of a household with PV, under each controller.
 
-python -m benchmarks.stationary ../shared/data/stationary
+python -m benchmarks.stationary [FOLDER]
 """
 
 import sys
@@ -9,6 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from multipack.scenarios import Result, run
+
+from .common import DATA, require_data
+
+FREQUENCY_FILES = "gb_frequency_*.csv"
+HOUSEHOLD_FILES = {"load.file": "household_*.csv", "load.pv.file": "pv_*.csv"}
 
 
 def report_mb(result: Result) -> float:
@@ -33,7 +38,7 @@ def head(*own: str) -> None:
 
 def frequency(folder: Path) -> None:
     head("Day", "Upkeep", "Curtailed, kWh", "Mean SoC, from and to")
-    for path in sorted(folder.glob("gb_frequency_*.csv")):
+    for path in sorted(folder.glob(FREQUENCY_FILES)):
         for upkeep in ({}, {"load.upkeep": None}):
             keys: dict[str, Any] = {"load.file": str(path), "load.duration_s": None, "control.period_s": 5}
             result = run("grid-frequency", overrides=keys | upkeep)
@@ -44,8 +49,7 @@ def frequency(folder: Path) -> None:
 
 def household(folder: Path) -> None:
     head("Controller", "Import, kWh", "Export, kWh", "Self-sufficiency")
-    files = {"load.file": "household_*.csv", "load.pv.file": "pv_*.csv"}
-    keys = {key: str(next(folder.glob(pattern))) for key, pattern in files.items()}
+    keys = {key: str(next(folder.glob(pattern))) for key, pattern in HOUSEHOLD_FILES.items()}
     groups = [{"modules": 7, "cells": 6}, {"modules": 5, "cells": 5}]
     coarse = {"packs.0.groups": groups, "packs.1.groups": groups}
     for controller, layout in (
@@ -61,6 +65,13 @@ def household(folder: Path) -> None:
         row(controller + ", coarse" * bool(layout), result, *kwh, f"{meter['self_sufficiency']:.1%}")
 
 
+def main() -> None:
+    folder = Path(sys.argv[1]).absolute() if sys.argv[1:] else DATA / "stationary"
+    patterns = (FREQUENCY_FILES, *HOUSEHOLD_FILES.values())
+    require_data(*(next(folder.glob(pattern), folder / pattern) for pattern in patterns))
+    frequency(folder)
+    household(folder)
+
+
 if __name__ == "__main__":
-    for duty in (frequency, household):
-        duty(Path(sys.argv[1]).absolute())
+    main()

@@ -26,7 +26,7 @@ from multipack.scenarios import Scenario
 from multipack.scenarios.simulation.parallel import ParallelSystem
 
 from .cells import LFP, fit, read
-from .common import DATA, print_table
+from .common import DATA, print_table, require_data
 from .sites import site_scenario
 
 CAPACITY_AH, DAY_S = 280.0, 86_400.0
@@ -133,6 +133,8 @@ def main() -> None:
     parser.add_argument("--period-s", type=float, default=2.0)
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
+    if set(given.cell) != {"shifted"}:
+        require_data(*LFP.files(DATA / "cells"))
     axes = itertools.product(given.cell, given.seed, (True, False))
     cases = [Case(*each, given.days, given.period_s) for each in axes]
     titles = ("Plant's cell", "Seed", "Calibration", "Worst SoC error on the last day (points)")
