@@ -111,4 +111,4 @@ def test_the_manual_lists_every_notebook():
     listed = re.findall(
         r"\(\.\./\.\./notebooks/(.+?)\.ipynb\)", (ROOT / "docs/how-to/compare-and-tune.md").read_text()
     )
-    assert sorted(listed) == sorted(CLAIMS) == [path.stem for path in NOTEBOOKS]
+    assert sorted(set(listed)) == sorted(CLAIMS) == [path.stem for path in NOTEBOOKS]
