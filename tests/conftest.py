@@ -1,16 +1,16 @@
 import sys
-from pathlib import Path
 
 import pytest
 
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of measured data. It lies beside the repository and is no part of it."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("needs the measured data in ../shared/data")
-    return folder
+    """The folder of public measured data, which is no part of the repository."""
+    from benchmarks.common import DATA, DATA_HELP
+
+    if not DATA.is_dir():
+        pytest.skip(f"needs the measured data. {DATA_HELP}")
+    return DATA
 
 
 @pytest.fixture

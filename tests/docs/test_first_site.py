@@ -16,11 +16,14 @@ import typer.main
 from multipack.scenarios.cli import app
 from multipack.supervisor import saved
 from multipack.supervisor.hardware import socketcan
-from tests.support import ROOT
 from tests.support.processes import commands_in, fetch_until, wait_for
+from tests.support.tutorial import VIRTUAL_ENVIRONMENT, assert_shown, blocks_of
 
-TEXT = (ROOT / "docs/tutorials/first-site.md").read_text("utf-8")
-SHELL = "".join(re.findall(r"```sh\n(.*?)```", TEXT, re.DOTALL)).replace("\\\n", " ")
+BLOCKS = {
+    language: "".join(text for _, own, text in blocks_of("first-site.md") if own == language)
+    for language in ("sh", "toml", "python", "text")
+}
+SHELL = BLOCKS["sh"].removeprefix(VIRTUAL_ENVIRONMENT).replace("\\\n", " ")
 PIP, EMULATE, SERVE, CURL, REPORT, REPLAY, DBC, *IP_LINK, SERVE_REAL = map(shlex.split, SHELL.splitlines())
 
 
@@ -37,8 +40,7 @@ def systemd(monkeypatch):
 def test_from_a_site_file_to_the_page_and_a_report_with_a_kill_between(
     tmp_path, monkeypatch, capsys, systemd
 ):
-    site = re.search(r"```toml\n(.*?)```", TEXT, re.DOTALL)[1]
-    (tmp_path / "home.toml").write_text(site.replace("time_s = 30", "time_s = 1"))
+    (tmp_path / "home.toml").write_text(BLOCKS["toml"].replace("time_s = 30", "time_s = 1"))
     monkeypatch.chdir(tmp_path)
     with commands_in(tmp_path) as start:
         emulator, told = start("emulate", *EMULATE[1:-1], "0"), tmp_path / "emulate.out"
@@ -88,6 +90,13 @@ def test_from_a_site_file_to_the_page_and_a_report_with_a_kill_between(
         assert not app(words[1:], standalone_mode=False)
     assert "0 mismatches, in 2 parts" in capsys.readouterr().out
     assert "module failed in pack left, module 3" in Path("report/report.html").read_text("utf-8")
+
+
+def test_the_supervisor_in_the_readers_own_loop(tmp_path, monkeypatch, capsys):
+    (tmp_path / "home.toml").write_text(BLOCKS["toml"], "utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(BLOCKS["python"], {})
+    assert_shown(BLOCKS["text"], capsys.readouterr().out)
 
 
 def test_the_commands_for_real_buses_are_those_that_serve_asks_for(monkeypatch):

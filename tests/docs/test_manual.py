@@ -36,7 +36,7 @@ BLOCKS = [
     pytest.param(found[1], found[2], id=f"{name}:{text.count(chr(10), 0, found.start()) + 1}")
     for name, text in PAGES.items()
     for found in FENCE.finditer(text)
-    if "first-site" not in name  # its blocks depend on each other, and its own test runs them in order
+    if "tutorials/" not in name  # their blocks depend on each other, and their own tests run them in order
 ]
 COMMANDS = typer.main.get_command(cli.app).commands
 PERIODS = 20

@@ -1,6 +1,7 @@
 """The repository keeps its own rules: imports, packaging, docs, and a working install."""
 
 import ast
+import inspect
 import json
 import os
 import re
@@ -10,12 +11,14 @@ import sys
 import sysconfig
 import tomllib
 import zipfile
+from importlib import import_module
 
 import pytest
 
 from multipack.models.site import site
 from multipack.scenarios.definition import scenario, schedule
 from multipack.scenarios.plant import truth
+from tests.project.test_promises import PUBLIC
 from tests.support import ROOT
 
 LAYERS = ("models", "estimators", "supervisor", "scenarios")
@@ -65,12 +68,33 @@ def test_links_between_pages_lead_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
-def test_the_api_page_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "scenarios" / "examples" / "two-packs.toml", "site.toml")
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference/api.md").read_text(), re.DOTALL):
-        exec(code, {})
-    assert (tmp_path / "results" / "seed-2" / "report.html").is_file()
+def public_members(thing):
+    """The arguments of a function, or the fields, methods and properties that multipack gives a class."""
+    if inspect.isfunction(thing):
+        return list(inspect.signature(thing).parameters)
+    own = [each for each in thing.__mro__ if each.__module__.startswith("multipack")]
+    names = {name for each in own for name in (*vars(each), *inspect.get_annotations(each))}
+    return [name for name in names if not name.startswith(("_", "model_"))]
+
+
+@pytest.mark.parametrize("package", PUBLIC)
+def test_the_api_page_names_every_public_class_and_field(package):
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    module = import_module(f"multipack.{package}")
+    for name in module.__all__:
+        assert name in named
+        if name not in (
+            "Cell",
+            "TableOptions",
+        ):  # their fields are keys of files, listed on other pages
+            assert set(public_members(getattr(module, name))) - named == set(), name
+
+
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs/README.md").read_text("utf-8")
+    pages = {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]} - {"README.md"}
+    assert pages - set(re.findall(r"\]\((.+?)\)", index)) == set()
 
 
 def test_a_wheel_from_a_git_url_runs_beside_other_packages_of_our_folders_names(tmp_path):
