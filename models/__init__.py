@@ -1,4 +1,7 @@
-"""Physics, and the description of a site."""
+"""The physical models of cells and of the DC link, and the description of a site.
+
+Current and power are positive on discharge. SoC and SoH are fractions from 0 to 1.
+"""
 
 from .cells.cell import Cell
 from .design.usable import usable_fractions

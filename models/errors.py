@@ -9,11 +9,11 @@ class MultipackError(Exception):
 
 
 class InputError(MultipackError, ValueError):
-    """A file or an argument is wrong. The message is one line: the place, the cause and the mend."""
+    """A file or an argument is wrong. The message is one line that gives the place, the cause and the fix."""
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """Offer the known name nearest to a wrong one, or all of them if none is near."""
+    """Return a hint for an error message: the known name nearest to `name`, or a list of them all."""
     names = list(known)
     longer = [candidate for candidate in names if candidate.startswith(f"{name.lower()}_")]
     nearest = longer or get_close_matches(name.lower(), names, n=1)
@@ -23,4 +23,5 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def unreadable(path: object, error: OSError) -> InputError:
+    """Return the error for a file that the operating system could not read."""
     return InputError(f"{path}: cannot be read ({error.strerror}); check the path")

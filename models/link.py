@@ -1,13 +1,15 @@
-"""The DC link: parallel packs, each a source e behind R and L, feeding a capacitor and a load.
+"""The circuit of the DC link: parallel packs that feed a capacitor and a load.
+
+Each pack is a branch, with a source e behind a resistance R and an inductance L:
 
     L_l di_l/dt = e_l - R_l i_l - u         for each conducting pack l
     u           = v + R_c s + L_c ds/dt     the packs' common node, with s = sum_l i_l
     C dv/dt     = s - load
 
-Over a step the sources and the load are constant, so the state is its steady state plus a transient
-x with M dx/dt = K x. Usually that has died out long before the step ends. Where it has not, it is
-carried forward by the (2,3) Padé approximant of the matrix exponential, which is of fifth order and
-stable at any step. The packs meet only at one node, so each solve is linear in their number.
+The sources and the load are constant over a step, so the state is its steady state plus a transient x with M
+dx/dt = K x. The transient has usually died out long before the step ends. Otherwise it is advanced by the
+(2,3) Padé approximant of the matrix exponential, which is of fifth order and stable at any step. The packs
+meet at only one node, so the time of each solve is linear in their number.
 """
 
 import math
@@ -23,7 +25,7 @@ BRANCH = record_type(
     resistance_ohm=float,
     inductance_h=float,
     current_a=float,  # at the end of the step
-    mean_a=float,  # over the step
+    mean_a=float,  # the mean over the step
     # Work space.
     transient_a=float,
     next_a=float,
@@ -31,12 +33,12 @@ BRANCH = record_type(
 )
 
 _SETTLED = 25.0  # time constants after which a transient is below rounding
-_NEGLIGIBLE_A = 1e-7  # a transient that has fallen to this by the end of a step is not followed there
+_NEGLIGIBLE_A = 1e-7  # A transient that falls below this current within a step is taken to end at zero.
 _MAX_SUBSTEPS = 256
 
 
 def _partial_fractions() -> tuple[tuple[complex, ...], tuple[complex, ...]]:
-    """Poles p and weights w with exp(z) ≈ Re sum w / (p - z), a conjugate pair counted once."""
+    """Return poles p and weights w such that exp(z) ≈ Re sum w / (p - z). A conjugate pair counts once."""
     numerator, denominator = Polynomial([1, 2 / 5, 1 / 20]), Polynomial([1, -3 / 5, 3 / 20, -1 / 60])
     poles = tuple(complex(pole) for pole in sorted(denominator.roots(), key=np.imag)[1:])
     residues = [complex(-numerator(pole) / denominator.deriv()(pole)) for pole in poles]
@@ -50,7 +52,10 @@ _POLES, _WEIGHTS = _partial_fractions()
 def load_current(
     link: Record, branches: Records, voltage_v: float, current_a: float, power_w: float, step_s: float
 ) -> float:
-    """What a load of a current plus a power draws in the next step. NaN if the link would collapse."""
+    """Return the current that a load of `current_a` plus `power_w` draws in the next step.
+
+    The result is NaN if the link's voltage would collapse under that load.
+    """
     conductance, source_a = _norton(link, branches)
     conductance += link.capacitance_f / step_s
     open_v = (source_a + link.capacitance_f / step_s * voltage_v - current_a) / conductance
@@ -64,7 +69,7 @@ def load_current(
 
 @kernel
 def holding_current(link: Record, branches: Records, voltage_v: float, held_v: float, step_s: float) -> float:
-    """The load under which the link ends the next step at `held_v`."""
+    """Return the load current under which the link ends the next step at `held_v`."""
     conductance, source_a = _norton(link, branches)
     return source_a - conductance * held_v + link.capacitance_f * (voltage_v - held_v) / step_s
 
@@ -122,7 +127,7 @@ def step_link(
 
 @kernel
 def _norton(link: Record, branches: Records) -> tuple[float, float]:
-    """The packs as one conductance and one current source, seen from the capacitor."""
+    """Return the packs' Norton equivalent, as seen from the capacitor: a conductance and a source current."""
     conductance = source_a = 0.0
     for branch in branches:
         if branch.conducting:
@@ -134,6 +139,7 @@ def _norton(link: Record, branches: Records) -> tuple[float, float]:
 
 @kernel
 def _pade_step(link: Record, branches: Records, transient_v: float, step_s: float) -> float:
+    """Advance the transient by one substep. Returns its voltage; its currents go to `transient_a`."""
     next_v = 0.0
     for branch in branches:
         branch.next_a = 0.0

@@ -6,5 +6,9 @@ from .errors import InputError
 
 
 def require(extra: str, *modules: str) -> None:
+    """Raise `InputError` unless all of `modules` are installed. `extra` is the extra that installs them."""
     if missing := [name for name in modules if find_spec(name) is None]:
-        raise InputError(f"this needs {', '.join(missing)}; run: pip install 'multipack[{extra}]'")
+        raise InputError(
+            f"this feature needs {', '.join(missing)}, which Python cannot find; run: pip install "
+            f"'multipack[{extra}]'"
+        )

@@ -1,4 +1,4 @@
-"""Reading TOML into checked sections, with errors that name the file, the place and the mend."""
+"""Reading TOML files into validated sections. Each error gives the file, the key and how to fix it."""
 
 import codecs
 import tomllib
@@ -12,7 +12,7 @@ from .errors import InputError, suggestion, unreadable
 
 MAX_TOML_BYTES = 16 << 20
 
-# Strict, so that `true` or "1,5" is never taken for a number.
+# Numbers are strict, so that `true` or "1,5" is never taken for a number.
 Number = Annotated[float, Strict()]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
@@ -28,9 +28,9 @@ _BOUNDS = {
 
 
 class Section(BaseModel):
-    """A table in a file: immutable, with finite numbers and no unknown keys.
+    """A table of a file. It is immutable, its numbers are finite, and it refuses unknown keys.
 
-    A validator reports a fault by raising `ValueError`; `parse` adds the file and the place.
+    A validator reports a mistake by raising `ValueError`. `parse` adds the file and the key to the message.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -84,7 +84,7 @@ def _explain_length(fault: Mapping[str, Any]) -> str:
 
 
 def _number(value: Any) -> str:
-    """As it could be typed again: 1000000, not 1e+06 or 1000000.0."""
+    """Format a number as a user would type it: 1000000, not 1e+06 or 1000000.0."""
     return f"{value:.15g}" if isinstance(value, float) else f"{value!r:.60}"
 
 
@@ -96,11 +96,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise unreadable(path, error) from None
     if len(raw) > MAX_TOML_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_TOML_BYTES >> 20} MB for a TOML file")
+        raise InputError(
+            f"{path}: the file is larger than the limit of {MAX_TOML_BYTES >> 20} MB for a TOML file; check "
+            "that this is the right file"
+        )
     try:
         return tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"{path}: the file is not valid TOML: {error}") from None
 
 
 def _decode(raw: bytes) -> str:
@@ -113,14 +116,17 @@ def _decode(raw: bytes) -> str:
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
-    """Read a TOML file and take off its `format` key, refusing an empty file or an unknown version."""
+    """Read a TOML file and remove its `format` key. An empty file or an unknown format is refused."""
     data = without_format(read_toml(path), newest, str(path))
     if not data:
-        raise InputError(f"{path}: the file is empty, or has no keys but format; fill it in, or name another")
+        raise InputError(
+            f"{path}: the file is empty, or has no key other than format; add its keys, or name another file"
+        )
     return data
 
 
 def without_format(data: Mapping[str, Any], newest: int, source: str) -> dict[str, Any]:
+    """Return `data` without its `format` key, after checking that the format is from 1 to `newest`."""
     version = data.get("format", 1)
     if type(version) is not int or not 1 <= version <= newest:
         raise InputError(

@@ -1,1 +1,1 @@
-"""One cell: its data sheet, its equivalent circuit and its ageing."""
+"""The model of one cell: its data sheet, its equivalent circuit and its ageing."""

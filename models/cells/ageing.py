@@ -1,12 +1,14 @@
-"""Calendar and cycle ageing, by two published semi-empirical models. docs/explanation/lifetime.md cites them.
+"""Calendar and cycle ageing, by two published semi-empirical models.
 
-Each model has four terms: the capacity lost and the resistance gained, with time and with cycling.
-Under a steady stress k, a term is k x^p after x days or cycles. Under a changing one it goes on along
-the new stress's curve from the value that it has reached, which is to say
+docs/explanation/lifetime.md cites the models. Each has four terms: the capacity lost (fade) and the
+resistance gained (growth), with time and with cycling. Under a steady stress k, a term is k x^p after x days
+or cycles. When the stress changes, the term continues along the new stress's curve from the value that it has
+reached. That is the same as
 
     term = dose^p,   dose = sum of k^(1/p) dx
 
-So doses add up, in any order, and a duty that is repeated n times gives n times its dose.
+A dose is therefore a measure of ageing that adds up in any order. A duty that is repeated n times gives n
+times the dose of one repeat.
 """
 
 from collections.abc import Callable
@@ -15,35 +17,37 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compiled.kernel import Floats, kernel
-from .circuit import ZERO_CELSIUS_K
+from ..units import DAY_S, HOUR_S, ZERO_CELSIUS_K
 
-DAY_S = 86_400.0
 YEAR_S = 365.25 * DAY_S
 
 
 @dataclass(frozen=True)
 class Model:
-    """Both functions give the stress on capacity, and on resistance."""
+    """An ageing model. Each of its two functions returns the stress on capacity and that on resistance."""
 
-    calendar: Callable[[Floats, Floats], tuple[Floats, Floats]]  # of SoC and kelvin; x is in days
-    cycle: Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]  # of the two ends' SoC, and C-rate
-    exponents: tuple[float, float, float, float]  # in the order of `doses`
+    calendar: Callable[[Floats, Floats], tuple[Floats, Floats]]  # takes SoC and kelvin; x is in days
+    cycle: Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]  # takes low SoC, high SoC, C-rate
+    exponents: tuple[float, float, float, float]  # p of each term, in the order of the rows of `doses`
 
     def doses(
         self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats, c_rate: Floats | None = None
     ) -> Floats:
-        """What one repeat of a duty adds. SoC and temperature have a row for each time, and a column for
-        each module. The rows returned are calendar fade, cycle fade, calendar growth and cycle growth.
+        """Return the doses that one repeat of a duty adds to each module.
 
-        Cycles are counted in the data sheet's capacity, and their depth in the module's own. `c_rate` is each
-        module's while it is in. Left out, it is read from the trace, which must then show each bypass.
+        `soc` and `temperature_c` have a row for each time and a column for each module. The result has four
+        rows: calendar fade, cycle fade, calendar growth and cycle growth. The number of cycles is counted in
+        the data sheet's capacity, and their depth in the module's present capacity.
+
+        `c_rate` is each module's C-rate while it is inserted. If it is left out, it is derived from `soc`,
+        which must then be sampled finely enough to show each bypass.
         """
         soc, step_s = np.clip(soc, 0.0, 1.0), np.diff(time_s)[:, None]
         kelvin = (temperature_c[1:] + temperature_c[:-1]) / 2 + ZERO_CELSIUS_K
         calendar = self.calendar((soc[1:] + soc[:-1]) / 2, kelvin)
         if c_rate is None:
             moved = np.abs(np.diff(soc, axis=0)) * soh
-            c_rate = (3600 * moved**2 / step_s).sum(axis=0) / np.maximum(moved.sum(axis=0), 1e-300)
+            c_rate = (HOUR_S * moved**2 / step_s).sum(axis=0) / np.maximum(moved.sum(axis=0), 1e-300)
         low, high = rainflow(soc)
         cycle = self.cycle(low, high, np.asarray(c_rate))
         stresses = (calendar[0], cycle[0], calendar[1], cycle[1])
@@ -53,8 +57,11 @@ class Model:
 
 
 def rainflow(soc: Floats) -> tuple[Floats, Floats]:
-    """The low and the high end of each cycle in each column, padded with cycles of no depth. The
-    column is taken to repeat, so every cycle closes."""
+    """Count the cycles in each column of `soc`, and return the lowest and the highest SoC of each cycle.
+
+    Columns with fewer cycles are padded with cycles of zero depth. Each column is taken to repeat, so every
+    cycle closes.
+    """
     ends = np.zeros((2, len(soc) // 2 + 1, soc.shape[1]))
     most = _rainflow(np.ascontiguousarray(soc.T, float), np.zeros(len(soc) + 1), ends)
     return ends[0, :most], ends[1, :most]
@@ -62,26 +69,31 @@ def rainflow(soc: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _rainflow(traces: Floats, stack: Floats, ends: Floats) -> int:
-    """Go once round from the highest point. A swing is a cycle once the next is at least as wide."""
+    """Walk once round each trace from its highest point, and return the largest count of cycles.
+
+    A swing counts as a cycle as soon as the next swing is at least as wide.
+    """
     most, length = 0, traces.shape[1]
     for j in range(len(traces)):
         first = 0
         for n in range(length):
             first = n if traces[j, n] > traces[j, first] else first
-        held = count = 0
+        height = count = 0
         for n in range(length + 1):
             value = traces[j, (first + n) % length]
-            if held and value == stack[held - 1]:
+            if height and value == stack[height - 1]:
                 continue
-            if held >= 2 and (value > stack[held - 1]) == (stack[held - 1] > stack[held - 2]):
-                held -= 1  # not a turning point after all
-            while held >= 2 and abs(value - stack[held - 1]) >= abs(stack[held - 1] - stack[held - 2]):
-                ends[0, count, j] = min(stack[held - 1], stack[held - 2])
-                ends[1, count, j] = max(stack[held - 1], stack[held - 2])
+            if height >= 2 and (value > stack[height - 1]) == (stack[height - 1] > stack[height - 2]):
+                height -= 1  # The previous value was not a turning point.
+            while height >= 2 and abs(value - stack[height - 1]) >= abs(
+                stack[height - 1] - stack[height - 2]
+            ):
+                ends[0, count, j] = min(stack[height - 1], stack[height - 2])
+                ends[1, count, j] = max(stack[height - 1], stack[height - 2])
                 count += 1
-                held -= 2
-            stack[held] = value
-            held += 1
+                height -= 2
+            stack[height] = value
+            height += 1
         most = max(most, count)
     return most
 
@@ -91,7 +103,7 @@ def _rainflow(traces: Floats, stack: Floats, ends: Floats) -> int:
 _SANYO_SOC = (0.0, 0.045, 0.099, 0.154, 0.208, 0.299, 0.408, 0.498, 0.607, 0.698, 0.807, 0.898, 1.0)
 _SANYO_V = (3.331, 3.412, 3.490, 3.547, 3.586, 3.626, 3.658, 3.696, 3.781, 3.867, 3.972, 4.071, 4.162)
 _SANYO_CYCLE_AH = 2 * 2.15
-_ALONG = (np.arange(8) + 0.5) / 8
+_ALONG = (np.arange(8) + 0.5) / 8  # eight evenly spaced positions along a cycle, for its rms voltage
 
 
 def _schmalstieg_calendar(soc: Floats, kelvin: Floats) -> tuple[Floats, Floats]:
@@ -117,10 +129,10 @@ _GAS_J_MOL_K = 8.3144598
 
 
 def _naumann_calendar(soc: Floats, kelvin: Floats) -> tuple[Floats, Floats]:
-    warmth = (1 / (25 + ZERO_CELSIUS_K) - 1 / kelvin) / _GAS_J_MOL_K
+    inverse_rt = (1 / (25 + ZERO_CELSIUS_K) - 1 / kelvin) / _GAS_J_MOL_K
     return (
-        1.2571e-5 * np.exp(17_126 * warmth) * (2.8575 * (soc - 0.5) ** 3 + 0.60225) * DAY_S**0.5,
-        3.4194e-10 * np.exp(71_827 * warmth) * (1.5604 - 3.3903 * (soc - 0.5) ** 2) * DAY_S,
+        1.2571e-5 * np.exp(17_126 * inverse_rt) * (2.8575 * (soc - 0.5) ** 3 + 0.60225) * DAY_S**0.5,
+        3.4194e-10 * np.exp(71_827 * inverse_rt) * (1.5604 - 3.3903 * (soc - 0.5) ** 2) * DAY_S,
     )
 
 
@@ -132,7 +144,7 @@ def _naumann_cycle(low: Floats, high: Floats, c_rate: Floats) -> tuple[Floats, F
     )
 
 
-# By the chemistry that each was measured on.
+# The key is the chemistry on which the model was measured.
 MODELS = {
     "nmc": Model(_schmalstieg_calendar, _schmalstieg_cycle, (0.75, 0.5, 0.75, 1.0)),
     "lfp": Model(_naumann_calendar, _naumann_cycle, (0.5, 0.5, 1.0, 1.0)),

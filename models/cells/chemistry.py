@@ -1,7 +1,7 @@
-"""Generic values for common chemistries: a starting point until a data sheet or a fit replaces them.
+"""Generic values for common chemistries, as a starting point until a data sheet or a fit replaces them.
 
-Everything that grows with the cell is given per ampere-hour, or relative to R0, so that overriding
-`capacity_ah` or `r0_ohm` alone still gives a consistent cell.
+Every value that depends on the cell's size is given per ampere-hour, or relative to R0. A file that overrides
+only `capacity_ah` or `r0_ohm` therefore still gives a consistent cell.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ from typing import Any
 _SOC = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1.0)
 DEFAULT_CAPACITY_AH = 100.0
 
-# The share of a rated current at each temperature, as (°C, share). Charging a cold graphite anode plates
-# lithium, so below freezing only a trickle is left, for the current that flows between parallel packs.
+# The fraction of a rated current that is allowed at each temperature, as pairs of (°C, fraction). Charging a
+# cold graphite anode plates lithium. Below freezing only a trickle is therefore allowed, which leaves room
+# for the current that flows between parallel packs.
 Derating = tuple[tuple[float, float], ...]
 _GRAPHITE_CHARGE: Derating = ((0.0, 0.02), (5.0, 0.1), (10.0, 0.3), (18.0, 1.0), (45.0, 1.0), (55.0, 0.3))
 _OTHER_CHARGE: Derating = ((-20.0, 0.1), (10.0, 1.0), (45.0, 1.0), (55.0, 0.3))
@@ -20,10 +21,12 @@ _DISCHARGE: Derating = ((-20.0, 0.25), (0.0, 0.7), (10.0, 1.0))
 
 @dataclass(frozen=True)
 class Chemistry:
-    ocv_v: tuple[float, ...]
+    """The generic values of one chemistry. `voltage_v` and `temperature_c` are (lowest, highest) limits."""
+
+    ocv_v: tuple[float, ...]  # at each SoC of `_SOC`
     voltage_v: tuple[float, float]
     temperature_c: tuple[float, float]
-    c_rate: tuple[float, float]  # discharge, charge
+    c_rate: tuple[float, float]  # the ratings for discharge and for charge
     r0_ohm_ah: float
     rc: tuple[tuple[float, float], ...]  # (R / R0, tau in seconds)
     activation_k: float
@@ -32,7 +35,7 @@ class Chemistry:
     charge_derating: Derating = _GRAPHITE_CHARGE
 
     def keys(self, capacity_ah: float, r0_ohm: float | None) -> dict[str, Any]:
-        """The keys of a `[cells.NAME]` table for a cell of this size."""
+        """Return the keys of a `[cells.NAME]` table for a cell of this size."""
         r0_ohm = r0_ohm or self.r0_ohm_ah / capacity_ah
         return {
             "capacity_ah": capacity_ah,
@@ -50,7 +53,7 @@ class Chemistry:
             "min_temperature_c": self.temperature_c[0],
             "max_temperature_c": self.temperature_c[1],
             "heat_capacity_j_k": self.heat_capacity_j_k_ah * capacity_ah,
-            "cooling_w_k": self.heat_capacity_j_k_ah * capacity_ah / 1800.0,  # settles in half an hour
+            "cooling_w_k": self.heat_capacity_j_k_ah * capacity_ah / 1800.0,  # a time constant of 30 minutes
         }
 
 

@@ -1,6 +1,6 @@
 """The equivalent circuit of a cell. The plant and the estimators both run these kernels.
 
-With current i positive on discharge, temperature T in kelvin and s the state of charge:
+With the current i positive on discharge, the temperature T in kelvin and the SoC s:
 
     v       = OCV(s) + M h - R0 i - sum_k R_k i_k       terminal voltage
     ds/dt   = -i / (3600 Q)
@@ -11,7 +11,12 @@ With current i positive on discharge, temperature T in kelvin and s the state of
     z       = s - diffusion_s A_n i_n / (3600 Q)        the surface's SoC; n is the slowest pair
     C dT/dt = i (OCV(s) - v) - cooling (T - ambient)
 
-Each is solved exactly for a current that is constant over the step.
+Each equation is solved exactly for a current that is constant over the step. The step's length is a field of
+the cell's record, which `set_step` writes.
+
+Throughout the package, `cell` is a `CELL` record (a data sheet) and `circuit` is a `CIRCUIT` record (the
+state of one module's mean cell). A quick pair is an RC pair whose time constant is below `QUICK_S`, and the
+others are the slower pairs. The polarisation is the voltage over all the pairs.
 """
 
 import math
@@ -21,12 +26,13 @@ from itertools import cycle
 import numpy as np
 
 from ..compiled.kernel import Record, Records, kernel, record_type
+from ..units import HOUR_S, ZERO_CELSIUS_K
 from .cell import MAX_DERATING_POINTS, MAX_FACTOR_POINTS, MAX_OCV_POINTS, MAX_RC_PAIRS, Cell
 
-ZERO_CELSIUS_K = 273.15
-_SAME_C = 0.01  # a smaller change of temperature is not worth two exponentials
-QUICK_S = 5.0  # a pair that is quicker than this is hard to tell from R0, and is taken to age with it
-_RESISTORS = 1 + MAX_RC_PAIRS  # R0, and each R_k
+REFERENCE_K = 25.0 + ZERO_CELSIUS_K  # the temperature at which a data sheet gives its resistances
+_SAME_C = 0.01  # The Arrhenius factors are recomputed only after this change of temperature, to save time.
+QUICK_S = 5.0  # An RC pair with a shorter time constant is hard to tell from R0, and is taken to age with it.
+_RESISTORS = 1 + MAX_RC_PAIRS  # R0 and each R_k
 _POINTS = MAX_OCV_POINTS + MAX_FACTOR_POINTS
 _COPIED = (
     "capacity_ah",
@@ -43,45 +49,47 @@ _COPIED = (
     "cooling_w_k",
 )
 
-# A `Cell` for kernels, with all its curves on one SoC grid.
+# A `Cell` in the form that kernels read, with all its curves on one SoC grid.
 CELL = record_type(
     **dict.fromkeys(_COPIED, float),
-    derating_c=(float, (2, MAX_DERATING_POINTS)),  # for discharge and for charge; the last point is repeated
+    # Row 0 is discharge and row 1 charge. The last point is repeated to fill the row.
+    derating_c=(float, (2, MAX_DERATING_POINTS)),
     derating=(float, (2, MAX_DERATING_POINTS)),
-    # From its `Uncertainty`.
+    # The fields of the cell's `Uncertainty`.
     ocv_std_v=float,
     hysteresis_std_v=float,
     polarisation_std=float,
     tested_c=(float, 2),
     tested_a=(float, 2),
-    points=np.int64,
+    # The curves. Column 0 of the resistances is R0, and the other columns are the RC pairs.
+    points=np.int64,  # the number of grid points in use
     soc=(float, _POINTS),
     ocv_v=(float, _POINTS),
-    slope_v=(float, _POINTS),  # from each point to the next
+    slope_v=(float, _POINTS),  # dOCV/ds from each point to the next
     ohm=(float, (_POINTS, _RESISTORS)),
     slope_ohm=(float, (_POINTS, _RESISTORS)),
     activation_k=(float, _RESISTORS),
-    depletion_per_a=float,
+    depletion_per_a=float,  # how far each ampere puts the surface's SoC below the mean SoC
     pairs=np.int64,
     quick_pairs=np.int64,
-    tau_s=(float, MAX_RC_PAIRS),  # rising
-    step_s=float,  # the step that `decay` holds for
-    decay=(float, MAX_RC_PAIRS),
+    tau_s=(float, MAX_RC_PAIRS),  # in rising order
+    step_s=float,  # the length of a step, from `set_step`
+    decay=(float, MAX_RC_PAIRS),  # exp(-step_s / tau_s)
 )
 
-# The mean cell of one module.
+# The state of one module's mean cell.
 CIRCUIT = record_type(
-    # What sets it apart from the data sheet, as factors.
-    soh=float,
+    # How the cell differs from its data sheet, as factors.
+    soh=float,  # on the capacity
     r0_scale=float,  # on R0 and the quick pairs
-    rc_scale=float,  # on the other pairs
-    # State.
+    rc_scale=float,  # on the slower pairs
+    # The state variables.
     soc=float,
-    rc_a=(float, MAX_RC_PAIRS),
-    hysteresis=float,
+    rc_a=(float, MAX_RC_PAIRS),  # the current through each pair's resistor
+    hysteresis=float,  # h, from -1 to 1
     temperature_c=float,
-    # What `evaluate` derives from the above.
-    segment=np.int64,
+    # The values that `evaluate` derives from the fields above.
+    segment=np.int64,  # the segment of the SoC grid that contains `soc`
     surface_segment=np.int64,
     ocv_v=float,
     slope_v=float,  # dOCV/ds
@@ -89,14 +97,15 @@ CIRCUIT = record_type(
     rc_ohm=(float, MAX_RC_PAIRS),
     arrhenius=(float, _RESISTORS),
     hysteresis_v=float,
-    arrhenius_c=float,  # the temperature that these two hold for
-    quick_v=float,  # the part of the polarisation that lies over the quick pairs
-    polarisation_v=float,
+    arrhenius_c=float,  # the temperature for which `arrhenius` and `hysteresis_v` were computed
+    quick_v=float,  # the voltage over the quick pairs
+    polarisation_v=float,  # the voltage over all pairs
     emf_v=float,  # the voltage behind R0
 )
 
 
 def cell_records(cells: Sequence[Cell]) -> Records:
+    """Return a `CELL` record for each cell."""
     records = np.zeros(len(cells), CELL)
     for record, cell in zip(records, cells, strict=True):
         for name in _COPIED:
@@ -104,11 +113,11 @@ def cell_records(cells: Sequence[Cell]) -> Records:
         for way, table in enumerate((cell.discharge_derating, cell.charge_derating)):
             for name, values in (("derating_c", table.temperature_c), ("derating", table.share)):
                 record[name][way] = np.pad(values, (0, MAX_DERATING_POINTS - len(values)), "edge")
-        unknown = cell.uncertainty
-        record["ocv_std_v"], record["hysteresis_std_v"] = unknown.ocv_v, unknown.hysteresis_v
-        record["polarisation_std"] = unknown.polarisation
-        record["tested_c"] = unknown.temperature_c or (-math.inf, math.inf)
-        record["tested_a"] = unknown.current_a or (-math.inf, math.inf)
+        uncertainty = cell.uncertainty
+        record["ocv_std_v"], record["hysteresis_std_v"] = uncertainty.ocv_v, uncertainty.hysteresis_v
+        record["polarisation_std"] = uncertainty.polarisation
+        record["tested_c"] = uncertainty.temperature_c or (-math.inf, math.inf)
+        record["tested_a"] = uncertainty.current_a or (-math.inf, math.inf)
         factor = cell.resistance_factor
         soc = np.union1d(cell.ocv.soc, factor.soc)
         record["points"] = points = len(soc)
@@ -119,7 +128,7 @@ def cell_records(cells: Sequence[Cell]) -> Records:
         record["activation_k"] = cell.activation_k
         record["pairs"] = len(cell.rc)
         record["quick_pairs"] = sum(pair.tau_s < QUICK_S for pair in cell.rc)
-        record["depletion_per_a"] = cell.diffusion_s / (3600 * cell.capacity_ah) if cell.rc else 0.0
+        record["depletion_per_a"] = cell.diffusion_s / (HOUR_S * cell.capacity_ah) if cell.rc else 0.0
         pairs = sorted(zip(cell.rc, cycle(factor.rc)), key=lambda item: item[0].tau_s)
         for k, (pair, curve) in enumerate(pairs):
             record["ohm"][:points, 1 + k] = pair.r_ohm * np.interp(soc, factor.soc, curve)
@@ -132,7 +141,7 @@ def cell_records(cells: Sequence[Cell]) -> Records:
 
 
 def new_circuits(count: int, soc: float = 0.5, temperature_c: float = 25.0) -> Records:
-    """Rested circuits that match the data sheet. Call `evaluate` on each before reading it."""
+    """Return rested circuits that match the data sheet. Call `evaluate` on each before reading it."""
     circuits = np.zeros(count, CIRCUIT)
     circuits["soh"] = circuits["r0_scale"] = circuits["rc_scale"] = 1.0
     circuits["soc"] = soc
@@ -143,15 +152,17 @@ def new_circuits(count: int, soc: float = 0.5, temperature_c: float = 25.0) -> R
 
 @kernel
 def rated_a(cell: Record, charging: bool, temperature_c: float) -> float:
-    """The cell's rated current at a temperature, by its data sheet."""
+    """Return the data sheet's rated current at a temperature, as a positive number."""
     way, n = int(charging), 0
     while n < MAX_DERATING_POINTS and cell.derating_c[way, n] < temperature_c:
         n += 1
-    share = cell.derating[way, min(n, MAX_DERATING_POINTS - 1)]
+    fraction = cell.derating[way, min(n, MAX_DERATING_POINTS - 1)]
     if 0 < n < MAX_DERATING_POINTS:
         span_c = cell.derating_c[way, n] - cell.derating_c[way, n - 1]
-        share += (cell.derating[way, n - 1] - share) * (cell.derating_c[way, n] - temperature_c) / span_c
-    return share * (cell.max_charge_a if charging else cell.max_discharge_a)
+        fraction += (
+            (cell.derating[way, n - 1] - fraction) * (cell.derating_c[way, n] - temperature_c) / span_c
+        )
+    return fraction * (cell.max_charge_a if charging else cell.max_discharge_a)
 
 
 @kernel
@@ -159,7 +170,7 @@ def evaluate(cell: Record, circuit: Record) -> None:
     """Bring the derived fields up to date. Beyond 0 and 1, the OCV continues along its end slopes."""
     if not abs(circuit.temperature_c - circuit.arrhenius_c) < _SAME_C:
         circuit.arrhenius_c = circuit.temperature_c
-        coldness = 1.0 / (circuit.temperature_c + ZERO_CELSIUS_K) - 1.0 / (25.0 + ZERO_CELSIUS_K)
+        coldness = 1.0 / (circuit.temperature_c + ZERO_CELSIUS_K) - 1.0 / REFERENCE_K
         for k in range(1 + cell.pairs):
             circuit.arrhenius[k] = math.exp(cell.activation_k[k] * coldness)
         circuit.hysteresis_v = cell.hysteresis_v * math.exp(cell.hysteresis_activation_k * coldness)
@@ -184,15 +195,15 @@ def evaluate(cell: Record, circuit: Record) -> None:
 
 @kernel
 def ocv_at(cell: Record, circuit: Record, soc: float) -> float:
-    """The OCV at an SoC near the circuit's."""
+    """Return the OCV at `soc`. The look-up is quickest where `soc` is near the circuit's SoC."""
     n = _locate(cell, circuit.segment, soc)
     return cell.ocv_v[n] + cell.slope_v[n] * (soc - cell.soc[n])
 
 
 @kernel
 def voltage_after(cell: Record, circuit: Record, current_a: float) -> float:
-    """The terminal voltage after a current has been held for one step, at today's temperature."""
-    used = current_a * cell.step_s / (3600.0 * cell.capacity_ah * circuit.soh)
+    """Return the terminal voltage after one step at a constant current, at the present temperature."""
+    used = current_a * cell.step_s / (HOUR_S * cell.capacity_ah * circuit.soh)
     last = max(cell.pairs - 1, 0)
     slowest_a = current_a + (circuit.rc_a[last] - current_a) * cell.decay[last]
     surface = _surface(cell, circuit, circuit.soc - used, slowest_a)
@@ -207,11 +218,13 @@ def voltage_after(cell: Record, circuit: Record, current_a: float) -> float:
 
 @kernel
 def _surface(cell: Record, circuit: Record, soc: float, slowest_a: float) -> float:
+    """Return the SoC at the particles' surface, given the current through the slowest pair's resistor."""
     return min(max(soc - cell.depletion_per_a * circuit.arrhenius[cell.pairs] * slowest_a, 0.0), 1.0)
 
 
 @kernel
 def _hysteresis_after(cell: Record, circuit: Record, used: float) -> float:
+    """Return the hysteresis state after the SoC has fallen by `used`, which is negative on charge."""
     if cell.hysteresis_v == 0.0 or used == 0.0:
         return circuit.hysteresis
     end = -1.0 if used > 0.0 else 1.0
@@ -220,7 +233,7 @@ def _hysteresis_after(cell: Record, circuit: Record, used: float) -> float:
 
 @kernel
 def _locate(cell: Record, n: int, soc: float) -> int:
-    """The grid's segment that holds `soc`, found by walking from segment `n`."""
+    """Return the segment of the grid that contains `soc`, by walking from segment `n`."""
     while n > 0 and soc < cell.soc[n]:
         n -= 1
     while n < cell.points - 2 and soc > cell.soc[n + 1]:
@@ -237,7 +250,7 @@ def _resistance(cell: Record, circuit: Record, resistor: int, n: int, soc: float
 
 @kernel
 def set_step(cell: Record, step_s: float) -> None:
-    """Choose the time that `advance` and `look_ahead` span."""
+    """Set the length of the step that `advance`, `warm`, `voltage_after` and `look_ahead` cover."""
     if step_s != cell.step_s:
         cell.step_s = step_s
         for k in range(cell.pairs):
@@ -246,62 +259,63 @@ def set_step(cell: Record, step_s: float) -> None:
 
 @kernel
 def look_ahead(cell: Record, circuit: Record) -> tuple[float, float]:
-    """(e, r) such that a current i, held for one step, ends it at the terminal voltage e - r i."""
+    """Return (e, r) such that the terminal voltage is e - r i after one step at a constant current i."""
     emf_v = circuit.emf_v
     resistance_ohm = circuit.r0_ohm
     for k in range(cell.pairs):
         reached_ohm = circuit.rc_ohm[k] * (1.0 - cell.decay[k])
         emf_v += reached_ohm * circuit.rc_a[k]
         resistance_ohm += reached_ohm
-    return emf_v, resistance_ohm + circuit.slope_v * cell.step_s / (3600.0 * cell.capacity_ah * circuit.soh)
+    return emf_v, resistance_ohm + circuit.slope_v * cell.step_s / (HOUR_S * cell.capacity_ah * circuit.soh)
 
 
 @kernel
 def look_back(
     cell: Record, circuit: Record, age_s: float, then_a: float, since_a: float
 ) -> tuple[float, float, float]:
-    """The circuit a moment ago, when it carried `then_a`, given the mean current since.
+    """Reconstruct the circuit as it was `age_s` ago, for comparison with a reading of that age.
 
-    Returns how far the OCV has risen since then, and the drops at that time: over R0 with the quick pairs,
-    and over the slower pairs.
+    `then_a` is the current at that time, and `since_a` is the mean current since then. Returns three
+    voltages: the rise of the OCV since then, the drop at that time over R0 and the quick pairs, and the drop
+    at that time over the slower pairs.
     """
     ohmic_v, slow_v = circuit.r0_ohm * then_a + circuit.quick_v, circuit.polarisation_v - circuit.quick_v
     if age_s > 0.0:
         for k in range(cell.pairs):
             ratio, through_a = age_s / cell.tau_s[k], then_a
-            if ratio < 1.0:  # a quicker pair has forgotten where it was
+            if ratio < 1.0:  # A pair that settles faster than this is taken to have carried `then_a`.
                 through_a = since_a + (circuit.rc_a[k] - since_a) * (1.0 + ratio * (1.0 + ratio / 2.0))
             if k < cell.quick_pairs:
                 ohmic_v += circuit.rc_ohm[k] * (through_a - circuit.rc_a[k])
             else:
                 slow_v += circuit.rc_ohm[k] * (through_a - circuit.rc_a[k])
-    return -circuit.slope_v * since_a * age_s / (3600.0 * cell.capacity_ah * circuit.soh), ohmic_v, slow_v
+    return -circuit.slope_v * since_a * age_s / (HOUR_S * cell.capacity_ah * circuit.soh), ohmic_v, slow_v
 
 
 @kernel
 def advance(cell: Record, circuit: Record, current_a: float) -> None:
-    """Carry a current for one step."""
-    used = current_a * cell.step_s / (3600.0 * cell.capacity_ah * circuit.soh)
+    """Advance the SoC, the RC pairs and the hysteresis by one step at a constant current."""
+    used = current_a * cell.step_s / (HOUR_S * cell.capacity_ah * circuit.soh)
     circuit.soc -= used
     for k in range(cell.pairs):
         lag_a = (circuit.rc_a[k] - current_a) * cell.decay[k]
-        circuit.rc_a[k] = current_a + (lag_a if abs(lag_a) > 1e-30 else 0.0)  # subnormals are slow
+        circuit.rc_a[k] = current_a + (lag_a if abs(lag_a) > 1e-30 else 0.0)  # Subnormal floats are slow.
     circuit.hysteresis = _hysteresis_after(cell, circuit, used)
 
 
 @kernel
 def warm(cell: Record, circuit: Record, heat_w: float, ambient_c: float, cooling: float) -> None:
-    """Take up heat for one step. `cooling` is a factor on the data sheet's."""
+    """Advance the temperature by one step under `heat_w`. `cooling` is a factor on the data sheet's value."""
     cooling_w_k = cooling * cell.cooling_w_k
     rate = cooling_w_k * cell.step_s / cell.heat_capacity_j_k
-    share = 1.0 - rate / 2.0 + rate * rate / 6.0 if rate < 1e-4 else -math.expm1(-rate) / rate
+    mean_decay = 1.0 - rate / 2.0 + rate * rate / 6.0 if rate < 1e-4 else -math.expm1(-rate) / rate
     net_w = heat_w - cooling_w_k * (circuit.temperature_c - ambient_c)
-    circuit.temperature_c += net_w * share * cell.step_s / cell.heat_capacity_j_k
+    circuit.temperature_c += net_w * mean_decay * cell.step_s / cell.heat_capacity_j_k
 
 
 @kernel
 def soc_at(cell: Record, ocv_v: float) -> float:
-    """Invert the OCV curve, within 0 to 1."""
+    """Return the SoC at which the OCV is `ocv_v`, clipped to the range from 0 to 1."""
     if ocv_v <= cell.ocv_v[0]:
         return 0.0
     for n in range(cell.points - 1):
@@ -313,7 +327,7 @@ def soc_at(cell: Record, ocv_v: float) -> float:
 
 @kernel
 def stored_energy_wh(cell: Record, circuit: Record) -> float:
-    """The integral of OCV over the charge that the cell holds."""
+    """Return the energy in the cell: the integral of its OCV over the charge that it contains."""
     n = circuit.segment
     area_v = (circuit.soc - cell.soc[n]) * (circuit.ocv_v + cell.ocv_v[n]) / 2.0
     for k in range(n):

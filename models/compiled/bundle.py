@@ -1,7 +1,8 @@
-"""A fixed group of arrays, which a kernel takes as one pointer.
+"""Bundles: fixed groups of arrays that a kernel takes as one pointer.
 
-numba passes a tuple of arrays as seven words for each, and unpacks it anew at every call from Python. That
-costs more than most kernels do, both to compile and to run. A bundle writes those words into a table once.
+numba passes a tuple of arrays as seven machine words for each array, and unpacks the tuple again at every
+call from Python. That costs more than most kernels do, both to compile and to run. A bundle writes those
+words into a table once, and a kernel receives only the table's address.
 """
 
 import dataclasses
@@ -23,10 +24,13 @@ _WORD = 8  # bytes
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Bundle:
-    """Subclasses declare fields as a dataclass does. Each is an array, another bundle or a number.
+    """The base class of bundles. A subclass declares its fields as a dataclass does.
 
-    The fields cannot be replaced, but the arrays' contents can be written, from Python and from kernels.
-    A checkpoint leaves out the fields that a class names as `transient`: no later result may depend on them.
+    Each field is an array, another bundle or a number. The fields cannot be replaced, but both Python and
+    kernels can write to the arrays' contents.
+
+    A subclass lists in `transient` the fields that a checkpoint leaves out. No later result may depend on the
+    contents of those fields.
     """
 
     transient: tuple[str, ...] = ()
@@ -38,18 +42,18 @@ class Bundle:
         return (getattr(self, name) for name in self._names())
 
     def lasting_arrays(self) -> Iterator[np.ndarray]:
-        """Its arrays and those of the bundles within it, less the transient ones."""
+        """Yield the arrays of this bundle and of the bundles within it, except for the transient ones."""
         for name, value in zip(self._names(), self, strict=True):
             if isinstance(value, Bundle | np.ndarray) and name not in self.transient:
                 yield from value.lasting_arrays() if isinstance(value, Bundle) else (value,)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        """A copy needs a table of its own."""
+        """Copy and pickle only the fields, because a copy must build its own table of addresses."""
         return type(self), tuple(self)
 
     @cached_property
     def address(self) -> int:
-        """That of the table. It is valid for as long as the bundle lives."""
+        """The address of the table. It is valid for as long as the bundle exists."""
         return self._table.ctypes.data
 
     @cached_property
@@ -67,7 +71,7 @@ class Bundle:
 
 
 def _words(value: Any) -> bytes:
-    """A field as numba keeps it in memory. An array has no owner and no parent there."""
+    """Return a field's bytes in numba's memory layout. An array's owner and parent pointers are null."""
     if isinstance(value, np.ndarray):
         words = (0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides)
         return struct.pack(f"{len(words)}q", *words)
@@ -111,7 +115,7 @@ def _load_field(context: Any, builder: Any, bundle: _BundleType, table: Any, nam
     model = context.data_model_manager[kind]
     place = builder.gep(table, [ir.IntType(64)(offset)])
     value = builder.load(builder.bitcast(place, model.get_data_type().as_pointer()))
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops load it once
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # Loops then load it only once.
     return model.from_data(builder, value)
 
 

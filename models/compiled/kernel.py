@@ -1,4 +1,7 @@
-"""How hot loops are compiled, and the array types that they share."""
+"""The decorator that compiles hot functions with numba, and the array types that those functions share.
+
+A kernel is a function that is compiled in this way. A record is one element of a numpy structured array.
+"""
 
 import contextlib
 import gc
@@ -22,7 +25,7 @@ from .linking import link_unoptimised
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 States: TypeAlias = NDArray[np.int8]
-# A structured array, and one element of it. Kernels read fields as attributes.
+# A structured array, and one record of it. Kernels read a record's fields as attributes.
 Records: TypeAlias = Any
 Record: TypeAlias = Any
 
@@ -32,7 +35,7 @@ _RELATIVE_IMPORT = re.compile(r"^from (\.[\w.]*) import (\([^)]*|.*)", re.MULTIL
 
 
 def record_type(**fields: Any) -> np.dtype[Any]:
-    """A structured dtype from `name=type` or `name=(type, length)`."""
+    """Return a structured dtype with a field for each `name=type` or `name=(type, shape)`."""
     return np.dtype(list(fields.items()), align=True)
 
 
@@ -46,14 +49,16 @@ def kernel(function: F) -> F:
 
 
 def compile_function(function: F, callable_from_c: bool) -> F:
+    """Compile a function as `kernel` describes. With `callable_from_c`, it can also be called by address."""
     options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": not callable_from_c}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder for the cache
+    except RuntimeError:  # There is no writable folder for the cache.
         _warn_of_no_cache()
         return cast(F, numba.njit(**options)(function))
     link_unoptimised(compiled, function, options)
-    # numba drops a cached kernel when its own file changes, but not when one that it calls does.
+    # numba drops a cached kernel when the kernel's own file changes, but not when the file of a kernel that
+    # it calls changes. The stamp covers those files too.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
         index._source_stamp = _stamp(function.__module__)
@@ -63,12 +68,12 @@ def compile_function(function: F, callable_from_c: bool) -> F:
 
 
 def _unless_damaged(load: Callable[..., Any], nothing: Callable[[], Any]) -> Callable[..., Any]:
-    """A file of the cache that cannot be read counts as missing, so that it is compiled and written anew."""
+    """Wrap a loader so that an unreadable cache file counts as missing. The kernel is then compiled again."""
 
     def careful(*arguments: Any) -> Any:
         try:
             return load(*arguments)
-        except Exception:  # unpickling a damaged file can raise almost anything
+        except Exception:  # Unpickling a damaged file can raise almost any exception.
             return nothing()
 
     return careful
@@ -77,8 +82,8 @@ def _unless_damaged(load: Callable[..., Any], nothing: Callable[[], Any]) -> Cal
 @cache
 def _warn_of_no_cache() -> None:
     warnings.warn(
-        "multipack can write no cache of compiled code, so each start compiles for about a minute; "
-        "set the environment variable NUMBA_CACHE_DIR to a folder that it may write to",
+        "multipack cannot write its cache of compiled code, so each start compiles for about a minute; set "
+        "the environment variable NUMBA_CACHE_DIR to a writable folder",
         RuntimeWarning,
         stacklevel=1,
     )
@@ -97,14 +102,14 @@ def quick_compiling() -> Iterator[None]:
 
 
 def is_cached(function: Callable[..., Any]) -> bool:
-    """Whether a kernel's machine code is on disk, or can never be."""
+    """Return whether a kernel's machine code is on disk, or the kernel has no cache at all."""
     index = getattr(getattr(function, "_cache", None), "_cache_file", None)
     return index is None or bool(index._load_index())
 
 
 @cache
 def _stamp(module_name: str) -> bytes:
-    """A digest of a module's source, and of every module that it imports a kernel or a number from."""
+    """Return a digest of a module's source, and of every module that it imports a kernel or a number from."""
     module = sys.modules[module_name]
     source = Path(module.__file__ or "").read_bytes()
     used = {value.__module__ for value in vars(module).values() if is_jitted(value)}

@@ -1,8 +1,9 @@
-"""Shorten the first run, by optimising each kernel only as part of the one that Python calls.
+"""A shorter first compile: each kernel is optimised only as a part of the kernel that Python calls.
 
-numba optimises a function and makes machine code of it, and then does both again within each of its
-callers, and theirs. Here a kernel that is called from another stays plain LLVM IR. That needs numba's
-internals, so it is done only on the release that it has been tried on. Others compile as usual.
+By default, numba optimises a function and generates its machine code, and then does both again inside each
+direct and indirect caller. Here a kernel that another kernel calls stays as plain LLVM IR until it is linked.
+This relies on numba's internals, so it is done only on the numba release on which it has been tested. Other
+releases compile as usual.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numba
 from numba.core import compiler
 from numba.core.types import unliteral
 
-_TRIED_ON = (0, 68)
+_TRIED_ON = (0, 68)  # the numba release on which this has been tested
 
 
 class _NoEngine:
@@ -29,6 +30,8 @@ class _NoEngine:
 
 
 class _LinkOnly(compiler.Compiler):
+    """A numba compiler pipeline that stops at unoptimised LLVM IR."""
+
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
         library = target.codegen().create_library("kernel")
         library._codegen = _NoEngine(library._codegen)
@@ -42,11 +45,11 @@ class _LinkOnly(compiler.Compiler):
 
 
 def link_unoptimised(compiled: Any, function: Callable[..., Any], options: dict[str, Any]) -> None:
-    """Have other kernels see, in place of `compiled`, a twin that is only linked."""
+    """Make other kernels call an unoptimised twin of `compiled`. Python still calls `compiled` itself."""
     if numba.version_info.short == _TRIED_ON and hasattr(compiled, "_type"):
         options = {**options, "pipeline_class": _LinkOnly, "no_cpython_wrapper": True}
         twin: Any = numba.njit(**options)(function)
-        template = twin.get_call_template  # which would compile anew for each constant that is passed
+        template = twin.get_call_template  # By default it compiles again for each constant that is passed.
         twin.get_call_template = lambda arguments, keys: template(tuple(map(unliteral, arguments)), keys)
         compiled.__class__ = type(
             "Kernel", (type(compiled),), {"twin": twin, "_numba_type_": twin._numba_type_}

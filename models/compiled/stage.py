@@ -1,8 +1,8 @@
-"""Stages, and programs that run a list of them without returning to Python.
+"""Loop stages, and programs that run a list of them without returning to Python.
 
-A stage is a kernel whose arguments are all bundles. It reads some of them and writes others, and returns
-nothing to its caller. So a function that only calls stages does the same thing each time, and a `Program` can
-record those calls once and then repeat them from compiled code:
+A loop stage is a kernel whose arguments are all bundles. It reads some of the bundles and writes to others,
+and returns nothing to its caller. A function that only calls loop stages therefore makes the same calls every
+time. A `Program` records those calls once, and then repeats them from compiled code:
 
     def period():
         readings = validate(raw)         # each returns the bundle that its stage fills
@@ -11,7 +11,8 @@ record those calls once and then repeat them from compiled code:
     period()                             # runs once, a stage at a time
     Program(period).run(1000)            # runs the same machine code a thousand times
 
-Whatever needs Python, such as an outside solver, takes its place in the list through `in_python`.
+A step that needs Python, such as an external solver, joins the list through `in_python`. In this file,
+"stage" always means a loop stage.
 """
 
 from collections.abc import Callable
@@ -31,12 +32,15 @@ P = ParamSpec("P")
 _MOST_ARGUMENTS = 10
 # The columns of a program's table, which has a row for each call. A call into Python has the address 0.
 _ADDRESS, _HAS_SEQUEL, _COUNT, _ARGUMENTS = range(4)
-_ROW, _ROUNDS_LEFT = range(2)  # where a program stands
+_ROW, _ROUNDS_LEFT = range(2)  # the fields of a program's position
 _FINISHED = -1
 
 
 class Call(NamedTuple):
-    """`sequel` is called in Python if the stage returns True, or always if there is no stage."""
+    """One recorded call. `sequel` is a Python function that is called if the stage returns True.
+
+    A call with no stage always calls `sequel`.
+    """
 
     stage: "Stage[...] | None"
     arguments: tuple[Any, ...]
@@ -61,7 +65,7 @@ class Stage(Generic[P]):
         self._call(arguments, None)
 
     def then(self, sequel: Callable[[], object] | None) -> Callable[P, None]:
-        """The same stage, followed by a call of `sequel` whenever it returns True."""
+        """Return a version of this stage that calls `sequel` in Python whenever the stage returns True."""
         return lambda *arguments, **_: self._call(arguments, sequel)
 
     def _call(self, arguments: tuple[Any, ...], sequel: Callable[[], object] | None) -> None:
@@ -79,7 +83,7 @@ stage = Stage
 
 
 def in_python(function: Callable[P, object]) -> Callable[P, None]:
-    """Let a program record calls of a Python function, as it does those of a stage."""
+    """Wrap a Python function so that a `Program` records its calls, as it records the calls of a stage."""
 
     @wraps(function)
     def call(*arguments: P.args, **keys: P.kwargs) -> None:
@@ -93,7 +97,10 @@ def in_python(function: Callable[P, object]) -> Callable[P, None]:
 
 
 class Program:
-    """The calls that a function makes of stages. The function is called once, and runs none of them."""
+    """The recorded list of the stages that a function calls.
+
+    The function is called once to make the recording, and no stage runs during that call.
+    """
 
     def __init__(self, function: Callable[[], object]) -> None:
         self.calls: list[Call] = []
@@ -105,7 +112,7 @@ class Program:
         self._place: Ints = np.zeros(2, np.int64)
 
     def run(self, rounds: int = 1) -> None:
-        """Make all the calls in order, so many times. An exception in a call of Python ends the run."""
+        """Make all the calls in order, `rounds` times. An exception in a call into Python ends the run."""
         table, place = self._table, self._place
         row = _run(table, place, rounds)
         while row != _FINISHED:
@@ -128,7 +135,10 @@ class Program:
 
 @kernel
 def _run(table: Ints, place: Ints, rounds: int) -> int:
-    """Start so many rounds, or with 0 go on from `place`. Returns a row that needs Python, or `_FINISHED`."""
+    """Start `rounds` rounds, or continue from `place` if `rounds` is 0.
+
+    Returns the number of a row that needs a call into Python, or `_FINISHED`.
+    """
     if rounds:
         place[_ROW], place[_ROUNDS_LEFT] = 0, rounds
     while place[_ROUNDS_LEFT] > 0:

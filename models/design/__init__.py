@@ -1,1 +1,1 @@
-"""Choosing hardware: the voltages that a pack's modules can make, and the charge that they can use."""
+"""Tools for choosing hardware: the voltages that a pack's modules can make, and the charge they can use."""

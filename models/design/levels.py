@@ -1,7 +1,8 @@
-"""Which cell counts a pack's groups can put in series, and in how many ways.
+"""The levels that a pack's groups can make, and the number of ways to make each.
 
-A level is a number of cells in series. An alternative is a way to reach it: how many modules of each group
-are inserted, or reversed if negative. Sets of levels are held as the bits of an integer.
+A level is a number of cells in series. An alternative is one way to make a level: the number of inserted
+modules in each group, which is negative for reversed modules. A set of levels is stored as the bits of an
+integer.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 
 class Bridges(NamedTuple):
-    """A group: `modules` of `cells` each."""
+    """A group of `modules` modules with `cells` cells each, on full bridges if `full` is true."""
 
     modules: int
     cells: int
@@ -39,10 +40,10 @@ def lowest_level(groups: Iterable[Bridges]) -> int:
 
 
 def reach_bits(groups: Iterable[Bridges], bits: int = 1) -> int:
-    """Bit n is set if n cells above the lowest level can be reached."""
+    """Return the reachable levels as bits. Bit n stands for n cells above the lowest level."""
     for group in groups:
         left, batch = len(group.choices) - 1, 1
-        while left:  # batches of 1, 2, 4, ... modules make every count
+        while left:  # Batches of 1, 2, 4, ... modules can make every count.
             batch = min(batch, left)
             bits |= bits << batch * group.cells
             left, batch = left - batch, 2 * batch
@@ -50,7 +51,7 @@ def reach_bits(groups: Iterable[Bridges], bits: int = 1) -> int:
 
 
 def reachable(groups: Sequence[Bridges]) -> np.ndarray:
-    """The levels, rising."""
+    """Return the reachable levels in rising order."""
     bits = reach_bits(groups)
     raw = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), np.uint8)
     return np.flatnonzero(np.unpackbits(raw, bitorder="little")) + lowest_level(groups)
@@ -65,7 +66,7 @@ def _with_group(ways: np.ndarray, group: Bridges) -> np.ndarray:
 
 
 def count_alternatives(groups: Sequence[Bridges]) -> dict[int, int]:
-    """For each level, exactly, however many there are."""
+    """Return the exact number of alternatives for each level, however large that number is."""
     ways = np.ones(1, object)
     for group in sorted(groups, key=lambda group: group.cells):
         ways = _with_group(ways, group)
@@ -73,10 +74,11 @@ def count_alternatives(groups: Sequence[Bridges]) -> dict[int, int]:
 
 
 def list_alternatives(groups: Sequence[Bridges], most: int) -> dict[int, list[list[int]]]:
-    """For each level, its first `most` alternatives in rising order.
+    """Return the first `most` alternatives of each level, in rising order.
 
-    `tails[g][n]` counts the ways in which the groups from g on add n cells. It leads straight to the
-    alternative of any rank, so the work follows the length of the list and not the number that exist.
+    `tails[g][n]` counts the ways in which the groups from g on can add n cells. Those counts lead straight to
+    the alternative of any rank, so the work depends on the length of the result and not on how many
+    alternatives exist.
     """
     tails = [np.ones(1, np.int64)]
     for group in reversed(groups):
@@ -103,12 +105,15 @@ def list_alternatives(groups: Sequence[Bridges], most: int) -> dict[int, list[li
 
 
 def gaps(levels: np.ndarray) -> list[Span]:
-    """The runs of cell counts that cannot be reached."""
+    """Return the spans of levels that cannot be reached."""
     return [Span(low + 1, high - 1) for low, high in pairwise(levels.tolist()) if high - low > 1]
 
 
 def finest_span(levels: np.ndarray) -> tuple[int, Span]:
-    """The smallest step between two levels, and the longest span, from 0 up, that has no other step."""
+    """Return the smallest step between two levels, and the longest span that has only steps of that size.
+
+    Negative levels are ignored.
+    """
     levels = levels[levels >= 0]
     steps = np.diff(levels)
     if not len(steps):
@@ -119,7 +124,7 @@ def finest_span(levels: np.ndarray) -> tuple[int, Span]:
 
 
 def widest_step(levels: np.ndarray, span: Span) -> int | None:
-    """The largest step between the levels that cover a span, or None if they do not reach its top."""
+    """Return the largest step between the levels that cover `span`, or None if they do not reach its top."""
     if levels[-1] < span.high:
         return None
     first, last = np.searchsorted(levels, span.low, "right") - 1, np.searchsorted(levels, span.high)
@@ -127,14 +132,15 @@ def widest_step(levels: np.ndarray, span: Span) -> int | None:
 
 
 def span_for(low_v: float, high_v: float, empty_cell_v: float, full_cell_v: float) -> Span:
-    """The levels that a range of voltages needs, from full cells at its foot to empty ones at its top."""
+    """Return the levels that a voltage range needs, from `low_v` on full cells to `high_v` on empty cells."""
     return Span(math.floor(low_v / full_cell_v + 1e-9), math.ceil(high_v / empty_cell_v - 1e-9))
 
 
 def without_one(groups: Sequence[Bridges], index: int) -> list[Bridges]:
-    """The layout with one module of a group bypassed for good."""
+    """Return the layout that is left when one module of group `index` is permanently bypassed."""
     return [*groups[:index], groups[index]._replace(modules=groups[index].modules - 1), *groups[index + 1 :]]
 
 
 def grouped(sizes: Iterable[int]) -> list[Bridges]:
+    """Return the groups that modules of these sizes form, with the largest size first."""
     return [Bridges(len(list(same)), size) for size, same in groupby(sorted(sizes, reverse=True))]

@@ -1,4 +1,7 @@
-"""The half-bridge layouts with the fewest bridges that cover a span of levels at a given step."""
+"""The search for half-bridge layouts that cover a span of levels at a given step with the fewest modules.
+
+Each module has one bridge, so this is also the fewest bridges.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -6,18 +9,22 @@ from typing import NamedTuple
 
 from .levels import Bridges, Span, grouped, reach_bits, without_one
 
-_TRIES = 40_000  # layouts for each number of bridges
+_TRIES = 40_000  # the most layouts that are tried for each number of bridges
 
 
 class Proposals(NamedTuple):
-    """The simplest come first. `proven` says that every layout with fewer bridges was ruled out."""
+    """The layouts found, simplest first. `proven` says that every layout with fewer bridges was ruled out."""
 
     layouts: list[list[Bridges]]
     proven: bool
 
 
 def propose(span: Span, step: int, largest: int, *, spare: bool = False, most: int = 5) -> Proposals:
-    """No module has more than `largest` cells. With `spare`, the step holds after any one has failed."""
+    """Return up to `most` layouts that cover `span` in steps of at most `step` cells.
+
+    No module has more than `largest` cells. With `spare`, the span is still covered after any one module has
+    failed.
+    """
     known = _ladder(span, step, largest, spare)
     proven, found = True, []
     for bridges in range(-(-span.high // largest) + spare, len(known) + 1):
@@ -34,7 +41,10 @@ def propose(span: Span, step: int, largest: int, *, spare: bool = False, most: i
 
 
 def _ladder(span: Span, step: int, largest: int, spare: bool) -> list[int]:
-    """A layout that always serves: each module bridges a step more than all the smaller ones together."""
+    """Return module sizes that always work: each is one step larger than all the smaller ones together.
+
+    No size exceeds `largest`.
+    """
     sizes: list[int] = []
     while (surviving := sum(sizes[:-1] if spare else sizes)) < span.high:
         sizes.append(min(surviving + step, largest))
@@ -42,7 +52,10 @@ def _ladder(span: Span, step: int, largest: int, spare: bool) -> list[int]:
 
 
 def _sizes(bridges: int, largest: int, slack: int) -> Iterator[tuple[int, ...]]:
-    """Every layout within `slack` cells of the largest, those with few smaller modules first."""
+    """Yield the module sizes of each layout that has at most `slack` cells fewer than `bridges * largest`.
+
+    Layouts with few modules below the largest size come first.
+    """
 
     def smaller(count: int, top: int, slack: int) -> Iterator[tuple[int, ...]]:
         if count == 0:
@@ -64,7 +77,7 @@ def _serves(layout: Sequence[Bridges], span: Span, step: int, spare: bool) -> bo
 
 
 def _covers(bits: int, span: Span, step: int) -> bool:
-    """Whether the top is reached, and no run of `step` missing levels touches the span."""
+    """Return whether the levels reach the span's top, with no run of `step` missing levels touching it."""
     if bits.bit_length() <= span.high:
         return False
     near = bits

@@ -1,6 +1,7 @@
-"""Whether a pack's levels can keep a link within an inverter's window, at every state of charge.
+"""Checking whether a pack's levels can keep the link within an inverter's window at every SoC.
 
-A level of n cells is within a window from `low` to `high` while a cell's voltage is from low / n to high / n.
+A level of n cells lies within a window from `low` to `high` while the cell voltage is between low / n and
+high / n.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ _ROUNDING = 1e-9
 
 
 class WindowFit(NamedTuple):
-    """The levels within the window on full and on empty cells, and the ranges of SoC in which none is."""
+    """The levels within the window on full and on empty cells, and the SoC ranges that have no such level."""
 
     full_levels: list[int]
     empty_levels: list[int]
@@ -22,14 +23,14 @@ class WindowFit(NamedTuple):
 
 
 def fit_window(levels: np.ndarray, cell: Cell, low_v: float, high_v: float) -> WindowFit:
-    """`levels` rise. Cells are taken as equal, and at their open-circuit voltage."""
+    """Compare `levels`, in rising order, with a window. All cells are taken to be equal and at their OCV."""
     levels, soc, ocv_v = levels[levels > 0], np.array(cell.ocv.soc), np.array(cell.ocv.voltage_v)
 
     def within(cell_v: float) -> list[int]:
         link_v: Floats = levels * cell_v
         return levels[(low_v - _ROUNDING <= link_v) & (link_v <= high_v + _ROUNDING)].tolist()
 
-    # From the highest level down, each takes over at a higher cell voltage.
+    # As the cell voltage rises, each level leaves the window at the top and the next lower level takes over.
     ends_v = np.r_[ocv_v[0], high_v / levels[::-1]].clip(ocv_v[0], ocv_v[-1])
     starts_v = np.r_[low_v / levels[::-1], ocv_v[-1]].clip(ocv_v[0], ocv_v[-1])
     gaps = [

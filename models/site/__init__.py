@@ -1,1 +1,1 @@
-"""A site: its description in a file, and the same as flat arrays for compiled code."""
+"""The description of a site, both as it is read from a file and as flat arrays for compiled code."""

@@ -1,4 +1,4 @@
-"""Sentences that tell a user which of a site's limits are generic values, and not their cells' own."""
+"""The notes that tell a user which of a site's limits are generic values rather than data-sheet values."""
 
 from ..cells.cell import Cell
 from .site import Site
@@ -7,14 +7,14 @@ _UNITS = {"a": "A", "v": "V", "c": "°C"}
 
 
 def assumed_limits(site: Site) -> list[str]:
-    """A sentence for each cell in use that leaves a limit to its chemistry."""
+    """Return a note for each cell in use that takes a limit from its chemistry's defaults."""
     cells = {
         group.cell or pack.cell: site.cell_of(pack, group) for pack in site.packs for group in pack.groups
     }
     return [
         f"cell {name!r} has generic {cell.chemistry} values assumed for "
-        f"{', '.join(_with_value(cell, key) for key in cell.assumed_limits)}; "
-        "give those of its data sheet before you control real cells"
+        f"{', '.join(_with_value(cell, key) for key in cell.assumed_limits)}; give the values from its data "
+        "sheet before you control real cells"
         for name, cell in cells.items()
         if cell.assumed_limits
     ]

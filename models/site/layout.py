@@ -1,4 +1,7 @@
-"""A site as flat arrays for the kernels. Modules are numbered through all packs, in config order."""
+"""A site as flat arrays for the kernels.
+
+Modules are numbered consecutively through all packs, in the order in which the configs list them.
+"""
 
 import math
 
@@ -12,18 +15,18 @@ from .site import Site
 MODULE = record_type(
     pack=np.int64,
     cell=np.int64,  # index into `Layout.cells`
-    cells=float,  # how many in series
+    cells=float,  # the number of cells in series
     lowest=np.int8,  # the lowest state: -1 on a full bridge, else 0
 )
 PACK = record_type(
-    start=np.int64,
-    stop=np.int64,
-    resistance_ohm=float,  # wiring and switches: what is left with every module bypassed
+    start=np.int64,  # the number of the pack's first module
+    stop=np.int64,  # one more than the number of its last module
+    resistance_ohm=float,  # of the wiring and switches, which remains when every module is bypassed
     inductance_h=float,
-    max_discharge_a=float,  # the pack's own ratings; an inserted module adds its cell's
+    max_discharge_a=float,  # the pack's own rating; the ratings of its inserted cells also apply
     max_charge_a=float,
-    capacity_ah=float,  # of its smallest cell: the scale of its currents
-    step_cells=float,  # the widest gap between the counts of cells that it can make
+    capacity_ah=float,  # the capacity of its smallest cell, which defines 1 C for the pack
+    step_cells=float,  # the widest gap between two neighbouring levels (see `_widest_gap`)
 )
 LINK = record_type(
     max_voltage_v=float,
@@ -38,7 +41,7 @@ _WIRING_PER_R0 = 4.0
 
 
 class Layout:
-    """Record arrays `cells`, `modules`, `packs` and `link` (one element) for a site."""
+    """The record arrays `cells`, `modules`, `packs` and `link` of a site. `link` has a single record."""
 
     def __init__(self, site: Site) -> None:
         kinds: dict[Cell, int] = {}
@@ -61,8 +64,12 @@ class Layout:
             switches += {None: 0, "half": 1, "third": 2}[pack.sub_cell]
             record["resistance_ohm"] = max(wiring_ohm + switches * switch_ohm, 1e-9)
             record["inductance_h"] = pack.inductance_h
-            record["max_discharge_a"] = min(pack.max_discharge_a or math.inf, _best(cells, "max_discharge_a"))
-            record["max_charge_a"] = min(pack.max_charge_a or math.inf, _best(cells, "max_charge_a"))
+            record["max_discharge_a"] = min(
+                pack.max_discharge_a or math.inf, _highest_rating(cells, "max_discharge_a")
+            )
+            record["max_charge_a"] = min(
+                pack.max_charge_a or math.inf, _highest_rating(cells, "max_charge_a")
+            )
             record["capacity_ah"] = min(cell.capacity_ah for cell in cells)
             record["step_cells"] = _widest_gap([int(module[2]) for module in modules[record["start"] :]])
 
@@ -78,40 +85,44 @@ class Layout:
         self.rated_wh: Floats = self.modules["cells"] * self.nominal_v * self.of_cell("capacity_ah")
 
     def of_cell(self, field: str) -> Floats:
-        """A data-sheet value for each module."""
+        """Return the value of a `CELL` field for each module."""
         return self.cells[field][self.modules["cell"]]
 
     def pack_sums(self, values: Floats) -> Floats:
+        """Sum an array that has an entry for each module over each pack."""
         return np.add.reduceat(values, self.packs["start"])
 
     def energy_shares(self) -> Floats:
-        """Each pack's share of the site's energy, by the data sheet."""
+        """Return each pack's fraction of the site's data-sheet energy."""
         energy_wh = self.pack_sums(self.rated_wh)
         return energy_wh / energy_wh.sum()
 
     def rated_ohm(self, voltage_v: float) -> Floats:
-        """Each pack's resistance by the data sheet, with enough of its modules in to make this voltage."""
+        """Return each pack's data-sheet resistance, with enough modules inserted to make `voltage_v`."""
         cells = self.modules["cells"]
         r0_ohm = np.array([cell.r0_ohm for cell in self._kinds])[self.modules["cell"]]
         inserted = np.minimum(voltage_v / self.pack_sums(cells * self.nominal_v), 1.0)
         return self.packs["resistance_ohm"] + inserted * self.pack_sums(cells * r0_ohm)
 
     def module_sizes(self) -> Ints:
-        """Each module's voltage, as a count of the cells with the lowest voltage in its pack."""
+        """Return each module's voltage as a number of cells, counted in its pack's lowest-voltage cell."""
         lowest_v = np.minimum.reduceat(self.nominal_v, self.packs["start"])[self.modules["pack"]]
         return np.rint(self.modules["cells"] * self.nominal_v / lowest_v).astype(np.int64)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """One view per pack of an array with an entry per module."""
+        """Split an array that has an entry for each module into one view for each pack."""
         return tuple([values[part] for part in self.slices])
 
 
-def _best(cells: list[Cell], rating: str) -> float:
+def _highest_rating(cells: list[Cell], rating: str) -> float:
     return max(getattr(cell, rating) for cell in cells)
 
 
 def _widest_gap(sizes: list[int]) -> int:
-    """Among the sums of these sizes, leaving out the lowest quarter and the highest, where few sums lie."""
+    """Return the widest gap between the levels that modules of these sizes can make, in cells.
+
+    The lowest and the highest quarter of the range are left out, because few levels lie there.
+    """
     reachable = 1  # bit n is set if some of the sizes sum to n
     for size in sizes:
         reachable |= reachable << size

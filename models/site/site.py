@@ -27,15 +27,17 @@ MAX_PACKS = 256
 MAX_MODULES = 256
 MAX_STAGES = 8
 SUB_CELL_PARTS = {"half": 2, "third": 3}
-_SUB_CELL_STEP = 0.005  # of its voltage: what a period at the pack's rating may move a stage's capacitor
-# What a scenario adds to a site. A site reads past them, so one file serves both.
+# One period at the pack's rated current may change the voltage of a sub-cell stage's capacitor by this
+# fraction.
+_SUB_CELL_STEP = 0.005
+# The sections that a scenario adds to a site. A site ignores them, so one file can serve as both.
 SCENARIO_KEYS = ("load", "charger", "plant", "setpoint", "events", "output", "lifetime")
 # `NAME_current_a` is a column of the time series, so a pack cannot have these names.
 _RESERVED_NAMES = ("load", "capacitor")
 
 
 class Group(Section):
-    """The modules of one size in a pack."""
+    """A group of equal modules in a pack: `modules` modules of `cells` series cells each."""
 
     modules: Count
     cells: Annotated[Count, Field(le=1000)]
@@ -65,11 +67,17 @@ class Pack(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.modules > MAX_MODULES:
-            raise ValueError(f"has {self.modules} modules; the limit is {MAX_MODULES} a pack")
+            raise ValueError(
+                f"the pack has {self.modules} modules, but the limit is {MAX_MODULES} a pack; use fewer, "
+                "larger modules"
+            )
         if self.name in _RESERVED_NAMES:
             raise ValueError(f"the name {self.name!r} is taken by a column of the results; choose another")
         if self.sub_cell_capacitance_f and not self.sub_cell:
-            raise ValueError('sub_cell_capacitance_f has no stage; add sub_cell = "half" or "third"')
+            raise ValueError(
+                "sub_cell_capacitance_f is given, but the pack has no stage that uses it; add sub_cell = "
+                '"half" or "third", or remove the key'
+            )
         last = self.groups[-1]
         if self.sub_cell == "half" and (last.cells > 1 or (last.bridge or self.bridge) == "full"):
             raise ValueError(
@@ -110,7 +118,7 @@ class Link(Section):
 
 
 class Control(Section):
-    """Settings of both loops. Each weight multiplies a default that is scaled to the site."""
+    """The settings of both control loops. Each weight multiplies a default that is scaled to the site."""
 
     period_s: Annotated[Positive, Field(ge=0.001, le=10)] = 0.01
     horizon_s: Positive | None = None
@@ -122,7 +130,8 @@ class Control(Section):
     health_weight: NonNegative = 1.0
     temperature_weight: NonNegative = 1.0
     loss_weight: NonNegative = 1.0
-    end_soh: Fraction = 0.7  # a module is retired at this health; H spares those that would reach it too soon
+    # A module is retired at this SoH. The outer loop spares modules that would reach it too soon.
+    end_soh: Fraction = 0.7
     min_soc: Fraction = 0.0
     max_soc: Fraction = 1.0
     min_dwell_s: NonNegative = 0.0
@@ -138,20 +147,21 @@ class Control(Section):
         if self.horizon_s is not None and self.horizon_s < self.stages * self.period_s * (1 - 1e-9):
             raise ValueError(
                 f"horizon_s ({self.horizon_s:g}) must cover a period for each of the {self.stages} stages; "
-                f"give at least {self.stages * self.period_s:g}, or fewer stages"
+                f"give at least {self.stages * self.period_s:g}, or use fewer stages"
             )
         return self
 
 
 class InverterBus(Section):
-    """The bus on which an inverter is told its limits. The last three keys are for high voltage only."""
+    """The CAN bus on which an inverter is told its limits. The last three keys apply to pylontech-hv only."""
 
     protocol: Literal["pylontech-lv", "pylontech-hv"]
     bitrate_hz: Annotated[Count, Field(ge=10_000, le=1_000_000)] = 500_000
-    name: Annotated[str, Field(pattern=r"^[ -~]{1,8}$")] = "PYLON"  # some inverters accept no other
+    name: Annotated[str, Field(pattern=r"^[ -~]{1,8}$")] = "PYLON"  # Some inverters accept no other name.
     byte_order: Literal["little", "big"] = "little"
-    current_offset: Annotated[bool, Strict()] = True  # of 3000 A; without it, currents are signed
-    address: Annotated[int, Strict(), Field(ge=0, le=15)] = 0  # is added to each answer's identifier
+    # Currents are sent with an offset of 3000 A if this is true, and as signed numbers otherwise.
+    current_offset: Annotated[bool, Strict()] = True
+    address: Annotated[int, Strict(), Field(ge=0, le=15)] = 0  # It is added to each answer's identifier.
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -165,14 +175,15 @@ class InverterBus(Section):
 
 
 class Can(Section):
-    """The buses to real pack controllers. Packs are dealt out to them in turn, in the file's order."""
+    """The CAN buses to real pack controllers. Packs are assigned to the buses in turn, in file order."""
 
     buses: Annotated[Count, Field(le=MAX_PACKS)] = 1
     bitrate_hz: Annotated[Count, Field(ge=10_000, le=1_000_000)] = 1_000_000
-    data_bitrate_hz: Annotated[Count, Field(le=12_000_000)] | None = None  # if given, frames are CAN FD
+    data_bitrate_hz: Annotated[Count, Field(le=12_000_000)] | None = None  # If given, frames are CAN FD.
     max_load: Annotated[Positive, Field(le=1)] = 0.8
-    module_period_s: Annotated[Positive, Field(le=60)] = 0.1  # between a pack's sets of module voltages
-    timeout_s: Positive | None = None  # a pack with no valid command for this long goes to Disable
+    # The time between a pack's reports of its module voltages.
+    module_period_s: Annotated[Positive, Field(le=60)] = 0.1
+    timeout_s: Positive | None = None  # A pack that has no valid command for this long goes to Disable.
     inverter: InverterBus | None = None
 
     @model_validator(mode="after")
@@ -185,7 +196,17 @@ class Can(Section):
 
 
 class Site(Section):
-    """All that the supervisor knows before its first measurement."""
+    """The description of a site, which is all that the supervisor knows before its first measurement.
+
+    A site is immutable. Build one with `from_file` or `from_dict`. Each field is a section of the site file,
+    and docs/reference/files.md lists the keys of each section.
+
+    - `cells`: the `Cell` for each name under `[cells]`. A pack may also name a chemistry directly.
+    - `packs`: 1 to 256 parallel packs, in the order that measurements and decisions use.
+    - `link`: the DC link's target voltage, its window and its circuit.
+    - `control`: the control period, the weights, the SoC window and the solver.
+    - `can`: the CAN buses to real packs and to an inverter.
+    """
 
     cells: dict[str, Cell] = Field(default_factory=dict)
     packs: tuple[Pack, ...] = Field(min_length=1, max_length=MAX_PACKS)
@@ -195,23 +216,35 @@ class Site(Section):
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
-        """Read a site, or the site of a scenario, from TOML."""
+        """Read a site from the TOML file at `path`, which may also be a scenario file.
+
+        Raises `InputError` if the file cannot be read or is not valid.
+        """
         path = Path(path)
         return cls.from_dict(read_toml(path), folder=path.parent, source=str(path))
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], *, folder: str | Path = ".", source: str = "site") -> Self:
-        """Check the tables of a site file. Paths are relative to `folder`; errors name `source`."""
+        """Build a site from `data`, which has the tables of a site file.
+
+        Paths of cell files are relative to `folder`. An `InputError` names `source` as the place of the
+        mistake.
+        """
         tables = without_format(data, SITE_FORMAT, source)
         tables = {k: v for k, v in tables.items() if k in cls.model_fields or k not in SCENARIO_KEYS}
         return parse(cls, _with_cell_files(tables, Path(folder), source), source)
 
     def cell_of(self, pack: Pack, group: Group) -> Cell:
+        """Return the cell that the modules of `group` in `pack` are made of."""
         name = group.cell or pack.cell
         return self.cells[name] if name in self.cells else Cell.model_validate({"chemistry": name})
 
     def least_sub_cell_f(self, pack: Pack) -> float:
-        """The smallest capacitor that the control period can keep, in the pack's sub-cell stage."""
+        """Return the smallest capacitance, in farads, that the pack's sub-cell stage may have.
+
+        A smaller capacitor would change its voltage too fast for the control period. The result is 0 for a
+        pack that has no sub-cell stage.
+        """
         if pack.sub_cell is None:
             return 0.0
         cells = [self.cell_of(pack, group) for group in pack.groups]
@@ -228,15 +261,18 @@ class Site(Section):
         known = [*self.cells, *CHEMISTRIES]
         for index, pack in enumerate(self.packs):
             if names.index(pack.name) != index:
-                raise ValueError(f"packs[{index}].name: {pack.name!r} is used twice; give each pack its own")
+                raise ValueError(
+                    f"packs[{index}].name: {pack.name!r} is used twice; give each pack its own name"
+                )
             for name in (group.cell or pack.cell for group in pack.groups):
                 if name not in known:
                     raise ValueError(f"packs[{index}]: unknown cell {name!r}; {suggestion(name, known)}")
             self._check_reach(pack)
             if (pack.sub_cell_capacitance_f or math.inf) < (least_f := self.least_sub_cell_f(pack)):
                 raise ValueError(
-                    f"packs[{index}].sub_cell_capacitance_f: a period at the pack's rating would move it "
-                    f"by over {_SUB_CELL_STEP:.1%}; give at least {math.ceil(least_f)}, or shorten the period"
+                    f"packs[{index}].sub_cell_capacitance_f: one period at the pack's rated current would "
+                    f"change the capacitor's voltage by more than {_SUB_CELL_STEP:.1%}; give at least "
+                    f"{math.ceil(least_f)}, or shorten control.period_s"
                 )
         return self
 
@@ -252,7 +288,7 @@ class Site(Section):
 
 
 def _with_cell_files(tables: dict[str, Any], folder: Path, source: str) -> dict[str, Any]:
-    """Put the contents of cell files in place: `[cells.NAME] file = PATH`, and `cell = "PATH.toml"`."""
+    """Replace `[cells.NAME] file = PATH` and `cell = "PATH.toml"` with the contents of those cell files."""
     cells = tables.get("cells", {})
     if not isinstance(cells, Mapping):
         return tables
@@ -268,7 +304,7 @@ def _with_cell_files(tables: dict[str, Any], folder: Path, source: str) -> dict[
 
 
 def _cell_names(node: Any) -> list[str]:
-    """Every `cell = NAME` in tables that have not been checked yet."""
+    """Return the name in every `cell = NAME` key. The tables have not been validated yet."""
     if isinstance(node, list | tuple):
         return [name for item in node for name in _cell_names(item)]
     if isinstance(node, Mapping):
