@@ -1,8 +1,9 @@
-"""Noticing a module that was exchanged while the supervisor was off, so that it inherits nothing.
+"""Detecting a module that was replaced while the supervisor was off, so that its saved estimates are dropped.
 
-Whatever else happens to a pack that is off happens to all of its modules. So a module has been exchanged if
-its readings contradict its saved SoC, or its resistance is far from the saved one, and most others agree with
-theirs. A module that is like the old one in both cannot be told from it.
+Anything else that happens to a pack while it is off affects all of its modules. A module therefore counts as
+exchanged if most other modules agree with their saved state, while its own readings contradict its saved SoC
+or its resistance is far from the saved value. A replacement that resembles the old module in both respects is
+not detected.
 """
 
 import math
@@ -15,24 +16,25 @@ from .revisions import reread_soc
 from .soc import POLAR, RC_STD, SCALE, SOH_STD
 from .weakest import UNSEEN_VARIANCE
 
-# Its part of `module.ESTIMATE`.
+# The fields that this file adds to `module.ESTIMATE`.
 FIELDS = {
-    "saved_growth": float,  # the factor on R0 that was restored, or 0 once there is nothing to compare
-    "saved_is_measured": np.bool_,
-    "exchanged": np.bool_,  # found in this step
+    "saved_growth": float,  # the restored factor on R0, or 0 once the module is no longer being checked
+    "saved_is_measured": np.bool_,  # whether the saved factor came from measurements
+    "exchanged": np.bool_,  # whether an exchange was detected in this step
 }
 
-_VERDICT_S = (
-    20.0,
-    120.0,
-)  # after the first reading: all modules have had their say, and none has worked long
-_OTHER_RESISTANCE = 0.2  # a logarithm: how far one module's R0 may move from the others'
-_SAMPLES = (30, 400)  # of RLS since the start: enough to tell, and too many for a change to be an exchange
+# SoC is checked between these times after the first reading. By the first, every module has had time to
+# contradict its saved SoC. Until the second, no module has carried current for long.
+_SOC_CHECK_S = (20.0, 120.0)
+_OTHER_RESISTANCE = 0.2  # the change of ln R0, beyond the other modules' mean change, that marks an exchange
+# R0 is checked between these numbers of RLS samples since the start. Fewer are too few to tell, and a change
+# after more is not an exchange.
+_SAMPLES = (30, 400)
 
 
 @kernel
 def notice_exchanges(circuits: Records, estimates: Records) -> None:
-    """For the modules of one pack."""
+    """Check the modules of one pack, and reset the estimates of any module that has been exchanged."""
     watched = contradicted = sampled = moved = 0.0
     for j in range(len(estimates)):
         estimate = estimates[j]
@@ -44,7 +46,7 @@ def notice_exchanges(circuits: Records, estimates: Records) -> None:
     for j in range(len(estimates) if watched else 0):
         circuit, estimate = circuits[j], estimates[j]
         if estimate.saved_growth > 0.0:
-            due = _VERDICT_S[0] < estimate.read_for_s < _VERDICT_S[1]
+            due = _SOC_CHECK_S[0] < estimate.read_for_s < _SOC_CHECK_S[1]
             estimate.exchanged = due and estimate.reopenings > 0 and 2.0 * contradicted < watched
             if _can_compare(estimate) and 2.0 * sampled > max(watched, 4.0):
                 own = math.log(circuit.r0_scale / estimate.saved_growth)

@@ -1,7 +1,9 @@
-"""The row of Kalman filters that `soc` runs, each a hypothesis on a module's SoC.
+"""Managing the set of Kalman filters that `soc` runs. Each filter is a hypothesis about a module's SoC.
 
-They start spread over SoC, and are weighted by how well each predicts. Those that fail are dropped and those
-that agree are merged, which on a sloping curve is soon over. One that has grown wide is split again.
+The hypotheses start spread over the range of SoC, and each is weighted by how well it predicts the readings.
+Hypotheses that predict badly are dropped, and hypotheses that agree are merged. On a sloping OCV curve, only
+one is soon left. A single hypothesis that has grown wide is split again. The mixture is the weighted sum of
+all hypotheses.
 """
 
 import math
@@ -23,17 +25,21 @@ from .soc import (
     clear_pending,
 )
 
-SCALE_RANGE = (0.05, 20.0)  # of the factors on resistance
-WIDE_SOC = 0.02  # a standard deviation beyond this needs more than one hypothesis,
-_NARROW_SOC = 0.01  # and one below this does not
-_LEAST_WEIGHT = 1e-6
-_AGREEMENT = 0.02  # hypotheses are merged when their means make up this share of the SoC's variance
+SCALE_RANGE = (0.05, 20.0)  # the bounds of the factors on resistance
+WIDE_SOC = 0.02  # A larger standard deviation of SoC needs more than one hypothesis.
+_NARROW_SOC = 0.01  # Below this standard deviation, the hypotheses are merged.
+_LEAST_WEIGHT = 1e-6  # A hypothesis is dropped at this fraction of the best one's weight.
+# They are also merged once their means' spread is under this fraction of the SoC's variance.
+_AGREEMENT = 0.02
 _LOWEST_SOH, _HIGHEST_SOH = 0.2, 1.5
 
 
 @kernel
 def spread(circuit: Record, estimate: Record, std: float, slow_std_a: float, hysteresis_std: float) -> None:
-    """Start afresh from the circuit's SoC and its standard deviation. What is known of capacity stays."""
+    """Restart the hypotheses about the circuit's SoC, with the standard deviation `std`.
+
+    The estimate of capacity and its variance are kept.
+    """
     middle = min(max(circuit.soc, 0.0), 1.0)
     low, high = max(middle - 3.5 * std, 0.0), min(middle + 3.5 * std, 1.0)
     estimate.alive = HYPOTHESES if std > WIDE_SOC else 1
@@ -60,7 +66,7 @@ def spread(circuit: Record, estimate: Record, std: float, slow_std_a: float, hys
 
 @kernel
 def split(estimate: Record) -> None:
-    """Turn a single hypothesis into a row along SoC, with the same mean and covariance in all."""
+    """Split a single hypothesis into several along SoC, keeping the mixture's mean and covariance."""
     x, p, along = estimate.means[0], estimate.covariances[0], estimate.link
     for k in range(STATES):  # how each state moves with one standard deviation of SoC
         along[k] = p[k, SOC] / math.sqrt(p[SOC, SOC])
@@ -69,7 +75,7 @@ def split(estimate: Record) -> None:
         estimate.weights[n] = math.exp(-0.5 * _place(n) ** 2 / 0.93)
         total += estimate.weights[n]
         between += estimate.weights[n] * _place(n) ** 2
-    for n in range(HYPOTHESES - 1, -1, -1):  # the first is the original, so it is written last
+    for n in range(HYPOTHESES - 1, -1, -1):  # Hypothesis 0 is the original, so it is overwritten last.
         estimate.weights[n] /= total
         for row in range(STATES):
             estimate.means[n, row] = x[row] + _place(n) * along[row]
@@ -82,7 +88,7 @@ def split(estimate: Record) -> None:
 
 @kernel
 def merge(estimate: Record) -> None:
-    """Turn all hypotheses into one, with the same mean and covariance."""
+    """Merge all hypotheses into one that has the mixture's mean and covariance."""
     _find_moments(estimate)
     estimate.alive, estimate.weights[0] = 1, 1.0
     for row in range(STATES):
@@ -93,16 +99,16 @@ def merge(estimate: Record) -> None:
 
 @kernel
 def _place(n: int) -> float:
-    """In standard deviations."""
+    """Return the distance of hypothesis `n` from the mean after a split, in standard deviations."""
     return 0.55 * (n - (HYPOTHESES - 1) / 2.0)
 
 
 @kernel
 def adopt_offset(cell: Record, estimate: Record) -> None:
-    """Give OFFSET the mean `offset_a` and the variance `offset_variance`, and let the other states follow.
+    """Set the OFFSET state to the pack's mean and variance, and move the correlated states with it.
 
-    The modules of a pack share one current sensor and nothing else. So this hands a module all that the
-    others have learnt, just as one large filter for the whole pack would.
+    The modules of a pack have one current sensor in common and nothing else. This step therefore gives a
+    module all that the other modules have learnt, just as one large filter for the whole pack would.
     """
     drift = OFFSET_DRIFT_C2_PER_S * cell.capacity_ah**2 * estimate.pending_s
     variance, mean_a, slope = estimate.covariance[OFFSET, OFFSET] + drift, 0.0, estimate.link
@@ -115,9 +121,8 @@ def adopt_offset(cell: Record, estimate: Record) -> None:
         x, p = estimate.means[n], estimate.covariances[n]
         p[OFFSET, OFFSET] += drift
         moved_a = estimate.offset_a - mean_a + shrink * (x[OFFSET] - mean_a)
-        for row in range(
-            STATES
-        ):  # OFFSET is the last state, so its row and column are read before they change
+        # OFFSET is the last state, so its row and column are read before they change.
+        for row in range(STATES):
             x[row] += slope[row] * moved_a
             for column in range(STATES):
                 p[row, column] += shrink * slope[row] * p[OFFSET, column]
@@ -128,14 +133,14 @@ def adopt_offset(cell: Record, estimate: Record) -> None:
 
 @kernel
 def conclude(cell: Record, circuit: Record, estimate: Record) -> float:
-    """Move the mixture's mean into the circuit, and find its covariance. Returns the bias."""
+    """Apply the mixture's mean to the circuit, and update its covariance. Returns the BIAS state."""
     within = _find_moments(estimate)
     mean, covariance = estimate.row, estimate.covariance
     agree = within > (1.0 - _AGREEMENT) * covariance[SOC, SOC] or covariance[SOC, SOC] < _NARROW_SOC**2
     if estimate.alive > 1 and agree:
         merge(estimate)
 
-    # What a bound holds back stays in the hypotheses.
+    # Any part of a correction that these bounds cut off stays in the hypotheses.
     scale = min(max(1.0 / circuit.soh + mean[SCALE], 1.0 / _HIGHEST_SOH), 1.0 / _LOWEST_SOH)
     hysteresis = min(max(circuit.hysteresis + mean[HYSTERESIS], -1.0), 1.0)
     rc_scale = min(max(circuit.rc_scale + mean[POLAR], SCALE_RANGE[0]), SCALE_RANGE[1])
@@ -157,8 +162,10 @@ def conclude(cell: Record, circuit: Record, estimate: Record) -> float:
 
 @kernel
 def _find_moments(estimate: Record) -> float:
-    """Leave the mixture's mean in `row`, and its `covariance`. Returns the mean variance of SoC within a
-    hypothesis."""
+    """Write the mixture's mean to `estimate.row`, and its covariance to `estimate.covariance`.
+
+    Returns the weighted mean of the hypotheses' own variances of SoC.
+    """
     _prune(estimate)
     mean, covariance = estimate.row, estimate.covariance
     for row in range(STATES):
@@ -178,7 +185,7 @@ def _find_moments(estimate: Record) -> float:
 
 @kernel
 def _prune(estimate: Record) -> None:
-    """Drop the hypotheses that have failed, and make the weights of the others sum to 1."""
+    """Drop the hypotheses whose weight is negligible, and scale the other weights to sum to 1."""
     best = total = 0.0
     for n in range(estimate.alive):
         best = max(best, estimate.weights[n])

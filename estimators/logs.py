@@ -1,4 +1,4 @@
-"""A cell's log as checked arrays. A row's current is the mean since the row before."""
+"""A cell's log as validated arrays. The current in a row is the mean current since the previous row."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -6,19 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ..models.cells.cell import TEMPERATURE_RANGE_C
 from ..models.compiled.kernel import Floats
 from ..models.errors import InputError
+from ..models.units import HOUR_S
 
 if TYPE_CHECKING:
     import pandas as pd
 
-TEMPERATURE_RANGE_C = (-80.0, 200.0)
-_GAP_S, _GAP_STEPS = 120.0, 10.0  # a gap is longer than both: seconds, and the steps beside it
+# A step between two rows is a gap only if it is longer than this time.
+_GAP_S = 120.0
+_GAP_STEPS = 10.0  # It must also be this many times as long as both neighbouring steps.
 
 
 @dataclass(frozen=True)
 class Log:
-    """Voltage, temperature and `ah` are NaN where they were not measured."""
+    """The columns of one log. Voltage, temperature and the charge counter `ah` are NaN where not measured."""
 
     name: str
     time_s: Floats
@@ -33,36 +36,38 @@ class Log:
 
     @property
     def gaps(self) -> NDArray[np.bool_]:
-        """The rows before which the logger was off. A steady current that is logged rarely is no gap."""
+        """True for each row before which the logger was off. A rarely logged steady current is not a gap."""
         step_s = self.step_s
         before_a, beside_s = np.roll(self.current_a, 1), np.maximum(np.roll(step_s, 1), np.roll(step_s, -1))
         steady = np.abs(self.current_a - before_a) < 0.01 * np.abs(self.current_a)
         return (step_s > _GAP_S) & (step_s > _GAP_STEPS * beside_s) & ~steady
 
     def carried_a(self, use_counter: bool) -> Floats:
-        """The mean current over each step. Over a gap it is the charge counter's, or else zero."""
+        """Return the mean current over each step. In a gap it is zero, or with `use_counter` follows `ah`."""
         hidden_a = np.zeros(len(self.ah))
         if use_counter:
             hidden_a = np.nan_to_num(
-                3600 * np.diff(self.ah, prepend=np.nan) / np.maximum(self.step_s, _GAP_S)
+                HOUR_S * np.diff(self.ah, prepend=np.nan) / np.maximum(self.step_s, _GAP_S)
             )
         return np.where(self.gaps, hidden_a, self.current_a)
 
     def check_sign(self) -> None:
+        """Raise `InputError` if the log's current appears to be positive on charge."""
         read = ~np.isnan(self.voltage_v)
         steps_a, steps_v = np.diff(self.current_a[read]), np.diff(self.voltage_v[read])
         if len(steps_a) > 20 and steps_a @ steps_v > 0.7 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v):
             raise InputError(
-                f"{self.name}: the voltage rises with the current, which must be positive on discharge"
+                f"{self.name}: the voltage rises with the current, but current must be positive on "
+                "discharge; reverse the sign of the current"
             )
 
 
 def as_log(frame: "pd.DataFrame", name: str, temperature_c: float | None = None) -> Log:
-    """Check a DataFrame. `temperature_c` takes the place of any temperature in it."""
+    """Validate a DataFrame and return it as a `Log`. `temperature_c` replaces its temperature column."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"{name}: should be a DataFrame, got {type(frame).__name__}")
+        raise InputError(f"{name}: the log should be a DataFrame, got {type(frame).__name__}")
     time_s, current_a, voltage_v = (_column(frame, name, key) for key in ("time_s", "current_a", "voltage_v"))
     measured_c, ah = (
         _column(frame, name, key) if key in frame else np.full(len(frame), np.nan)
@@ -75,7 +80,7 @@ def as_log(frame: "pd.DataFrame", name: str, temperature_c: float | None = None)
         raise InputError(
             f"{name}: row {back.argmax() + 2}: time_s goes back; sort the rows, or split the log"
         )
-    voltage_v[voltage_v <= 0] = np.nan  # a dropout
+    voltage_v[voltage_v <= 0] = np.nan  # Such a reading is a sensor dropout.
     if np.isnan(voltage_v).all():
         raise InputError(f"{name}: voltage_v has no positive value; give a log with the cell's voltage")
 
@@ -91,7 +96,7 @@ def as_log(frame: "pd.DataFrame", name: str, temperature_c: float | None = None)
 
 
 def filled(time_s: Floats, values: Floats, default: float) -> Floats:
-    """Bridge each NaN with a straight line."""
+    """Return `values` with each NaN interpolated linearly in time, or `default` if all are NaN."""
     known = ~np.isnan(values)
     if not known.any():
         return np.full(len(values), default)
@@ -101,8 +106,8 @@ def filled(time_s: Floats, values: Floats, default: float) -> Floats:
 def _column(frame: "pd.DataFrame", name: str, key: str) -> Floats:
     if list(frame.columns).count(key) != 1:
         raise InputError(
-            f"{name}: needs one column {key}, and has {', '.join(map(str, frame.columns)):.200}; "
-            "a cell's log holds time, current and voltage"
+            f"{name}: the log needs one column {key}, but has {', '.join(map(str, frame.columns)):.200}; "
+            "give it the columns time_s, current_a and voltage_v"
         )
     try:
         if frame[key].dtype.kind in "mM":

@@ -1,4 +1,4 @@
-"""One period's readings as flat arrays. NaN stands for a value that was not given, or not believed."""
+"""One period's readings as flat arrays. NaN stands for a value that was not reported or was rejected."""
 
 import numpy as np
 
@@ -7,28 +7,28 @@ from ..models.compiled.kernel import Records, record_type
 from ..models.site.layout import Layout
 
 MODULE_READING = record_type(
-    state=np.int8,  # the last one known
+    state=np.int8,  # the last known state
     voltage_v=float,
     temperature_c=float,
-    lowest_v=float,  # of its cells
+    lowest_v=float,  # the voltage of the module's lowest cell
     highest_v=float,
-    # The module's current when these voltages were taken, how far it may be off, and its mean since.
-    then_a=float,
-    doubt_a=float,
-    since_a=float,
+    then_a=float,  # the module's current when these voltages were measured
+    doubt_a=float,  # how far that current may be wrong
+    since_a=float,  # the module's mean current since then
 )
 
 PACK_READING = record_type(
     current_a=float,  # corrected for the sensor's offset and gain
-    idle_a=float,  # the sensor's own reading, while surely nothing flows
-    age_s=float,  # of the modules' voltages
+    idle_a=float,  # the uncorrected reading while no current can be flowing, and otherwise NaN
+    age_s=float,  # the age of the module voltages
     enabled=np.bool_,  # as reported, or else as commanded
-    confirmed=np.bool_,  # the pack itself said so
-    lone=np.bool_,  # no other pack is connected
-    unread=np.bool_,  # the modules' voltages are not being measured
-    fresh=np.bool_,  # they were measured in this step, and in the last
-    undated=np.bool_,  # they may be of this instant; the next reading will tell, and show their resistance
-    guessed_v=float,  # the root sum square of the unread modules that were just switched
+    confirmed=np.bool_,  # whether the pack itself reported that it is enabled
+    lone=np.bool_,  # whether no other pack is connected
+    unread=np.bool_,  # whether the module voltages are not being measured
+    fresh=np.bool_,  # whether they were measured in this step and in the last
+    # Whether their age is still open; the next reading settles it, and shows the modules' resistance.
+    undated=np.bool_,
+    guessed_v=float,  # the root sum square of the voltages of the unread modules that have just switched
     sub_cell=np.int8,  # the last known state of its sub-cell stage
     sub_cell_v=float,  # the voltage of that stage's capacitor
 )
@@ -37,7 +37,7 @@ SITE_READING = record_type(
     time_s=float,
     link_v=float,
     step_s=float,  # the time to advance by
-    gap_s=float,  # time that has passed unseen besides
+    gap_s=float,  # any further time that has passed without readings
 )
 
 

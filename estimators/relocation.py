@@ -1,10 +1,10 @@
-"""Readings that say more than the Kalman filter of `soc` can take in by small steps.
+"""Relocation: moving a module's SoC in one step, where the Kalman filter's small corrections would fail.
 
-That filter follows the OCV curve's slope from where it believes SoC to be. It fails where the belief is
-wrong, and at a sharp bend such as LFP's near full. So each reading is also turned into the range of SoC that
-could give it. If that range contradicts the filter, or is far narrower than the filter's own, and stays so,
-the filter takes it in as a direct measurement of SoC. It keeps what it knows of how an error in SoC goes with
-one in capacity or in the sensor's offset.
+The filter of `soc` follows the slope of the OCV curve at its present estimate of SoC. That fails if the
+estimate is far wrong, and at a sharp bend such as LFP's near full. Each reading is therefore also converted
+into the range of SoC that could explain it. If that range keeps contradicting the filter, or stays far
+narrower than the filter's own uncertainty, the filter uses it as a direct measurement of SoC. The
+correlations of SoC with capacity and with the current sensor's offset are kept.
 """
 
 import math
@@ -14,16 +14,19 @@ from ..models.compiled.kernel import Record, kernel
 from .hypotheses import WIDE_SOC, merge, split
 from .soc import HYSTERESIS, SCALE, SOC, STATES, soc_std
 
-HYSTERESIS_STD = 0.7  # where it is unknown
-_STDS = 2.5  # of the filter's SoC: a range that is further off contradicts it
-_RANGE_STDS = 3.0  # a range is this many standard deviations wide
-_NARROWER = 4.0
-_MOST_BLAMED = 0.05  # a contradiction adds up to this to the standard deviation of capacity
+HYSTERESIS_STD = 0.7  # the standard deviation of a hysteresis state that is unknown
+_STDS = 2.5  # A range that is more standard deviations than this from the filter's SoC contradicts it.
+_RANGE_STDS = 3.0  # A range counts as this many standard deviations wide.
+_NARROWER = 4.0  # A range is far narrower if its standard deviation is this many times smaller.
+_MOST_CAPACITY_STD = 0.05  # A contradiction adds at most this to the relative standard deviation of capacity.
 
 
 @kernel
 def soc_range(cell: Record, circuit: Record, error_v: float, slack_v: float) -> tuple[float, float]:
-    """For a reading that lies `error_v` above the circuit's voltage, whatever the hysteresis is."""
+    """Return the range of SoC that could give a reading `error_v` above the circuit's voltage.
+
+    The range allows for a tolerance of `slack_v`, and for an unknown hysteresis state.
+    """
     read_v = circuit.ocv_v + error_v + 0.5 * circuit.hysteresis_v * circuit.hysteresis
     slack_v += 0.5 * circuit.hysteresis_v
     return soc_at(cell, read_v - slack_v), soc_at(cell, read_v + slack_v)
@@ -31,7 +34,10 @@ def soc_range(cell: Record, circuit: Record, error_v: float, slack_v: float) -> 
 
 @kernel
 def contradicts(circuit: Record, estimate: Record, socs: tuple[float, float], shift_soc: float) -> bool:
-    """`shift_soc` is the standard deviation of the OCV curve's error along SoC."""
+    """Return whether the range `socs` is too far from the filter's SoC for both to be right.
+
+    `shift_soc` is the standard deviation of the OCV curve's shift along SoC.
+    """
     reach, soc = _STDS * math.hypot(soc_std(estimate), shift_soc), min(max(circuit.soc, 0.0), 1.0)
     return not socs[0] - reach <= soc <= socs[1] + reach
 
@@ -44,20 +50,21 @@ def is_far_narrower(estimate: Record, socs: tuple[float, float]) -> bool:
 
 @kernel
 def relocate(circuit: Record, estimate: Record, socs: tuple[float, float], contradicted: bool) -> None:
+    """Update the filter with the range `socs` as a direct measurement of SoC."""
     merge(estimate)
-    x, p, link = estimate.means[0], estimate.covariances[0], estimate.link
+    x, p, soc_covariance = estimate.means[0], estimate.covariances[0], estimate.link
     error = (socs[0] + socs[1]) / 2.0 - circuit.soc - x[SOC]
-    if contradicted:  # the filter was too sure; after work, a wrong capacity may be the cause
+    if contradicted:  # The filter was overconfident. If charge has moved, a wrong capacity may be the cause.
         p[SOC, SOC] += error**2
-        p[SCALE, SCALE] += min(estimate.worked_soc, 1.0) * min(error**2, _MOST_BLAMED**2)
+        p[SCALE, SCALE] += min(estimate.worked_soc, 1.0) * min(error**2, _MOST_CAPACITY_STD**2)
         p[HYSTERESIS, HYSTERESIS] = max(p[HYSTERESIS, HYSTERESIS], HYSTERESIS_STD**2)
         estimate.reopenings += 1
     total = p[SOC, SOC] + ((socs[1] - socs[0]) / _RANGE_STDS) ** 2 + 1e-6
     for k in range(STATES):
-        link[k] = p[k, SOC]
+        soc_covariance[k] = p[k, SOC]
     for k in range(STATES):
-        x[k] += link[k] * error / total
+        x[k] += soc_covariance[k] * error / total
         for column in range(STATES):
-            p[k, column] -= link[k] * link[column] / total
+            p[k, column] -= soc_covariance[k] * soc_covariance[column] / total
     if p[SOC, SOC] > WIDE_SOC**2:
         split(estimate)

@@ -1,4 +1,8 @@
-"""A module's R0, by RLS on the change since an earlier reading, in which errors of SoC and offsets cancel."""
+"""Estimating a module's R0 by recursive least squares (RLS).
+
+The RLS fits the change in voltage since an earlier reading, which is called the anchor. Errors of SoC and
+sensor offsets cancel in that difference.
+"""
 
 import math
 
@@ -7,14 +11,15 @@ import numpy as np
 from ..models.cells.circuit import evaluate
 from ..models.compiled.kernel import Record, kernel
 from .hypotheses import SCALE_RANGE
-from .rls import rls_update
+from .rls import EXCITATION_C, rls_update
 
-# Its part of `module.ESTIMATE`.
+# The fields that this file adds to `module.ESTIMATE`.
 FIELDS = {
     "rls_covariance": (float, 3),
     "rls_samples": np.int64,
-    "slow_scale": float,  # the second parameter, which only keeps the slower pairs out of the first
-    # The earlier reading, the data sheet's drops at that time, and what the OCV has done since.
+    "slow_scale": float,  # the second parameter, whose only job is to keep the slower pairs from biasing R0
+    # The anchor's age, voltage and uncertainty, the data sheet's drops at that time, and the change of the
+    # OCV since then.
     "anchor_s": float,
     "anchor_v": float,
     "anchor_doubt_v": float,
@@ -23,24 +28,24 @@ FIELDS = {
     "ocv_change_v": float,
 }
 
-R0_STD = 0.5  # before the first reading
-FIRST_SAMPLES = 50
-_RC_PER_R0 = 0.4  # age and cold raise all resistances, so the pairs follow what the first samples find
-_OHMIC_STD = 0.06  # what stays of R0's relative error, however long RLS runs
-_SENSOR_V = 0.0015
-_EXCITATION_C = 0.1  # the change of current, in C, that makes a sample
-_MOST_DOUBT = 0.2  # of that change: a less certain current would bias R0 downward
-_ANCHOR_S = 120.0
+R0_STD = 0.5  # the standard deviation of the factor on R0 before the first reading
+FIRST_SAMPLES = 50  # During this many samples, the slower pairs follow the changes in R0.
+_RC_PER_R0 = 0.4  # They follow by this fraction, because age and cold raise all resistances.
+_OHMIC_STD = 0.06  # the relative error of R0 that remains however long the RLS runs
+_SENSOR_V = 0.0015  # the standard deviation of a cell voltage reading
+_MOST_DOUBT = 0.2  # The current must be known to this fraction of its change, or R0 would be biased low.
+_ANCHOR_S = 120.0  # the greatest age of an anchor
 
 
 @kernel
 def ohmic_variance(circuit: Record, estimate: Record) -> float:
-    """Of R0's relative error."""
+    """Return the variance of R0's relative error."""
     return estimate.rls_covariance[0] / max(circuit.r0_scale, 0.5) ** 2 + _OHMIC_STD**2
 
 
 @kernel
 def sheet_slow_v(circuit: Record) -> float:
+    """Return the drop over the slower pairs that the data sheet's resistances would give."""
     return (circuit.polarisation_v - circuit.quick_v) / circuit.rc_scale
 
 
@@ -56,17 +61,19 @@ def identify_r0(
 ) -> None:
     """Fit Δv = ΔOCV - r0_scale Δ(ohmic drop) - slow_scale Δ(slow drop), with the data sheet's drops.
 
-    The arguments have the circuit's own drops, and how far the ohmic one may be off for an unsure current.
+    `ohmic_v` and `slow_v` are the drops at the circuit's present estimates. `doubt_v` is the possible error
+    of `ohmic_v` that comes from an uncertain current.
     """
     per_scale = 1.0 / circuit.r0_scale
     ohmic_v, doubt_v, slow_v = ohmic_v * per_scale, doubt_v * per_scale, slow_v / circuit.rc_scale
     if estimate.anchor_s <= _ANCHOR_S:
         first, second = ohmic_v - estimate.anchor_ohmic_v, slow_v - estimate.anchor_slow_v
         both_v = math.sqrt(doubt_v**2 + estimate.anchor_doubt_v**2)  # hypot is several times slower
-        excited = abs(first) + abs(second) >= circuit.r0_ohm * per_scale * _EXCITATION_C * cell.capacity_ah
+        excited = abs(first) + abs(second) >= circuit.r0_ohm * per_scale * EXCITATION_C * cell.capacity_ah
         if excited and both_v <= _MOST_DOUBT * (abs(first) + abs(second)):
             _take_sample(cell, circuit, estimate, voltage_v, both_v, first, second)
-        elif doubt_v >= 0.5 * estimate.anchor_doubt_v:  # the earlier reading is as good an anchor
+        # Keep the anchor, since this reading is not much better.
+        elif doubt_v >= 0.5 * estimate.anchor_doubt_v:
             return
     estimate.anchor_s = estimate.ocv_change_v = 0.0
     estimate.anchor_v, estimate.anchor_doubt_v = voltage_v, doubt_v
@@ -83,6 +90,7 @@ def _take_sample(
     first: float,
     second: float,
 ) -> None:
+    """Update both factors. `first` and `second` are the changes of the ohmic drop and of the slow drop."""
     drop_v = estimate.anchor_v + estimate.ocv_change_v - voltage_v
     error_v = drop_v - circuit.r0_scale * first - estimate.slow_scale * second
     variance = 2.0 * _SENSOR_V**2 + (0.02 * first) ** 2 + (0.3 * estimate.ocv_change_v) ** 2

@@ -1,7 +1,8 @@
-"""The ways in which a caller may revise the estimates, once it has found that a reading was wrong.
+"""The functions through which the fault monitor revises the estimates after it finds a wrong reading.
 
-Only the estimators write to their records. A fault monitor knows what they cannot, such as that a sensor
-was frozen or a switch is stuck, and tells them through these functions.
+Only the estimators write to their records. The monitor knows things that they cannot know, for example that a
+sensor was frozen or that a switch is stuck, and passes them on through these functions. A jump is a large,
+sudden mismatch between a pack's modelled voltage and the link's (see `pack`).
 """
 
 import math
@@ -12,7 +13,7 @@ from .correction import UNKNOWN_SOC_STD
 
 @kernel
 def withdraw_offset(total: Record, voltage_v: float) -> None:
-    """A pack's offset took up this voltage from readings that have turned out to be wrong."""
+    """Remove from a pack's offset the voltage that it absorbed from readings that turned out to be wrong."""
     total.offset_v -= voltage_v
 
 
@@ -24,7 +25,7 @@ def reread_offset(total: Record) -> None:
 
 @kernel
 def skip_resistance_sample(total: Record) -> None:
-    """The next reading is not to be compared with earlier ones to find the pack's resistance."""
+    """Keep the next reading from being compared with earlier ones to estimate the pack's resistance."""
     total.anchor_s = math.inf
 
 
@@ -42,27 +43,27 @@ def reread_soc(estimate: Record) -> None:
 
 @kernel
 def reread_temperature(estimate: Record) -> None:
-    """The module's temperature has jumped, so its next reading counts almost in full."""
+    """Give the module's next temperature reading almost full weight, because its temperature has jumped."""
     estimate.temperature_variance = max(estimate.temperature_variance, 100.0)
 
 
 @kernel
 def enlarge_jump(total: Record, voltage_v: float) -> None:
-    """The jump in this pack's voltage was larger than it seemed, by this much."""
+    """Add `voltage_v` to this pack's jump, which was larger than it first appeared."""
     total.jump_v += voltage_v
     total.offset_v += voltage_v
 
 
 @kernel
 def clear_jump(total: Record, voltage_v: float) -> None:
-    """This voltage was another pack's jump, and this pack has had none."""
+    """Cancel this pack's jump and correct its offset by `voltage_v`, because the jump was another pack's."""
     total.jump_v = 0.0
     total.offset_v += voltage_v * total.conducting
 
 
 @kernel
 def explain_jump(total: Record, outlook: Record, state: int, change_v: float) -> None:
-    """The pack's last jump came from a module that is really in `state`, which adds `change_v`."""
+    """Attribute the pack's last jump to a module that is really in `state`, and so adds `change_v`."""
     total.offset_v -= change_v
     total.before_v += change_v
     total.taken_v = 0.0
@@ -71,5 +72,7 @@ def explain_jump(total: Record, outlook: Record, state: int, change_v: float) ->
 
 @kernel
 def forget_doubts(total: Record, link: Record) -> None:
-    """Drop what only a new connection could confirm: how far the pack and the link's sensor seemed off."""
+    """Clear the apparent errors of the pack and the link's sensor, which only a new connection could
+    confirm.
+    """
     total.stray_v = link.misread_v = 0.0

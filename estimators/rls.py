@@ -1,26 +1,29 @@
-"""Recursive least squares for two parameters, with directional forgetting (Kulhavý).
+"""Recursive least squares (RLS) for two parameters, with Kulhavý's directional forgetting.
 
-Plain exponential forgetting inflates the covariance in every direction at every sample, so it winds
-up wherever the data says nothing. Here a sample forgets only along its own regressor, and callers
-feed only samples in which the current really moved. At rest nothing changes at all.
+Plain exponential forgetting inflates the covariance in every direction at every sample, so the covariance
+winds up in the directions that the data do not excite. Here a sample forgets only along its own regressor,
+and callers pass only samples in which the current really changed. At rest, the estimate and its covariance
+stay constant.
 """
 
 import math
 
 from ..models.compiled.kernel import Record, kernel
 
-FORGETTING = 0.98
-_OUTLIER = 4.0  # standard deviations beyond which a sample's pull stops growing
+EXCITATION_C = 0.1  # the smallest change of current, in C, that callers use as a sample
+FORGETTING = 0.98  # the forgetting factor for each sample
+_OUTLIER = 4.0  # Beyond this many standard deviations, a sample's influence stops growing.
 
 
 @kernel
 def rls_update(
     covariance: Record, first: float, second: float, error: float, variance: float, ceiling: float
 ) -> tuple[float, float]:
-    """Take in one sample, and return the change of each parameter.
+    """Update `covariance` with one sample, and return the change of each parameter.
 
-    `covariance` holds (P11, P12, P22), `first` and `second` are the regressors, and `error` is the
-    sample less its prediction. Forgetting stops where a parameter's variance has reached `ceiling`.
+    `covariance` is (P11, P12, P22), and `first` and `second` are the regressors. `error` is the sample minus
+    its prediction, and `variance` is the sample's noise. Forgetting stops once the variance of either
+    parameter has reached `ceiling`.
     """
     gain_first = covariance[0] * first + covariance[1] * second
     gain_second = covariance[1] * first + covariance[2] * second

@@ -1,4 +1,7 @@
-"""The estimators of all modules and packs of a site, stepped together."""
+"""The loop stage that runs the estimators of all modules and packs of a site, once a period.
+
+Its result is the `Model`, which the later loop stages read. `module` and `pack` define the terms used here.
+"""
 
 import math
 
@@ -11,6 +14,7 @@ from ..models.compiled.kernel import Floats, Record, Records, kernel, record_typ
 from ..models.compiled.stage import stage
 from ..models.site.hardware import Hardware
 from ..models.site.layout import Layout
+from ..models.units import HOUR_S
 from .current_sensor import GAIN_STD, compare_gains, follow_sensor, pool_offset
 from .exchange import notice_exchanges
 from .module import (
@@ -25,7 +29,7 @@ from .module import (
 from .offsets import apportion_offsets
 from .pack import (
     IDLE_C,
-    LEARNT_SHARE,
+    LEARNT_FRACTION,
     LINK_ESTIMATE,
     PACK_ESTIMATE,
     UNREAD_S,
@@ -39,25 +43,31 @@ from .pack import (
 from .readings import Readings
 from .soc import OFFSET_STD_C, soc_variance_after
 from .state import PackState, pack_states
-from .weakest import sight_ends
+from .weakest import observe_ends
 
-_STILL_OFF = 0.7  # of the error for which the link's sensor was rejected
+# The link's sensor stays rejected while its error exceeds this fraction of the original error.
+_STILL_OFF = 0.7
 
-# What a controller needs of a module. Its voltage is v = emf_v - resistance_ohm i at the end of the next
-# period, and v = instant_v - instant_ohm i just after a switch, when only R0 resists.
+# The outlook is what a controller needs to know about a module. The module's voltage is v = emf_v -
+# resistance_ohm i at the end of the next period. Just after a switch, when only R0 resists, it is v =
+# instant_v - instant_ohm i.
 OUTLOOK = record_type(
     state=np.int8,
-    change=np.int8,  # of the state, in the last step
+    change=np.int8,  # the change of the state in the last step
     emf_v=float,
     resistance_ohm=float,
     instant_v=float,
     instant_ohm=float,
-    soc_std=float,  # without the lasting error, which like modules have in common
+    soc_std=float,  # without the lasting error, which similar modules have in common
 )
 
 
 class Model(Bundle):
-    """All that is estimated. The first three have a record for each module, and `link` has one in all."""
+    """All the estimates of a site.
+
+    `circuits`, `estimates` and `outlook` have a record for each module, `packs` has one for each pack, and
+    `link` has a single record.
+    """
 
     circuits: Records
     estimates: Records
@@ -67,7 +77,7 @@ class Model(Bundle):
 
 
 class _Spans(Bundle):
-    """A copy of the cells for each span of time that is looked over: the last step, and the next period."""
+    """Two copies of the cells' records: one for the last step, and one for the next period."""
 
     past: Records
     coming: Records
@@ -75,7 +85,7 @@ class _Spans(Bundle):
 
 
 class SiteEstimator:
-    """It owns `model`, which each call of `update` brings up to date."""
+    """The estimator of a whole site. It owns `model`, which each call of `update` brings up to date."""
 
     def __init__(self, layout: Layout) -> None:
         modules, control = len(layout.modules), layout.site.control
@@ -96,11 +106,15 @@ class SiteEstimator:
         self._spans = _Spans(layout.cells.copy(), layout.cells.copy(), control.period_s)
 
     def update(self, readings: Readings) -> Model:
-        """Advance by the readings' step, and take them in. A link voltage of NaN gives way to the model's."""
+        """Advance the estimates by the readings' step, and correct them with the readings.
+
+        If the link's voltage is NaN, the modelled voltage is used instead.
+        """
         _update(self._hardware, self._spans, readings, self.model)
         return self.model
 
     def r0_ohm(self) -> Floats:
+        """Return the estimated R0 of each whole module."""
         return self.model.circuits["r0_ohm"] * self.layout.modules["cells"]
 
     def state(self, calibrating: NDArray[np.bool_] | None = None) -> tuple[PackState, ...]:
@@ -112,23 +126,24 @@ class SiteEstimator:
 @stage
 def _update(hardware: Hardware, spans: _Spans, readings: Readings, model: Model) -> None:
     if readings.site[0].gap_s > 0.0:
-        _doubt_charge(hardware, model, readings.site[0].gap_s)
+        _widen_soc_for_gap(hardware, model, readings.site[0].gap_s)
     _update_modules(hardware, spans.past, readings, model)
     _update_packs(hardware, readings, model)
-    _look_out(spans.coming, hardware.modules, model, spans.period_s)
+    _write_outlook(spans.coming, hardware.modules, model, spans.period_s)
 
 
 @kernel
-def _doubt_charge(hardware: Hardware, model: Model, gap_s: float) -> None:
-    """Time has passed unseen: widen each SoC by what its pack's last current could have moved."""
+def _widen_soc_for_gap(hardware: Hardware, model: Model, gap_s: float) -> None:
+    """After a gap in time, widen each SoC's uncertainty by what its pack's last current could have moved."""
     for j in range(len(hardware.modules)):
         module = hardware.modules[j]
         rate_c = abs(model.packs[module.pack].current_a) / hardware.cells[module.cell].capacity_ah + 0.1
-        model.estimates[j].doubt += min(rate_c * gap_s / 3600.0, 0.3) ** 2
+        model.estimates[j].doubt += min(rate_c * gap_s / HOUR_S, 0.3) ** 2
 
 
 @kernel
 def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: Model) -> None:
+    """Advance and correct every module's estimate, and sum the modules' voltages for each pack."""
     modules, packs, readings = hardware.modules, hardware.packs, given.modules
     circuits, estimates, outlook = model.circuits, model.estimates, model.outlook
     link_v, step_s = given.site[0].link_v, given.site[0].step_s
@@ -137,7 +152,7 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
     for index in range(len(packs)):
         pack, total, heard = packs[index], model.packs[index], given.packs[index]
         unknown = math.isinf(total.unheard_s)
-        _hear_current(pack, total, heard, step_s)
+        _read_current(pack, total, heard, step_s)
         follow_sensor(pack, total, heard.idle_a, step_s)
         sensed, allowed_a = (total.current_a != 0.0) / total.gain, total.offset_a
         total.modules_v = total.modules_ohm = total.switched_v = total.largest_v = total.all_v = 0.0
@@ -186,7 +201,7 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
 def _observe_module(
     cell: Record, cells: float, circuit: Record, estimate: Record, reading: Record, age_s: float
 ) -> None:
-    """Take in a module's voltage, and those of its lowest and highest cells, as far as they are given."""
+    """Use a module's voltage and the voltages of its lowest and highest cells, where each is reported."""
     read_v = reading.voltage_v / cells
     mean_v = cell_voltage(circuit, estimate, reading.then_a) if math.isnan(read_v) else read_v
     low_v, high_v = mean_v - reading.lowest_v, reading.highest_v - mean_v
@@ -201,12 +216,15 @@ def _observe_module(
         observe_voltage(cell, circuit, estimate, sample)
     if estimate.started and not (math.isnan(low_v) and math.isnan(high_v)):
         drop_v = circuit.r0_ohm * reading.then_a + circuit.polarisation_v
-        sight_ends(cell, circuit, estimate, (low_v + estimate.skew_v, high_v - estimate.skew_v), drop_v)
+        observe_ends(cell, circuit, estimate, (low_v + estimate.skew_v, high_v - estimate.skew_v), drop_v)
 
 
 @kernel
-def _hear_current(pack: Record, estimate: Record, reading: Record, step_s: float) -> None:
-    """A silent pack is taken to carry on as it was, until it has been disabled."""
+def _read_current(pack: Record, estimate: Record, reading: Record, step_s: float) -> None:
+    """Record a pack's current.
+
+    A pack that does not report is assumed to keep its current until it is disabled.
+    """
     current_a = reading.current_a
     estimate.heard_twice = estimate.unheard_s == 0.0 and not math.isnan(current_a)
     if math.isnan(current_a):
@@ -233,7 +251,7 @@ def _hear_current(pack: Record, estimate: Record, reading: Record, step_s: float
 def _cell_voltage_from_link(
     modules: Records, pack: Record, readings: Records, estimate: Record, link_v: float
 ) -> float:
-    """The mean voltage of the inserted cells: a first guess at SoC, until the modules report."""
+    """Return the mean voltage of the inserted cells, for a first guess at SoC until the modules report."""
     inserted = 0.0
     for j in range(pack.start, pack.stop):
         inserted += readings[j].state * modules[j].cells
@@ -242,6 +260,7 @@ def _cell_voltage_from_link(
 
 @kernel
 def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
+    """Check the link's sensor against the packs, and then update the estimates of the packs and the load."""
     packs, readings, pack_estimates = hardware.packs, given.packs, model.packs
     link, link_estimate = hardware.link[0], model.link[0]
     link_v, step_s = given.site[0].link_v, given.site[0].step_s
@@ -250,16 +269,18 @@ def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
     for index in range(len(packs)):
         follow_ringing(packs[index], link, pack_estimates[index], len(packs), step_s)
         drop_v += link.resistance_ohm * pack_estimates[index].current_a
-        if _is_witness(packs[index], pack_estimates[index], readings[index], False):
+        if _measures_link(packs[index], pack_estimates[index], readings[index], False):
             total = pack_estimates[index]
             modelled_v += terminal_voltage(packs[index], total, step_s) + total.offset_v
             heard += 1
-    witnesses = against = 0
+    connected = contradicting = 0
     for index in range(len(packs)):
-        if _is_witness(packs[index], pack_estimates[index], readings[index], True):
-            witnesses += 1
-            against += contradicts(packs[index], pack_estimates[index], link_v + drop_v, heard == 1, step_s)
-    _reject(link_estimate, 0 < witnesses == against, link_v + drop_v - modelled_v / heard)
+        if _measures_link(packs[index], pack_estimates[index], readings[index], True):
+            connected += 1
+            contradicting += contradicts(
+                packs[index], pack_estimates[index], link_v + drop_v, heard == 1, step_s
+            )
+    _reject(link_estimate, 0 < connected == contradicting, link_v + drop_v - modelled_v / heard)
     if link_estimate.rejected:
         link_v = math.nan
 
@@ -267,7 +288,7 @@ def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
         link_estimate.voltage_v = link_v
     elif heard > 0:
         link_estimate.voltage_v = modelled_v / heard - drop_v
-    # Without the sensor the offsets still keep the packs right against each other.
+    # Even without the link's sensor, the offsets keep the packs' models consistent with each other.
     if heard > 0 or not math.isnan(link_v):
         for index in range(len(packs)):
             pack, total, reading = packs[index], pack_estimates[index], readings[index]
@@ -284,8 +305,10 @@ def _update_packs(hardware: Hardware, given: Readings, model: Model) -> None:
 
 @kernel
 def _reject(link: Record, contradicted: bool, error_v: float) -> None:
-    """A sensor that was found wrong stays so while it is off by as much. Fewer or less sure witnesses,
-    as after a lost report, do not clear it."""
+    """Reject the link's sensor if the packs contradict it, and accept it again once its error has shrunk.
+
+    Having fewer or less certain packs to compare with, as after a lost report, does not clear the rejection.
+    """
     if contradicted:
         link.rejected, link.rejected_v = True, error_v
     else:
@@ -293,8 +316,8 @@ def _reject(link: Record, contradicted: bool, error_v: float) -> None:
 
 
 @kernel
-def _is_witness(pack: Record, estimate: Record, reading: Record, surely: bool) -> bool:
-    """Whether a pack has reported, and is connected to the link: probably, or `surely`."""
+def _measures_link(pack: Record, estimate: Record, reading: Record, surely: bool) -> bool:
+    """Return whether a pack has reported and is connected: probably, or certainly with `surely`."""
     sure = reading.confirmed or abs(estimate.current_a) > IDLE_C * pack.capacity_ah
     return reading.enabled and estimate.unheard_s == 0.0 and (sure or (estimate.conducting and not surely))
 
@@ -303,7 +326,7 @@ def _is_witness(pack: Record, estimate: Record, reading: Record, surely: bool) -
 def _learn_from_switching(
     modules: Records, pack: Record, estimates: Records, outlook: Records, total: Record
 ) -> None:
-    """Where modules do not report, the pack's voltage step at a switch says how wrong theirs were."""
+    """Correct the voltages of unread modules from the step in the pack's voltage when they switched."""
     weight = 0.0
     for j in range(pack.start, pack.stop):
         if estimates[j].unread_s > UNREAD_S:
@@ -311,13 +334,16 @@ def _learn_from_switching(
     if weight > 0.0:
         for j in range(pack.start, pack.stop):
             if estimates[j].unread_s > UNREAD_S:
-                change_v = LEARNT_SHARE * total.innovation_v * outlook[j].change * modules[j].cells / weight
+                change_v = (
+                    LEARNT_FRACTION * total.innovation_v * outlook[j].change * modules[j].cells / weight
+                )
                 estimates[j].residual_v += change_v
                 total.offset_v += (outlook[j].change - outlook[j].state) * modules[j].cells * change_v
 
 
 @kernel
-def _look_out(cells: Records, modules: Records, model: Model, period_s: float) -> None:
+def _write_outlook(cells: Records, modules: Records, model: Model, period_s: float) -> None:
+    """Write each module's `OUTLOOK` record for the next period."""
     for cell in cells:
         set_step(cell, period_s)
     for j in range(len(modules)):

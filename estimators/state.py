@@ -1,4 +1,4 @@
-"""The estimates as a user sees them."""
+"""`PackState`, the public view of the estimates, and its assembly from the estimators' records."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,17 +15,36 @@ from .soc import soc_std, soh_std
 
 @dataclass(frozen=True)
 class PackState:
-    """The estimates for one pack. Arrays have an entry per module; `_std` is one standard deviation.
+    """The estimates for one pack, as `Supervisor.state()` returns them.
 
-    `r0_ohm` is the whole module's, at its present SoC and temperature, and `resistance_growth` is that
-    over the data sheet's. `discharge_power_w` and `charge_power_w` have a column for each of 2, 10 and
-    30 s. `resistance_ohm` is the pack's, outside its modules.
+    Each array is a copy with one entry for each module, in the order of the pack's config, unless another
+    shape is given. A name with `_std` is one standard deviation of the estimate, in the same unit. A module's
+    typical cell is the mean of its cells, without the lowest and the highest where those are reported.
 
-    `soc` and `capacity_ah` are those of a module's typical cell. `usable_soc` and `usable_capacity_ah` span
-    what its weakest cell allows, where the lowest and highest cells are reported. The pack's current sensor
-    reads `current_gain` times the current, and `current_offset_a` more. `module_age_s` is how old the module
-    voltages are taken to be when they arrive. `calibrating` marks the modules that are being led to a steep
-    part of their curve, or rest there.
+    - `name`: the pack's name in the site file.
+    - `soc`, `soc_std`: the SoC of the typical cell, where 0 is empty and 1 is full. The estimate is not
+      clipped, so it can lie slightly outside that range.
+    - `soh`, `soh_std`: the capacity divided by the data sheet's capacity.
+    - `capacity_ah`: the capacity of the typical cell.
+    - `r0_ohm`: the series resistance of the whole module, at its present SoC and temperature.
+    - `resistance_growth`, `resistance_growth_std`: `r0_ohm` divided by the data sheet's value under the same
+      conditions.
+    - `temperature_c`, `temperature_std_c`: the module's temperature in °C, and its standard deviation in
+      kelvin.
+    - `discharge_power_w`, `charge_power_w`: the state of power, with the shape (modules, 3). The columns are
+      the module's power at the largest steady current that it can carry for 2, 10 and 30 s. Neither is
+      negative.
+    - `resistance_ohm`: the pack's resistance outside its modules, which is that of the wiring and switches.
+    - `offset_v`: the measured voltage at the pack's terminals minus the modelled voltage, filtered.
+    - `usable_soc`: the SoC within the range that the weakest cells allow. It is 0 when the lowest cell is
+      empty and 1 when the highest is full. It equals `soc` unless the lowest and highest cell voltages are
+      reported.
+    - `usable_capacity_ah`: the charge between those two ends.
+    - `current_offset_a`, `current_offset_std_a`, `current_gain`: the errors of the pack's current sensor,
+      which reads `current_gain * current + current_offset_a`. Current is positive on discharge.
+    - `module_age_s`: how old the pack's module voltages are taken to be when they arrive.
+    - `calibrating`: True for a module that the outer loop is calibrating. Such a module is on its way to a
+      steep part of its OCV curve, is resting there, or is leaving it.
     """
 
     name: str
@@ -55,10 +74,11 @@ class PackState:
 def pack_states(
     layout: Layout, circuits: Records, estimates: Records, packs: Records, calibrating: NDArray[np.bool_]
 ) -> tuple[PackState, ...]:
+    """Return a `PackState` for each pack."""
     control = layout.site.control
     discharge_w, charge_w = np.empty((2, len(circuits), len(POWER_HORIZONS_S)))
     soc_stds, soh_stds = np.empty((2, len(circuits)))
-    _survey(
+    _fill_powers_and_stds(
         layout.cells.copy(),
         layout.modules,
         circuits,
@@ -104,7 +124,7 @@ def pack_states(
 
 
 @kernel
-def _survey(
+def _fill_powers_and_stds(
     cells: Records,
     modules: Records,
     circuits: Records,
@@ -116,6 +136,7 @@ def _survey(
     soc_stds: Floats,
     soh_stds: Floats,
 ) -> None:
+    """Fill the last four arrays with the modules' state of power and standard deviations of SoC and SoH."""
     for j in range(len(modules)):
         soc_stds[j], soh_stds[j] = soc_std(estimates[j]), soh_std(circuits[j], estimates[j])
     for k, span_s in enumerate(POWER_HORIZONS_S):

@@ -1,4 +1,4 @@
-"""From the solved problem to a cell, and to what its data could not fix."""
+"""Turning the solved fit into a `Cell`, and into warnings about what the data did not determine."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,23 +16,31 @@ from .problem import OCV_KNOTS, OFFSET_C, OHM_KNOTS, START_SOC, Blocks, Problem
 from .slow import SOC, SlowTests
 from .thermal import fit_heating
 
-_LEAST_SLOPE_V = 0.005
-_LEARNED = 0.6  # a parameter counts as fixed once the data have cut its prior's width to this share
-_LOOSE = 0.3  # the relative standard deviation beyond which a resistance does not,
-_MINOR = 0.25  # measured against this share of all resistances if it is smaller
-_SUSTAINED_PAIR = 1  # the range of tested currents is that of this pair's, which lags by about 12 s
-_RARE = 0.01  # the share of a log's rows, at each extreme, that does not count as tested
-# Slow tests in one direction leave the chemistry's hysteresis in place. It is off by about this share, and by
-# at least this voltage, since even the chemistries that are given none have some.
-_UNSEEN_HYSTERESIS, _LEAST_UNSEEN_HYSTERESIS_V = 0.5, 0.005
-# The fit takes the model's errors for noise, so its own standard deviation of the OCV is too small by this
-# factor. Besides, a rested voltage depends on the duty before it, by this share of the chemistry's
-# hysteresis. Each log under a varied load averages some of that away.
-_OVERCONFIDENCE, _DUTY_HYSTERESIS = 2.0, 0.7
+_LEAST_SLOPE_V = 0.005  # the OCV's least slope, in volts over the whole range of SoC
+_LEARNED = 0.6  # A parameter is determined once the data have cut its prior's width to this fraction.
+_LOOSE = 0.3  # A resistance with a larger relative standard deviation is not determined.
+# The error of a small resistance is taken relative to this fraction of all resistances together.
+_MINOR = 0.25
+_SUSTAINED_PAIR = 1  # The tested currents are those through this pair, which lags by about 12 s.
+_RARE = 0.01  # the fraction of a log's rows, at each extreme, that does not count as tested
+# With slow tests in only one direction, the chemistry's hysteresis is kept. It is taken to be wrong by this
+# fraction.
+_UNSEEN_HYSTERESIS = 0.5
+# It is taken to be wrong by at least this voltage, because even chemistries whose default is zero have some.
+_LEAST_UNSEEN_HYSTERESIS_V = 0.005
+# The fit treats the model's errors as noise, so its standard deviation of the OCV is too small by this
+# factor.
+_OVERCONFIDENCE = 2.0
+# A rested voltage also depends on the preceding duty, by this fraction of the chemistry's hysteresis. Each
+# log under a varied load averages some of that error away.
+_DUTY_HYSTERESIS = 0.7
 
 
 def generic_cell(slow: SlowTests, chemistry: str | None) -> Cell:
-    """The chemistry's defaults at this capacity. With none named, the one whose OCV curve is nearest."""
+    """Return the chemistry's default cell at the tested capacity.
+
+    If `chemistry` is None, the chemistry with the nearest OCV curve is used.
+    """
     keys = [
         {"chemistry": name, "capacity_ah": slow.capacity_ah}
         for name in ([chemistry] if chemistry else CHEMISTRIES)
@@ -44,7 +52,7 @@ def generic_cell(slow: SlowTests, chemistry: str | None) -> Cell:
 
 
 def fitted_cell(problem: Problem, blocks: Blocks, covariance: Floats, generic: Cell) -> tuple[Cell, bool]:
-    """The cell, and whether its thermal values are fitted too."""
+    """Return the fitted cell, and whether its thermal values were fitted too."""
     slow, logs = problem.slow, [run.log for run in problem.runs]
     ocv_v = isotonic_regression(problem.ocv_v(blocks) - _LEAST_SLOPE_V * SOC).x + _LEAST_SLOPE_V * SOC
     curves = np.exp(blocks["log_ohm"])
@@ -83,7 +91,7 @@ def fitted_cell(problem: Problem, blocks: Blocks, covariance: Floats, generic: C
 
 
 def _uncertainty(problem: Problem, blocks: Blocks, covariance: Floats, generic: Cell) -> dict[str, Any]:
-    """The keys of the cell's `Uncertainty`: what the tests covered, and what they left open."""
+    """Return the keys of the cell's `Uncertainty`: the tested ranges and the errors that remain."""
     temperatures_c, currents_a = [], []
     for run, own in zip(problem.runs, blocks["own"], strict=True):
         states = run.equations.states(np.zeros(STATES), blocks["log_constant"], run.drive)
@@ -106,13 +114,13 @@ def _uncertainty(problem: Problem, blocks: Blocks, covariance: Floats, generic: 
     inner = (OCV_KNOTS > 0.1) & (OCV_KNOTS < 0.95)
     fitted_v = np.sqrt(problem.blocks(np.diag(covariance))["ocv_v"][inner].mean())
     duty_v = _DUTY_HYSTERESIS * generic.hysteresis_v / duties
-    unseen_v = 2.0 * _UNSEEN_HYSTERESIS * generic.hysteresis_v * ("hysteresis_v" in keys)  # the whole gap's
-    keys["ocv_v"] = np.linalg.norm([_OVERCONFIDENCE * fitted_v, duty_v, unseen_v])
+    whole_gap_v = 2.0 * _UNSEEN_HYSTERESIS * generic.hysteresis_v * ("hysteresis_v" in keys)
+    keys["ocv_v"] = np.linalg.norm([_OVERCONFIDENCE * fitted_v, duty_v, whole_gap_v])
     return keys
 
 
 def _loose_resistances(problem: Problem, blocks: Blocks, covariance: Floats) -> list[str]:
-    """Those that the logs do not fix, at the SoC where most of their rows lie."""
+    """Return the names of the resistances that the logs do not determine at their median SoC."""
     std = problem.blocks(np.sqrt(np.diag(covariance)))["log_ohm"]
     socs = [own[START_SOC] - run.used for run, own in zip(problem.runs, blocks["own"], strict=True)]
     middle = np.abs(OHM_KNOTS - np.median(np.concatenate(socs))).argmin()
@@ -131,28 +139,44 @@ def _rounded(value: Any) -> Any:
 
 
 def doubts(problem: Problem, blocks: Blocks, covariance: Floats) -> Iterator[str]:
-    """What the data left open, judged by the posterior's width against the prior's."""
+    """Yield a warning for each thing that the data left undetermined, or that suggests a wrong input.
+
+    A parameter is judged by the width of its posterior against that of its prior.
+    """
     std = problem.blocks(np.sqrt(np.diag(covariance)))
-    left = problem.blocks(np.sqrt(np.diag(covariance)) / problem.prior_std)
+    remaining = problem.blocks(np.sqrt(np.diag(covariance)) / problem.prior_std)
     socs = [own[START_SOC] - run.used for run, own in zip(problem.runs, blocks["own"], strict=True)]
     for run, soc, own_std in zip(problem.runs, socs, std["own"], strict=True):
         if soc.min() < -0.03 or soc.max() > 1.03:
             yield (
-                f"{run.log.name} runs from SoC {soc.max():.2f} to {soc.min():.2f}, beyond the slow tests' "
-                "capacity; check that these are whole, and of the same cell."
+                f"{run.log.name} runs from SoC {soc.max():.2f} to {soc.min():.2f}, which is beyond the "
+                "capacity of the slow tests; check that the slow tests run from full to empty and are of "
+                "the same cell."
             )
         if own_std[START_SOC] > 0.015:
-            yield f"The SoC at which {run.log.name} starts is uncertain; start logs rested and full."
+            yield (
+                f"The SoC at which {run.log.name} starts is uncertain; start each log with the cell full "
+                "and rested."
+            )
         if not run.has_temperature:
-            yield f"{run.log.name} has no temperature, so it is fitted, from 25 °C; give it if it is known."
+            yield (
+                f"{run.log.name} has no temperature, so a constant one is fitted, starting from 25 °C; give "
+                "the temperature if it is known."
+            )
     low, high = max(min(map(np.min, socs)), 0.0), min(max(map(np.max, socs)), 1.0)
     if low > 0.15 or high < 0.9:
-        yield f"The logs span SoC {low:.2f} to {high:.2f}; beyond that the resistances are held level."
+        yield (
+            f"The logs span SoC {low:.2f} to {high:.2f}, and the resistances are taken to be constant "
+            "outside that range; add a log that runs from full to empty."
+        )
 
     if loose := _loose_resistances(problem, blocks, covariance):
-        yield f"The logs do not fix {', '.join(loose)}; add steps and rests, logged each second."
+        yield (
+            f"The logs do not determine {', '.join(loose)}; add a log with current steps and rests, sampled "
+            "each second."
+        )
     measured_c = [run.temperature_c for run in problem.runs if run.has_temperature]
-    if not measured_c or np.ptp(np.concatenate(measured_c)) < 8 or left["activation_k"].min() > _LEARNED:
-        yield "The logs do not fix activation_k; add one at another temperature."
-    if blocks["hysteresis_v"][0] > 0.003 and left["log_constant"][-1] > _LEARNED:
-        yield "The logs do not fix hysteresis_soc; add one that both charges and discharges."
+    if not measured_c or np.ptp(np.concatenate(measured_c)) < 8 or remaining["activation_k"].min() > _LEARNED:
+        yield "The logs do not determine activation_k; add a log at another temperature."
+    if blocks["hysteresis_v"][0] > 0.003 and remaining["log_constant"][-1] > _LEARNED:
+        yield "The logs do not determine hysteresis_soc; add a log that both charges and discharges."

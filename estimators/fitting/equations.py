@@ -1,4 +1,4 @@
-"""The equations of `models.circuit` in casadi, which supplies their derivatives."""
+"""The equations of `models.cells.circuit`, written in casadi so that their derivatives are available."""
 
 from functools import cache
 from typing import Any
@@ -7,8 +7,9 @@ import casadi as ca
 import numpy as np
 
 from ...models.cells.cell import MAX_RC_PAIRS as PAIRS
-from ...models.cells.circuit import ZERO_CELSIUS_K
+from ...models.cells.circuit import REFERENCE_K
 from ...models.compiled.kernel import Floats
+from ...models.units import ZERO_CELSIUS_K
 
 STATES = PAIRS + 1  # the current through each pair's resistor, and the hysteresis
 
@@ -16,24 +17,25 @@ _symbol: Any = ca.SX.sym
 
 
 class Equations:
-    """For one log of `rows` rows, of which `samples` are compared with the model."""
+    """The equations for one log of `rows` rows, of which `samples` are compared with the model."""
 
     def __init__(self, rows: int, samples: int) -> None:
         self._states = _step().mapaccum(rows)
         self._voltage = _voltage().map(samples)
 
     def states(self, start: Floats, log_constants: Floats, drive: Floats) -> Floats:
-        """Run through `drive`, whose columns are the step, the current and the SoC used.
+        """Simulate the states through `drive`, whose columns are step length, current and SoC used.
 
-        The result's axes are row, kind and state. The kinds are the state itself, its derivative by
-        the logarithm of its own constant (tau, or `hysteresis_soc`), and that by its own start.
+        The result has the shape (rows, 3, STATES). The middle axis has the state itself, its derivative with
+        respect to the logarithm of its constant (tau or `hysteresis_soc`), and its derivative with respect to
+        its initial value.
         """
         first = np.concatenate([start, np.zeros(STATES), np.ones(STATES)])
         constants = np.tile(log_constants, (len(drive), 1))
         return _call(self._states, first, constants, drive).reshape(-1, 3, STATES)
 
     def voltage(self, **terms: Floats) -> tuple[Floats, dict[str, Floats]]:
-        """The terminal voltage, and its derivatives by each of `_TERMS`. All have a row for each sample."""
+        """Return the terminal voltage and its derivatives with respect to `_TERMS`, for each sample."""
         result = _call(self._voltage, np.column_stack([terms[name] for name in _TERMS]))
         slopes = np.split(result[:, 1:], np.cumsum(list(_TERMS.values()))[:-1], axis=1)
         return result[:, 0], dict(zip(_TERMS, slopes, strict=True))
@@ -55,7 +57,8 @@ def _step() -> Any:
     return ca.Function(
         "step",
         [ca.vertcat(state, by_constant, by_start), log_constant, ca.vertcat(step_s, current_a, used)],
-        [ca.vertcat(after, carry * by_constant + push, (carry * by_start + 1.0) - 1.0)],  # no subnormals
+        # This avoids subnormals.
+        [ca.vertcat(after, carry * by_constant + push, (carry * by_start + 1.0) - 1.0)],
         {"cse": True},
     )
 
@@ -66,7 +69,7 @@ def _voltage() -> Any:
     ocv_v, hysteresis_v, ohm, activation_k, temperature_c, current_a, state, diffusion, tangent, slope_ohm = (
         symbols
     )
-    arrhenius = ca.exp(activation_k * (1 / (temperature_c + ZERO_CELSIUS_K) - 1 / (25 + ZERO_CELSIUS_K)))
+    arrhenius = ca.exp(activation_k * (1 / (temperature_c + ZERO_CELSIUS_K) - 1 / REFERENCE_K))
     # The resistances' curves are given as their tangents, around the surface's present SoC.
     depletion = diffusion * arrhenius[PAIRS] * state[PAIRS - 1]
     drop_v = ca.dot(
@@ -78,7 +81,10 @@ def _voltage() -> Any:
 
 
 def _call(function: Any, *arguments: Floats) -> Floats:
-    """Evaluate in numpy's memory: converting to casadi's matrices takes longer than the work."""
+    """Evaluate a casadi function directly on numpy's memory.
+
+    Converting to its matrices takes longer than the work.
+    """
     buffer, evaluate = function.buffer()
     inputs = [np.ascontiguousarray(argument, float) for argument in arguments]
     result = np.empty(function.size_out(0)[::-1])

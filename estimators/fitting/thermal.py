@@ -1,4 +1,4 @@
-"""Heat capacity and cooling, from how the logs' temperatures follow their losses."""
+"""Fitting a cell's heat capacity and cooling to how the logs' temperatures follow their losses."""
 
 from collections.abc import Sequence
 
@@ -7,17 +7,17 @@ from scipy.signal import lfilter
 
 from ...models.compiled.kernel import Floats
 
-_POINTS = 1000  # for each log
-_TAU_S = np.geomspace(30, 20_000, 60)
-_LEAST_RISE_C = 0.5
-_LEAST_EXPLAINED = 0.7  # of what drift alone leaves unexplained
+_POINTS = 1000  # Each log is resampled to this many points.
+_TAU_S = np.geomspace(30, 20_000, 60)  # the thermal time constants that are tried
+_LEAST_RISE_C = 0.5  # The losses must explain a change of at least this many kelvin.
+_LEAST_EXPLAINED = 0.7  # They must also explain this fraction of the variance that drift alone leaves.
 
 
 def fit_heating(logs: Sequence[tuple[Floats, Floats, Floats]]) -> tuple[float, float] | None:
-    """`heat_capacity_j_k` and `cooling_w_k` from each log's time, heat and temperature, if they show them.
+    """Return `heat_capacity_j_k` and `cooling_w_k`, or None if the logs do not determine them.
 
-    For a given time constant, the temperature is linear in the thermal resistance and in each log's
-    ambient and first temperature.
+    Each log is a tuple of time, heat in watts and temperature. For a given time constant, the temperature is
+    linear in the thermal resistance and in each log's ambient and initial temperature.
     """
     even = [_evenly(*log) for log in logs if log[1].max() > 0]
     even = [log for log in even if log[0][-1] > 0]
@@ -41,7 +41,10 @@ def fit_heating(logs: Sequence[tuple[Floats, Floats, Floats]]) -> tuple[float, f
 
 
 def _evenly(time_s: Floats, heat_w: Floats, temperature_c: Floats) -> tuple[Floats, Floats, Floats]:
-    """On an even grid from the first heat on: before it, a chamber may still have been moving."""
+    """Resample a log on an even grid that starts with the first heat.
+
+    Earlier rows are left out because a climate chamber may still have been settling.
+    """
     grid_s = np.linspace(time_s[np.argmax(heat_w > 0.01 * heat_w.max())], time_s[-1], _POINTS)
     heat_j = np.interp(grid_s, time_s, np.cumsum(heat_w * np.diff(time_s, prepend=time_s[0])))
     mean_w = np.diff(heat_j, prepend=heat_j[0]) / max(grid_s[1] - grid_s[0], 1e-9)

@@ -1,8 +1,9 @@
-"""The circuit that explains the windows best, and how sure that is.
+"""Fitting the link's circuit to the windows around switches, and estimating the fit's uncertainty.
 
-The parameters are the logarithms of each L, of C and of each R, and then Y and k. Windows in which the
-load did something sudden fit no circuit: they count for little in the search, and are then cut short or
-dropped. The error is the larger of what the noise implies and what leaving out each window shows.
+The parameter vector x has the logarithms of each L, of C and of each R, and then Y and k (see `model`). A
+window in which the load changed suddenly fits no circuit. Such windows have little weight in the search, and
+are then shortened or dropped. The reported error is the larger of two estimates: the one that the noise
+implies, and the one from leaving out each window in turn.
 """
 
 import math
@@ -15,25 +16,28 @@ from scipy.optimize import least_squares
 
 from ...models.compiled.kernel import Floats, Ints
 from .model import Circuit
-from .windows import BEFORE, FEWEST, LENGTHS, TOO_FAST, Claim, Windows
+from .windows import BEFORE, FEWEST, LENGTHS, TOO_FAST, Finding, Windows
 
-# Why there is no value.
+# The reasons for reporting no value.
 _RINGING = "the link rings faster than the period can follow"
-_MISFIT = "the transients do not fit the circuit; the load may be too rough"
-_VAGUE = "the transients are too faint to tell"
+_MISFIT = "the transients do not fit the circuit; the load may change too abruptly"
+_TOO_FAINT = "the transients are too faint to give a value"
 
-_VISIBLE = 0.4  # periods: a shorter time constant leaves too little for the first sample
-_RANGE = (0.005, 1e4)  # of the time constants that are searched, in periods
-_FASTEST_RINGING = 2.6  # radians a period
-_VAGUEST = 0.2  # the largest relative error that is still reported
-_FLOOR = 0.03  # relative error of sensors' gains and of the model's form
-_WANDER = 0.15  # and of a slow capacitor, where all that is left unexplained is the load's wander
-_RESISTANCE_STD, _STEP_STD = 0.4, 0.1  # relative
-_POLARISATION_PER_S = 0.5
-_INDUCTIVE = (0.05, 0.5, 1.5, 4, 12, 40, 150)  # time constants to start from, in periods
-_CAPACITIVE = ((0.01, 0.03, 0.1), (0.3, 1), (3, 10), (40, 300))  # the best of each band is followed up
-_SEARCH_LENGTH, _MOST_VALUES = 10, 1500
-_RIVAL = 25.0  # in chi-square: a circuit that is less worse than this has not been ruled out
+_VISIBLE = 0.4  # in periods; a shorter time constant has decayed too far by the first sample
+_RANGE = (0.005, 1e4)  # the time constants that are searched, in periods
+_FASTEST_RINGING = 2.6  # in radians a period
+_LARGEST_ERROR = 0.2  # the largest relative error that is still reported
+_FLOOR = 0.03  # the relative error that comes from the sensors' gains and the model's form
+_WANDER = 0.15  # the relative error of a slow capacitor if all unexplained current is the load's wander
+_RESISTANCE_STD = 0.4  # the relative standard deviation of a pack's given resistance
+_STEP_STD = 0.1  # the same for the voltage step of a switch
+_POLARISATION_PER_S = 0.5  # the scale of k
+_INDUCTIVE = (0.05, 0.5, 1.5, 4, 12, 40, 150)  # the values of L/R to start from, in periods
+# Starts for RC; the best of each set is refined.
+_CAPACITIVE = ((0.01, 0.03, 0.1), (0.3, 1), (3, 10), (40, 300))
+_SEARCH_LENGTH = 10  # the samples after a switch that the first search uses
+_MOST_VALUES = 1500  # the most values in one window, over all channels
+_RIVAL = 25.0  # Another circuit is not ruled out unless its chi-square is worse by this much.
 
 
 class _Problem:
@@ -43,7 +47,7 @@ class _Problem:
         self.common = (common[0] / windows.period_s, common[1])
         self.noise = windows.floored(windows.noise, resistance_ohm)
         self.step_std_v = _STEP_STD * windows.step_v + self.noise[-1]
-        self.step_error_v = 0.0  # as found
+        self.step_error_v = 0.0  # `revise_noise` estimates it.
         self.centred = windows.samples - windows.samples[:, BEFORE - 1 : BEFORE]
         at_switch = windows.samples[:, BEFORE - 1]
         load = at_switch[:, :-1].sum(axis=1) / np.maximum(np.abs(at_switch[:, -1]), 1e-3)
@@ -61,12 +65,16 @@ class _Problem:
         )  # fmt: skip
 
     def start(self, inductive: float, capacitive: float) -> Floats:
-        """From the two time constants."""
+        """Return a starting vector with these values of L/R and RC, in periods."""
         n = self.count
         return np.repeat([math.log(inductive), math.log(capacitive), 0.0, 0.1], [n, 1, n + 1, 1])
 
     def errors(self, x: Floats, lengths: Ints) -> list[tuple[Ints, Floats, int]]:
-        """For each length: its windows, their errors over the noise, and the degrees of freedom of each."""
+        """Return a tuple for each window length in use.
+
+        The tuple has the windows of that length, their errors divided by the noise, and the degrees of
+        freedom of one such window.
+        """
         responses = self.circuit(x).responses(int(lengths.max())) / self.noise[:, None]
         steps = np.eye(self.count, responses.shape[2]) / self.step_std_v
         groups = []
@@ -80,7 +88,7 @@ class _Problem:
         return groups
 
     def residuals(self, x: Floats) -> Floats:
-        """Their squares sum to a Cauchy loss on each window, and the prior."""
+        """Return residuals whose squares sum to a Cauchy loss on each window, plus the prior."""
         parts = []
         for _, errors, freedom in self.errors(x, self.lengths):
             excess = np.sum(errors**2, axis=1, keepdims=True) / (4 * freedom) + 1e-12
@@ -99,7 +107,10 @@ class _Problem:
         return least_squares(self.residuals, inside, jacobian, (low, high), ftol=1e-4, max_nfev=30).x
 
     def choose_lengths(self, x: Floats) -> None:
-        """Each window's longest that fits. Below one that does not, the next is in doubt as well."""
+        """Give each window the longest length at which it fits.
+
+        If a window fails at some length, the next shorter length is suspect too, so it is halved again.
+        """
         fitting, failed = np.zeros_like(self.lengths), np.zeros(len(self.lengths), np.bool_)
         for length in LENGTHS:
             if not (lengths := length * (~failed & (self.longest >= length))).any():
@@ -110,8 +121,11 @@ class _Problem:
         self.lengths = np.where(failed & (fitting > LENGTHS[0]), fitting // 2, fitting)
 
     def revise_noise(self, x: Floats) -> None:
-        """Lasting ringing would have passed for noise, and let any circuit fit. The steps are less sure
-        where the modules' voltages are."""
+        """Estimate the noise and the error of the steps again, from the residuals.
+
+        The first estimate of the noise includes any persistent ringing, and would let any circuit fit. The
+        steps are less certain where the modules' voltages are less certain.
+        """
         variances, missed = [], []
         for members, errors, freedom in self.errors(x, self.lengths):
             by_channel = errors[:, self.count :].reshape(len(members), -1, self.count + 1)
@@ -123,7 +137,7 @@ class _Problem:
         self.noise = self.windows.floored(self.noise * np.minimum(found, 1), self.ohm)
 
     def wander(self, x: Floats) -> float:
-        """How much of the packs' unexplained current lasts from one sample to the next, from 0 to 1."""
+        """Return the correlation of the unexplained total current between successive samples, from 0 to 1."""
         lasting = whole = 0.0
         for members, errors, _ in self.errors(x, self.lengths):
             by_channel = errors[:, self.count :].reshape(len(members), -1, self.count + 1)
@@ -133,6 +147,8 @@ class _Problem:
         return max(lasting / whole, 0.0)
 
     def std(self, x: Floats) -> Floats:
+        """Return each parameter's standard deviation, as the module's docstring describes it."""
+
         def flat(x: Floats) -> Floats:
             return np.concatenate([errors.ravel() for _, errors, _ in self.errors(x, self.lengths)])
 
@@ -152,18 +168,18 @@ def _jacobian(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     return np.column_stack([(function(x + nudge) - at_x) / 1e-4 for nudge in 1e-4 * np.eye(len(x))])
 
 
-def fit(windows: Windows, resistance_ohm: Floats, common: tuple[float, float]) -> list[Claim]:
-    """Each inductance and then the capacitance.
+def fit(windows: Windows, resistance_ohm: Floats, common: tuple[float, float]) -> list[Finding]:
+    """Return a finding for each pack's inductance, and then one for the capacitance.
 
-    `common` is the inductance and the resistance between the packs' node and the capacitor.
+    `common` has the inductance and the resistance between the packs' common node and the capacitor.
     """
     try:
         return _fit(_Problem(windows, resistance_ohm, common))
-    except (ValueError, OverflowError):  # from the linear algebra, on readings that no circuit gives
+    except (ValueError, OverflowError):  # The linear algebra fails on readings that no circuit gives.
         return [_MISFIT] * (len(resistance_ohm) + 1)
 
 
-def _fit(problem: _Problem) -> list[Claim]:
+def _fit(problem: _Problem) -> list[Finding]:
     n = problem.count
     found = _search(problem)
     x = found[0]
@@ -185,16 +201,18 @@ def _fit(problem: _Problem) -> list[Claim]:
         margin = max(problem.cost(rival) - problem.cost(x), 1.0)
         if margin < _RIVAL:
             std = np.maximum(std, np.abs(rival - x)[: n + 1] / math.sqrt(margin))
-    # A wandering load passes for a time constant that grows with the window. The circuit's does not.
+    # A wandering load looks like a time constant that grows with the window's length. A real time constant
+    # does not, so the change from halving the windows is added to the error.
     std[n] = math.hypot(std[n], _WANDER * problem.wander(x) * min(math.exp(x[n]) / _SEARCH_LENGTH, 1))
     problem.lengths = np.minimum(problem.lengths, np.maximum(problem.lengths // 2, LENGTHS[0]))
-    return _claims(problem, circuit, np.hypot(std, (problem.solve(x) - x)[: n + 1]))
+    return _findings(problem, circuit, np.hypot(std, (problem.solve(x) - x)[: n + 1]))
 
 
 def _search(problem: _Problem) -> list[Floats]:
-    """Local optima, the best first. Short windows have wide basins, and longer ones tell them apart.
+    """Return the local optima, best first.
 
-    Ringing is also tried at its aliases.
+    The search starts on short windows, whose optima have wide basins, and ranks the results on longer
+    windows. Any ringing is also tried at its alias frequencies.
     """
     starts = [
         min((problem.start(inductive, each) for inductive in _INDUCTIVE for each in band), key=problem.cost)
@@ -216,21 +234,23 @@ def _search(problem: _Problem) -> list[Floats]:
     return distinct
 
 
-def _claims(problem: _Problem, circuit: Circuit, std: Floats) -> list[Claim]:
+def _findings(problem: _Problem, circuit: Circuit, std: Floats) -> list[Finding]:
     inductive = circuit.inductance / circuit.resistance
     parallel_inductance = 1 / np.sum(1 / circuit.inductance) + circuit.common_inductance
     capacitive = circuit.capacitance / np.sum(1 / circuit.resistance)
     times = np.append(inductive, max(capacitive, math.sqrt(parallel_inductance * circuit.capacitance)))
     if times[-1] < _VISIBLE and problem.windows.followed(problem.ohm)[0] < 0.5:
-        return [_VAGUE] * len(times)  # a huge capacitor has passed for a load that steps with each switch
-    # What is too quick to see still moves what is seen, and a load of constant power answers late.
+        # A huge capacitor was mistaken for a load that steps with each switch.
+        return [_TOO_FAINT] * len(times)
+    # Transients that are too quick to see still bias the visible ones, and a constant-power load responds
+    # late.
     hidden = 0.05 * (inductive.min() < _VISIBLE) / times
     hidden[-1] += problem.conductance / circuit.capacitance / 2
-    # A controller picks the steps that seem right to it, so their errors do not average out.
+    # The controller chooses steps by their estimated size, so the errors of the steps do not average out.
     picked = (problem.step_error_v / problem.windows.step_v) ** 2
     errors = np.sqrt(std**2 + hidden**2 + picked**2 + _FLOOR**2)
     values = np.append(circuit.inductance, circuit.capacitance) * problem.windows.period_s
     return [
-        TOO_FAST if time < _VISIBLE else (value, value * error) if error <= _VAGUEST else _VAGUE
+        TOO_FAST if time < _VISIBLE else (value, value * error) if error <= _LARGEST_ERROR else _TOO_FAINT
         for value, error, time in zip(values.tolist(), errors.tolist(), times.tolist(), strict=True)
     ]

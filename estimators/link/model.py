@@ -1,12 +1,13 @@
-"""Everything that a given circuit can do in a window. Time is in periods.
+"""The responses that a given circuit can have in the window around a switch. Time is in periods.
 
     L_l di_l/dt = e_l - R_l (i_l + q_l) - u     u = v + R_c s + L_c ds/dt, s = sum_l i_l
     dq_l/dt     = k i_l                         the cells' polarisation, as it begins
     C dv/dt     = s - Y v - load                Y is negative for a load of constant power
 
-A window's unknowns enter linearly: the first state, each source's level, step and drift, the load in each
-period before the switch, and a new parabola of load after it. They are projected out. What is left to
-fit is the transient's speed and shape, and the sources' steps against those that were commanded.
+A window's own unknowns enter linearly. They are the initial state, each source's level, step and drift, the
+load in each period before the switch, and a new parabola of load after it. The fit projects these unknowns
+out. What remains to fit is the transient's speed and shape, and the sources' steps against the commanded
+steps.
 """
 
 from dataclasses import dataclass
@@ -17,8 +18,8 @@ from scipy.linalg import expm
 from ...models.compiled.kernel import Floats
 from .windows import BEFORE
 
-_LOAD_TERMS = 3
-_GONE = 4.0  # time constants
+_LOAD_TERMS = 3  # the coefficients of the load's parabola
+_GONE = 4.0  # A mode has died out after this many time constants.
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,11 @@ class Circuit:
     common_resistance: float
 
     def rates(self) -> Floats:
-        """Of the state: currents, voltage, q, sources, their drifts, the load and its derivatives."""
+        """Return the matrix A of dx/dt = A x.
+
+        The state x has the currents, the voltage, q, the sources, their drifts, and the load with its
+        derivatives.
+        """
         n = len(self.resistance)
         currents, voltage, load = np.arange(n), n, 4 * n + 1
         charges, sources, drifts = currents + n + 1, currents + 2 * n + 1, currents + 3 * n + 1
@@ -49,13 +54,16 @@ class Circuit:
         return rates
 
     def ringing(self) -> float:
-        """The fastest oscillation that outlasts a period, in radians a period."""
+        """Return the frequency of the fastest oscillation that outlasts a period, in radians a period."""
         size = len(self.resistance) + 1
         modes = np.linalg.eigvals(self.rates()[:size, :size])
         return float(np.max(modes.imag, where=modes.real > -_GONE, initial=0.0))
 
     def responses(self, after: int) -> Floats:
-        """Samples by channels by unknowns. The first unknowns are the sources' steps."""
+        """Return the response to each unknown, with the shape (samples, channels, unknowns).
+
+        The first unknowns are the sources' steps. `after` is the number of samples after the switch.
+        """
         n, step = len(self.resistance), expm(self.rates())
         unit, load = np.eye(len(step)), 4 * n + 1
         sources = unit[:, 2 * n + 1 : 3 * n + 1]
@@ -68,9 +76,9 @@ class Circuit:
         before.append(state[: n + 1])
         state = np.hstack([sources, state, unit[:, 3 * n + 1 :]])
 
-        seen, leap = step[None, : n + 1], step
+        seen, step_power = step[None, : n + 1], step
         while len(seen) < after:
-            seen, leap = np.concatenate([seen, seen @ leap]), leap @ leap
+            seen, step_power = np.concatenate([seen, seen @ step_power]), step_power @ step_power
         responses = np.zeros((BEFORE + after, n + 1, state.shape[1]))
         for sample, part in enumerate(before):
             responses[sample, :, n : n + part.shape[1]] = part

@@ -1,4 +1,4 @@
-"""Keeping the samples around each switch, and saying what they show."""
+"""Recording the samples around each switch while the supervisor runs, and reporting what they identify."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,15 +11,15 @@ from ...models.compiled.stage import stage
 from ...models.site.site import Site
 from ..readings import Readings
 from ..site import Model
-from .windows import BEFORE, LENGTHS, TOO_FAST, Claim, cut
+from .windows import BEFORE, LENGTHS, TOO_FAST, Finding, cut
 
-_KEPT = 16_384  # periods
-_LONGEST_PERIOD_S = 0.1  # over a longer one, the cells' own relaxation is the transient
+_KEPT = 16_384  # the number of periods that the ring buffer keeps
+_LONGEST_PERIOD_S = 0.1  # Over a longer period, the cells' own relaxation dominates the transient.
 _MOST_PACKS = 16
 _LONGEST_WINDOW = LENGTHS[-1]
-_WRITTEN, _QUIET = range(2)  # the ring's counts: of rows so far, and of periods since the last switch
+_WRITTEN, _QUIET = range(2)  # the ring's counters: rows written, and periods since the last switch
 
-# An unread value is NaN.
+# A value that was not measured is NaN.
 _SITE_SAMPLE = record_type(time_s=float, link_v=float)
 _PACK_SAMPLE = record_type(
     current_a=float,
@@ -32,7 +32,10 @@ _PACK_SAMPLE = record_type(
 
 @dataclass(frozen=True)
 class Identified:
-    """A value and one standard deviation. If both are None, `unobservable` says why."""
+    """One identified quantity: its `value` and its standard deviation `std`, both in the quantity's unit.
+
+    If it could not be identified, both are None and `unobservable` gives the reason.
+    """
 
     value: float | None = None
     std: float | None = None
@@ -41,13 +44,21 @@ class Identified:
 
 @dataclass(frozen=True)
 class LinkState:
-    """The link's capacitance, and each pack's inductance by its name."""
+    """The identified circuit of the DC link, as `Supervisor.identify_link()` returns it.
+
+    - `capacitance_f`: the link's capacitance, in farads.
+    - `inductance_h`: each pack's inductance, in henries, by the pack's name.
+
+    Each quantity is an `Identified` with three fields. `value` is the estimate, and `std` is one standard
+    deviation in the same unit. If the quantity could not be identified, both are None and `unobservable` is a
+    text that gives the reason. Otherwise `unobservable` is None.
+    """
 
     capacitance_f: Identified
     inductance_h: dict[str, Identified]
 
     def findings(self) -> list[str]:
-        """A line for each value that was found."""
+        """Return a line of text for each value that was identified."""
         named = [("the link's capacitance", self.capacitance_f, "F")]
         named += [(f"the inductance of pack {name!r}", each, "H") for name, each in self.inductance_h.items()]
         return [
@@ -58,17 +69,20 @@ class LinkState:
 
 
 class _Ring(Bundle):
-    """The kept periods. Each has a row of `site`, and a row of `packs` with a record for each pack."""
+    """A ring buffer.
+
+    Each kept period has a record in `site`, and a row of `packs` with a record for each pack.
+    """
 
     site: Records
     packs: Records
     counts: Ints
 
-    transient = ("site", "packs", "counts")  # no decision depends on the link's identification
+    transient = ("site", "packs", "counts")  # No decision depends on the link's identification.
 
 
 class LinkEstimator:
-    """Call `observe` each period. That only copies the readings; the work is done by `state`."""
+    """The link's estimator. `observe` only copies each period's readings, and `state` does the fit."""
 
     def __init__(self, site: Site) -> None:
         self._site, count = site, len(site.packs)
@@ -86,16 +100,19 @@ class LinkEstimator:
             _observe(readings, model, self._ring)
 
     def state(self, resistance_ohm: Sequence[float] | Floats) -> LinkState:
-        """Given each pack's whole resistance, roughly. Where there is a transient, this takes seconds."""
+        """Fit the recorded transients, given a rough value of each pack's whole resistance.
+
+        This can take seconds, so call it outside the control loop.
+        """
         names = [pack.name for pack in self._site.packs]
         with np.errstate(all="ignore"):
-            found = self._claims(np.asarray(resistance_ohm, float))
+            found = self._findings(np.asarray(resistance_ohm, float))
         *inductances, capacitance = (
             Identified(unobservable=each) if isinstance(each, str) else Identified(*each) for each in found
         )
         return LinkState(capacitance, dict(zip(names, inductances, strict=True)))
 
-    def _claims(self, resistance_ohm: Floats) -> list[Claim]:
+    def _findings(self, resistance_ohm: Floats) -> list[Finding]:
         size, link = len(resistance_ohm) + 1, self._site.link
         written = 0 if self._never else int(self._ring.counts[_WRITTEN])
         order = np.arange(max(written - _KEPT, 0), written) % _KEPT
@@ -107,7 +124,10 @@ class LinkEstimator:
         steps_v = np.where(rows["switched_v"] != 0, change_v + rows["modules_ohm"] * change_a + 1e-12, 0.0)
         windows = cut(site["time_s"], samples, steps_v, rows["conducting"], self._site.control.period_s)
         if windows is None:
-            return [self._never or "too few switches stand clear of the others and of the noise"] * size
+            return [
+                self._never
+                or "too few switches are far enough from other switches and large enough against the noise"
+            ] * size
         resistance_ohm = resistance_ohm[windows.packs]
         if not np.all((resistance_ohm > 0) & np.isfinite(resistance_ohm)):
             return ["the packs' resistances are not known"] * size
@@ -117,8 +137,8 @@ class LinkEstimator:
         from .fit import fit
 
         found = fit(windows, resistance_ohm, (link.inductance_h, link.resistance_ohm))
-        claims = dict(zip([*windows.packs.tolist(), size - 1], found, strict=True))
-        return [claims.get(index, "the pack was not connected") for index in range(size)]
+        findings = dict(zip([*windows.packs.tolist(), size - 1], found, strict=True))
+        return [findings.get(index, "the pack was not connected") for index in range(size)]
 
 
 @stage
@@ -128,7 +148,8 @@ def _observe(readings: Readings, model: Model, ring: _Ring) -> None:
         switched |= total.switched_v != 0.0
     counts[_QUIET] = 0 if switched else counts[_QUIET] + 1
     if counts[_QUIET] >= _LONGEST_WINDOW + BEFORE and counts[_WRITTEN] >= BEFORE:
-        # A long rest pushes nothing out: of its rows, only the last few are kept, for the next switch.
+        # During a long rest only the last few rows are kept, for the next switch, so that the rest does not
+        # push earlier switches out of the ring.
         counts[_WRITTEN] -= 1
         for row in range(counts[_WRITTEN] - BEFORE + 1, counts[_WRITTEN]):
             ring.site[row % _KEPT] = ring.site[(row + 1) % _KEPT]

@@ -13,20 +13,20 @@ from typing import Any
 
 from ...models.errors import InputError, unreadable
 
-_FUNCTIONS = ("exp", "tanh", "cosh")  # those that both `bpx` and PyBaMM define for an expression
+_FUNCTIONS = ("exp", "tanh", "cosh")  # the functions that both `bpx` and PyBaMM define for an expression
 _MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")  # as pasted from a paper
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub)
 
 
 def read_bpx(path: Path) -> dict[str, Any]:
-    """The file's contents, without its measurements. The `bpx` package checks them against the schema."""
+    """Return the file's contents without its measurements. The `bpx` package later checks the schema."""
     try:
         contents = _load(path)
         if not isinstance(contents, dict) or not all(
             isinstance(contents.get(key), dict) for key in ("Header", "Parameterisation")
         ):
             raise InputError(
-                f"{path}: is not a BPX file, which has the sections Header and Parameterisation; "
+                f"{path}: this is not a BPX file, because it lacks the section Header or Parameterisation; "
                 "check that this is the right file"
             )
         contents.pop("Validation", None)
@@ -35,7 +35,9 @@ def read_bpx(path: Path) -> dict[str, Any]:
             for key, section in contents.items()
         }
     except RecursionError:
-        raise InputError(f"{path}: is nested too deeply for a BPX file; export it again") from None
+        raise InputError(
+            f"{path}: the JSON is nested too deeply for a BPX file; export the file again"
+        ) from None
 
 
 def _load(path: Path) -> Any:
@@ -53,7 +55,7 @@ def _load(path: Path) -> Any:
     try:
         try:
             return json.loads(data, object_pairs_hook=without_repeats)
-        except UnicodeDecodeError:  # only the descriptions can have letters beyond ASCII
+        except UnicodeDecodeError:  # Only the descriptions can have letters beyond ASCII.
             return json.loads(data.decode("cp1252", "replace"), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise InputError(
@@ -63,7 +65,9 @@ def _load(path: Path) -> Any:
     except InputError:
         raise
     except ValueError:
-        raise InputError(f"{path}: has a number with too many digits; export the BPX file again") from None
+        raise InputError(
+            f"{path}: the file has a number with too many digits; export the BPX file again"
+        ) from None
 
 
 def _checked(value: Any, place: str) -> Any:
@@ -81,7 +85,7 @@ def _checked(value: Any, place: str) -> Any:
             _checked(number, place) if (number := _number(value)) is not None else _arithmetic(value, place)
         )
     if isinstance(value, bool) or (isinstance(value, float) and not math.isfinite(value)):
-        raise InputError(f"{place}: is {json.dumps(value)}; give a finite number")
+        raise InputError(f"{place}: the value is {json.dumps(value)}; give a finite number")
     return value
 
 
@@ -104,8 +108,10 @@ def _arithmetic(text: str, place: str) -> str:
 
 
 def _rebuilt(node: ast.expr) -> ast.expr:
-    """A copy of an arithmetic expression. Whole numbers become floats, so that a tower of powers overflows
-    at once where integers would take all the memory."""
+    """Return a copy of an expression, or raise `ValueError` if it is not plain arithmetic.
+
+    Whole numbers become floats, so that a tower of powers overflows at once instead of using all the memory.
+    """
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             return ast.Constant(float(number))

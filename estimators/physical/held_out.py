@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...models.cells.cell import Cell
+from ...models.units import HOUR_S
 from ..logs import as_log
 from ..trace import open_loop_v
 
@@ -15,7 +16,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The errors, and what the drive covered. The trace has the columns of those in a `CellFit`."""
+    """The voltage errors on the held-out drive, and the conditions that the drive covered.
+
+    - `rms_error_v`, `worst_error_v`: the rms and the largest absolute error of the fitted cell's voltage.
+    - `worst_at_soc`: the SoC at which the largest error occurs.
+    - `soc_range`, `c_rate_range`: the drive's lowest and highest SoC and C-rate (negative on charge).
+    - `temperature_c`: the drive's temperature.
+    - `trace`: a DataFrame with the same columns as each of `CellFit.traces`.
+    """
 
     rms_error_v: float
     worst_error_v: float
@@ -27,12 +35,12 @@ class HeldOut:
 
 
 def held_out_error(cell: Cell, drive: "pd.DataFrame") -> HeldOut:
-    """The drive starts rested after a whole charge. The cell runs open loop, and nothing is adjusted."""
+    """Run the cell open loop through a drive that starts full and at rest. Nothing is adjusted."""
     log = as_log(drive, "the held-out drive")
     model_v = open_loop_v(log, cell, soc=1.0, hysteresis=1.0)
     error_v = np.abs(model_v - log.voltage_v)
     rate_c = log.current_a / cell.capacity_ah
-    soc = 1 - np.cumsum(rate_c * log.step_s) / 3600
+    soc = 1 - np.cumsum(rate_c * log.step_s) / HOUR_S
     return HeldOut(
         rms_error_v=float(np.sqrt(np.mean(error_v**2))),
         worst_error_v=float(error_v.max()),

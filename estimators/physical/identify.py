@@ -1,4 +1,4 @@
-"""A cell from a physical model: simulate the tests, fit them as if measured, and check the fit."""
+"""`identify_pybamm`, which simulates tests on a physical model, fits a cell to them and checks the fit."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -19,7 +19,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PhysicalFit(CellFit):
-    """A fit to simulated tests. `rms_error_v` and `traces` are those of the tests that were fitted."""
+    """A `CellFit` to simulated tests. `rms_error_v` and `traces` describe the tests that were fitted.
+
+    - `source`: the names of the parameter set and of the model.
+    - `held_out`: the errors on a drive that was not fitted.
+    - `assumptions`: sentences on where the values that the tests cannot give came from.
+    """
 
     source: str
     held_out: HeldOut
@@ -29,11 +34,21 @@ class PhysicalFit(CellFit):
 def identify_pybamm(
     parameters: "str | os.PathLike[str] | Any", *, model: Any = None, chemistry: str | None = None
 ) -> PhysicalFit:
-    """Fit a cell to a PyBaMM parameter set's name, a BPX file's path or a `pybamm.ParameterValues`.
+    """Fit a cell's equivalent circuit to tests that are simulated in PyBaMM.
 
-    The result is a `CellFit` that also has `held_out`, the error on a drive that was not fitted, and
-    `assumptions`. `model` is an isothermal PyBaMM model, such as one with options; the default is the DFN.
-    It needs `pip install 'multipack[pybamm]'`.
+    - `parameters`: the name of a PyBaMM parameter set, the path of a BPX file, or a `pybamm.ParameterValues`,
+      which is left unchanged.
+    - `model`: an isothermal PyBaMM lithium-ion model, for example one with options. The default is the
+      Doyle-Fuller-Newman model (DFN).
+    - `chemistry`: the chemistry whose defaults supply what the tests cannot. If it is left out, it is chosen
+      from the OCV curve and the parameter set's description.
+
+    Returns a `PhysicalFit`. That is a `CellFit` with three more fields: `source` names the parameter set and
+    the model, `held_out` has the errors on a drive that was not fitted, and `assumptions` has sentences on
+    the values that were assumed.
+
+    It needs `pip install 'multipack[pybamm]'`. Raises `InputError` if the parameters cannot be read or
+    simulated.
     """
     from .pybamm_cell import open_cell
 
@@ -45,20 +60,20 @@ def identify_physical(
     chemistry: str | None = None,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> PhysicalFit:
-    """`progress` is told the stages done, and their number."""
+    """Fit a cell to any `PhysicalCell`. `progress` is called with the steps done and their total."""
     from .cycler import CHARGE_C, DISCHARGE_C, PULSE_TEMPERATURES_C, Cycler
 
-    if chemistry:  # a wrong name is refused before the simulations
+    if chemistry:  # Refuse a wrong name before the simulations start.
         parse(Cell, {"chemistry": chemistry}, "chemistry")
-    sheet, cycler, stages = physical.sheet, Cycler(physical), len(PULSE_TEMPERATURES_C) + 3
-    progress(0, stages)
+    sheet, cycler, steps = physical.sheet, Cycler(physical), len(PULSE_TEMPERATURES_C) + 3
+    progress(0, steps)
     slow, pulses = cycler.slow_test(), {}
     for done, temperature_c in enumerate(PULSE_TEMPERATURES_C, 1):
-        progress(done, stages)
+        progress(done, steps)
         pulses[f"pulse test at {temperature_c:g} °C"] = cycler.pulse_test(temperature_c)
-    progress(stages - 2, stages)
+    progress(steps - 2, steps)
     drive = cycler.drive()
-    progress(stages - 1, stages)
+    progress(steps - 1, steps)
 
     chosen = []
     if not chemistry:
@@ -81,7 +96,8 @@ def identify_physical(
         warnings=tuple(
             warning.replace(POOR_FIT_ADVICE, "the circuit follows this cell only roughly there.")
             for warning in fit.warnings
-            if warning != NO_HEATING  # the tests are isothermal, and the data sheet gives the heating
+            # The tests are isothermal, and the parameter set gives the thermal values.
+            if warning != NO_HEATING
         ),
         source=f"{sheet.name} in {sheet.model}",
         held_out=held_out_error(cell, drive),
@@ -102,17 +118,17 @@ def _assumptions(sheet: DataSheet, cell: Cell) -> Iterator[str]:
         f"and {sheet.min_voltage_v:g} V. The set's nominal capacity is {sheet.nominal_ah:.4g} Ah."
     )
     yield (
-        f"A parameter set has no ratings. The current limits are the highest currents tested, "
-        f"{cell.max_discharge_a:.3g} A on discharge and {cell.max_charge_a:.3g} A on charge. The temperature "
-        f"limits and the derating are {cell.chemistry}'s defaults."
+        "A parameter set has no ratings. The current limits are the highest currents tested, "
+        f"{cell.max_discharge_a:.3g} A on discharge and {cell.max_charge_a:.3g} A on charge. The "
+        f"temperature limits and the derating are the defaults for {cell.chemistry}."
     )
     for label, given, value in (
         ("heat capacity", sheet.heat_capacity_j_k, f"{cell.heat_capacity_j_k:.3g} J/K"),
         ("cooling", sheet.cooling_w_k, f"{cell.cooling_w_k:.3g} W/K"),
     ):
         yield (
-            f"The {label}, {value}, is the set's."
+            f"The {label}, {value}, comes from the parameter set."
             if given
             else f"The set gives no {label}, so it is {cell.chemistry}'s default, {value}."
         )
-    yield "The OCV is that at 25 °C. Entropic heat and ageing are not taken from the set."
+    yield "The OCV is the curve at 25 °C. Entropic heat and ageing are not taken from the parameter set."

@@ -1,4 +1,4 @@
-"""What `identify` needs of a physical model of a cell."""
+"""The interface that `identify` needs from a physical model of a cell."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -17,7 +17,7 @@ class DataSheet:
     max_voltage_v: float
     heat_capacity_j_k: float | None = None
     cooling_w_k: float | None = None
-    descriptions: tuple[str, ...] = ()  # texts that may name the cathode's material, the best first
+    descriptions: tuple[str, ...] = ()  # texts that may name the cathode's material, most reliable first
     assumptions: tuple[str, ...] = ()
 
 
@@ -27,10 +27,10 @@ class PhysicalCell(Protocol):
     sheet: DataSheet
 
     def step(self, current_a: float, times_s: Floats, temperature_c: float) -> tuple[Floats, Floats]:
-        """Carry a constant current, positive on discharge, and give the times and the voltages sampled.
+        """Apply a constant current, positive on discharge, and return the sampled times and voltages.
 
-        `times_s` counts from the step's start, and does not include it. A discharge ends early at the lower
-        voltage limit and a charge at the upper one, with a last sample there. A step that would start
-        beyond its limit has no samples.
+        `times_s` counts from the step's start, and does not include that instant. A discharge ends early at
+        the lower voltage limit and a charge at the upper limit, with a last sample there. A step that would
+        start beyond its limit has no samples.
         """
         ...

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from ...models.cells.circuit import ZERO_CELSIUS_K
 from ...models.compiled.kernel import Floats
 from ...models.errors import InputError, MultipackError, suggestion
 from ...models.optional import require
+from ...models.units import ZERO_CELSIUS_K
 from .bpx_file import read_bpx
 from .model import DataSheet
 
 CURRENT, VOLTAGE = "Current function [A]", "Voltage [V]"
 LOWER_LIMIT, UPPER_LIMIT = "Lower voltage cut-off [V]", "Upper voltage cut-off [V]"
 _AMBIENT = "Ambient temperature [K]"
-_NO_LIMIT_V = 100.0
+_NO_LIMIT_V = 100.0  # a cut-off that is never reached
 _ROOM_K = 25 + ZERO_CELSIUS_K
 # BPX makes these keys optional, but PyBaMM needs them. The zeros leave the thermal figures unknown.
 _BPX_DEFAULTS = {"Reference temperature [K]": _ROOM_K, "External surface area [m2]": 0, "Volume [m3]": 0}
@@ -30,14 +30,14 @@ _GIVE_MODEL = "in Python, pass a model with those options as identify_pybamm(...
 
 
 def import_pybamm() -> Any:
-    """PyBaMM with its telemetry off. Otherwise its first import asks on the terminal whether to send some."""
+    """Import PyBaMM with its telemetry off. Otherwise its first import asks about that on the terminal."""
     require("pybamm", "pybamm", "bpx")
-    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"  # it is read on import, and before each message
+    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"  # PyBaMM reads it on import and before each message.
     return import_module("pybamm")
 
 
 def open_cell(parameters: Any, model: Any = None) -> "PybammCell":
-    """From a set's name, a BPX file's path or a `pybamm.ParameterValues`, which is left unchanged."""
+    """Open a parameter set's name, a BPX file's path or a `pybamm.ParameterValues` (left unchanged)."""
     if isinstance(parameters, os.PathLike) or (isinstance(parameters, str) and Path(parameters).suffix):
         return _from_bpx(Path(parameters), model)
     if isinstance(parameters, str):
@@ -60,7 +60,7 @@ def _from_name(given: str, model: Any) -> "PybammCell":
         raise InputError(f"PyBaMM has no parameter set {given!r}; {hint}")
     with _explained(name):
         if kind := _OTHER_KINDS.get(pybamm.parameter_sets[name].get("chemistry")):
-            raise InputError(f"{name}: is {kind} set; choose a lithium-ion one, such as Chen2020")
+            raise InputError(f"{name}: this is {kind} set; choose a lithium-ion set, such as Chen2020")
         values = pybamm.ParameterValues(name)
     return PybammCell(name, values, model, pybamm.parameter_sets.get_docstring(name) or "")
 
@@ -71,20 +71,20 @@ def _from_bpx(path: Path, model: Any) -> "PybammCell":
     needed = ("Cell", "Electrolyte", "Separator")
     if missing := [key for key in needed if not isinstance(sections.get(key), dict)]:
         raise InputError(
-            f"{path}: has no {' or '.join(missing)} section, without which PyBaMM cannot read it; "
+            f"{path}: the file has no {' or '.join(missing)} section, without which PyBaMM cannot read it; "
             "give a whole parameter set for the DFN or the SPMe"
         )
     with _explained(str(path)):
         sections["Cell"] = _BPX_DEFAULTS | sections["Cell"]
         values = pybamm.ParameterValues.create_from_bpx_obj(contents)
-    for side in ("Negative", "Positive"):  # this is optional in BPX too
+    for side in ("Negative", "Positive"):  # The entropic change is optional in BPX too.
         if (key := f"{side} electrode OCP entropic change [V.K-1]") not in values:
             values.update({key: 0.0})
     return PybammCell(str(path), values, model, *(header.get(key, "") for key in ("Title", "Description")))
 
 
 class PybammCell:
-    """The cell is at the chamber's temperature throughout."""
+    """A cell that PyBaMM simulates. It is always at the chamber's temperature."""
 
     def __init__(self, name: str, values: Any, model: Any, *descriptions: str) -> None:
         self._pybamm = pybamm = import_pybamm()
@@ -122,7 +122,7 @@ class PybammCell:
                     return np.empty(0), np.empty(0)
                 raise
             self._state = solution.last_state
-            self._state.termination = "final time"  # PyBaMM would not go on from a voltage limit
+            self._state.termination = "final time"  # Otherwise PyBaMM does not continue from a voltage limit.
             return solution.t[1:] - solution.t[0], solution[VOLTAGE].entries[1:]
 
 
@@ -131,12 +131,14 @@ def _default_model(name: str, values: Any) -> Any:
         "Negative electrode porosity" not in values
     ):
         raise InputError(
-            f"{name}: is a half cell against lithium metal; choose a full cell, such as Chen2020"
+            f"{name}: this set is a half cell against lithium metal; choose a full cell, such as Chen2020"
         )
     if any(key.startswith("Secondary:") for key in values):
-        raise InputError(f"{name}: has a composite electrode, which needs model options; {_GIVE_MODEL}")
+        raise InputError(
+            f"{name}: this set has a composite electrode, which needs model options; {_GIVE_MODEL}"
+        )
     if any("host site occupancy fraction" in key for key in values):
-        raise InputError(f"{name}: is an MSMR set, which needs model options; {_GIVE_MODEL}")
+        raise InputError(f"{name}: this is an MSMR set, which needs model options; {_GIVE_MODEL}")
     has_contact = values.get("Contact resistance [Ohm]", 0) != 0
     return import_pybamm().lithium_ion.DFN({"contact resistance": "true" if has_contact else "false"})
 
@@ -153,13 +155,13 @@ def _data_sheet(name: str, values: Any, model: Any, descriptions: tuple[str, ...
     )
     if not (nominal_ah > 0 and 0 < low_v < high_v):
         raise InputError(
-            f"{name}: has a nominal capacity of {nominal_ah:g} Ah and cut-offs of {low_v:g} and "
+            f"{name}: the set has a nominal capacity of {nominal_ah:g} Ah and cut-offs of {low_v:g} and "
             f"{high_v:g} V; give positive values, with the lower cut-off below the upper"
         )
     assumptions = []
     if any("lithiation OCP" in key for key in values) and model.options["open-circuit potential"] == "single":
         assumptions.append("The set's OCP hysteresis is not simulated, since the model has no option for it.")
-    # As in PyBaMM's lumped thermal model.
+    # The thermal values are computed as in PyBaMM's lumped thermal model.
     per_volume = symbols.rho_c_p_eff(pybamm.Scalar(_ROOM_K))
     return DataSheet(
         name,
@@ -176,7 +178,10 @@ def _data_sheet(name: str, values: Any, model: Any, descriptions: tuple[str, ...
 
 @contextlib.contextmanager
 def _explained(name: str) -> Iterator[None]:
-    """Keep PyBaMM quiet, and turn its errors into one line. Wrong parameters raise errors of many types."""
+    """Silence PyBaMM's warnings, and turn its errors into a one-line `InputError`.
+
+    Every exception is caught, because wrong parameters raise errors of many types.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

@@ -93,7 +93,7 @@ def test_the_cell_has_the_models_capacity_limits_and_temperature_dependence(run)
     assert cell.ocv.voltage_v[10:] == pytest.approx(ParticleCell.ocv_v(np.array(cell.ocv.soc[10:])), abs=0.01)
     assert cell.heat_capacity_j_k == 61.0
     notes = " ".join(run["json"]["notes"])
-    assert "heat capacity, 61 J/K, is the set's" in notes
+    assert "heat capacity, 61 J/K, comes from the parameter set" in notes
     assert "gives no cooling" in notes
     assert not any("heat_capacity" in warning for warning in run["json"]["warnings"])
 
