@@ -1,4 +1,4 @@
-"""H's part in each period: from the limits and the setpoint to the targets of the inner loop."""
+"""The outer loop's work in each period: from the limits and the setpoint to the inner loop's targets."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +15,14 @@ from .calibration import lead_modules, set_goals
 from .corridor import count_debts, set_prices
 from .plan import follow_load, plan_pack, plan_site
 from .records import FREE_PACE, Groups, Targets
-from .sharing import count_excess, share
+from .sharing import count_excess, share_load
 from .voltage import set_target_voltage
 
-_PLAN_S = 1.0  # H plans each pack once in this time. The packs take turns, which spreads the work.
+_PLAN_S = 1.0  # Each pack is planned once in this time. The packs take turns, which spreads the work.
 
 
 class Balance:
-    """It owns `targets`."""
+    """The outer loop. It owns `targets`, which each call of `update` brings up to date."""
 
     def __init__(self, layout: Layout) -> None:
         self._hardware, self._groups = Hardware.of(layout), Groups.of(layout)
@@ -31,6 +31,7 @@ class Balance:
 
     @property
     def calibrating(self) -> NDArray[np.bool_]:
+        """True for each module that is being led or is resting for its calibration."""
         return self._groups.modules["led"] != FREE_PACE
 
     def update(
@@ -77,6 +78,6 @@ def _update(
     set_target_voltage(hardware, model, health, limits, asked, last, targets)
     count_excess(packs, model.packs, limits.packs, weights, targets.packs, step_s)
     for k in range(asked.stages):
-        share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
+        share_load(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
     for index in range(len(packs)):
         set_prices(hardware, model, limits, weights, targets, index, last.states, asked.balance_first)

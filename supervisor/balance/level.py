@@ -1,25 +1,30 @@
-"""The level in a band ([0066]): how many modules are in, chosen for all packs at once.
+"""Choosing the level in a band, for all packs at once (US 2025/0266693 A1, paragraphs 66 and 123).
 
-More modules mean less current and less loss. So the level is the highest that keeps room to both edges for
-the load to swing, and at which all modules still end together ([0123]), in that order. Levels are compared by
-their open-circuit voltage, which a change of the load does not move. Between changes the link floats, as a
-fixed pack's does.
+More inserted modules mean less current and less loss. The chosen level is therefore the highest that meets
+three conditions, in this order of priority: every pack can make it, it leaves room to both edges of the band
+for the load to swing, and all modules can still reach the end of the SoC window together. Levels are compared
+by their open-circuit voltage, which does not depend on the load. Between changes the link's voltage floats,
+as a fixed pack's does.
 
-A change charges the link's capacitor, with a surge that adds to the load's current or takes from it. Unless
-the window or a module's limit is at stake, it waits for a moment at which the sum is small.
+A change of level charges or discharges the link's capacitor, with a surge that adds to the load's current or
+subtracts from it. Unless the window or a module's limit is at stake, the change waits for a gentle moment, at
+which the sum of the two is small.
 """
 
 import math
 
 from ...models.compiled.kernel import Record, Records, kernel
+from ...models.units import HOUR_S
 from ..limits.records import Limits
 from .records import Targets
 
-_SWING, _SWING_C = 1.3, 0.5  # the room kept: for this many times the present load, and at least for this one
-_DWELL_S = 60.0  # after a change, the level does not rise by choice for this long
-_EDGE_DWELL_S = 20.0  # nor for the sake of the band's bottom for this long: the load is derated meanwhile
-_GENTLE = 0.8  # of the typical load: with less in the direction of the surge, the moment is gentle
-_LAST_SOC = 0.04  # the level does not rise by choice this near to the end of the SoC window
+_SWING = 1.3  # Room is kept for this many times the present load.
+_SWING_C = 0.5  # Room is always kept for at least this C-rate.
+_DWELL_S = 60.0  # After a change, the level does not rise for efficiency alone for this long.
+_EDGE_DWELL_S = 20.0  # It does not rise at all for this long. If needed, the load is derated meanwhile.
+# A moment is gentle if the load in the surge's direction is under this fraction of the typical load.
+_GENTLE = 0.8
+_LAST_SOC = 0.04  # The level does not rise for efficiency this near to the end of the SoC window.
 
 
 @kernel
@@ -32,7 +37,10 @@ def change_of_level_v(
     load_a: float,
     step_s: float,
 ) -> float:
-    """The change to make now in the open-circuit voltage `open_v`: a number of steps, and mostly none."""
+    """Return the change to make now in the open-circuit voltage `open_v`.
+
+    It is whole steps, and usually zero.
+    """
     site, own = limits.site[0], targets.site[0]
     together_v = surely_v = corridor_soc = left_soc = math.inf
     capacity_ah = 0.0
@@ -50,7 +58,8 @@ def change_of_level_v(
     spare_v = min(site.margin_v, max(top_v - bottom_v - site.step_v, 0.2 * site.margin_v) / 2.0)
     drop_v = site.source_ohm * load_a
 
-    # What is wrong with a level, in volts and in the order of priority. A new one must win by `spare_v`.
+    # A level's shortfalls are how far it misses each condition, in volts and in order of priority. A new
+    # level must keep `spare_v` more room to the edges than the present one.
     present = best = (
         max(open_v - reach_v, 0.0),
         _outside_v(open_v, bottom_v, top_v),
@@ -67,17 +76,17 @@ def change_of_level_v(
             or not low_v <= level_v - drop_v <= site.high_v
         ):
             continue
-        faults = (
+        shortfalls = (
             max(level_v - reach_v, 0.0),
             _outside_v(level_v, bottom_v + spare_v, top_v - spare_v),
             max(level_v - (surely_v if steps > 0 else together_v), 0.0),
         )
-        if faults < best or (faults == best and steps > best_steps and (may_rise or best_steps != 0)):
-            best, best_steps = faults, steps
+        if shortfalls < best or (shortfalls == best and steps > best_steps and (may_rise or best_steps != 0)):
+            best, best_steps = shortfalls, steps
 
     is_urgent = best[0] < present[0] or best[1] < present[1] or request.balance_first
     is_gentle = math.copysign(1.0, best_steps) * load_a <= _GENTLE * own.typical_a
-    own.waited_soc = (own.waited_soc + abs(load_a) * step_s / (3600.0 * capacity_ah)) * (best_steps != 0)
+    own.waited_soc = (own.waited_soc + abs(load_a) * step_s / (HOUR_S * capacity_ah)) * (best_steps != 0)
     if not (is_urgent or is_gentle or own.waited_soc > 0.5 * corridor_soc):
         return 0.0
     return best_steps * site.step_v

@@ -1,4 +1,7 @@
-"""H's plan for the site: each module's mean current within its pack, and each pack's within the site."""
+"""The outer loop's plan: each module's duty within its pack, and each pack's pace within the site.
+
+This file fills the members' records from the estimates, and then calls `wear`, `steering` and `pace`.
+"""
 
 import math
 
@@ -7,30 +10,34 @@ from ...estimators.soc import SCALE
 from ...estimators.weakest import usable_capacity_ah, usable_soc
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
+from ...models.units import HOUR_S
 from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
-from .records import FREE_PACE, Groups, Targets
+from .records import FREE_PACE, LEAST_TYPICAL_C, Groups, Targets
 from .sharing import hold_shares
 from .steering import steer
 from .wear import follow_site_wear, heat_weight, set_sparing
 
-_MOST_SPARE = 1.5  # the most by which steering counts on a module to outrun its pack's mean, as a share
-_PACK_SPARE = 0.2  # and on a pack to outrun the site's
-_RESERVE = (0.05, 0.02)  # of the link's voltage, by direction: for the drop under load, and for errors
-_PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its limits come on top
-_LEAST_C = 0.02  # the least current that counts as the usual one
-_USUAL_S = 300.0  # the time over which the load's drift and its usual size are found
-_TYPICAL_S = 60.0
-# A difference of SoC that is within its uncertainty is not worth a lower level in a band. It may be as large
-# as so many standard deviations and as this share of the SoC that is left, and always as the last figure.
-_PASSED_STDS, _PASSED_SHARE, _PASSED_SOC = 2.0, 0.03, 0.001
-_SURELY = 0.6  # of that, for the level to rise
+_MOST_SPARE = 1.5  # Steering assumes that a module's pace can exceed 1 by at most this much.
+_PACK_SPARE = 0.2  # the same for a pack
+# The fraction of the link's voltage kept for the drop under load and for errors, on discharge and on charge.
+_RESERVE = (0.05, 0.02)
+_PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its current limits apply as well
+_USUAL_S = 300.0  # the time constant of `drift_a`, `size_a` and `square_a2`
+_TYPICAL_S = 60.0  # the time constant of `typical_a`
+# A difference in SoC that is within its uncertainty does not justify a lower level in a band. A difference is
+# ignored up to this many standard deviations.
+_IGNORED_STDS = 2.0
+_IGNORED_FRACTION = 0.03  # It must also be within this fraction of the SoC that is left.
+_IGNORED_SOC = 0.001  # A difference up to this SoC is always ignored.
+_IGNORED_TO_RISE = 0.6  # For the level to rise, only this fraction of that difference is ignored.
 
 
 @kernel
 def follow_load(site: Record, load_a: float, step_s: float) -> None:
+    """Update the running means of a current. `site` is the record of the site or of one pack."""
     gain = -math.expm1(-step_s / _USUAL_S)
     site.drift_a += gain * (load_a - site.drift_a)
     site.size_a += gain * (abs(load_a) - site.size_a)
@@ -53,7 +60,7 @@ def plan_pack(
     """Plan the duties of one pack's modules for the coming `seconds`, at its present share of the load."""
     pack, own, weights = hardware.packs[index], targets.packs[index], groups.weights[0]
     members = groups.modules[pack.start : pack.stop]
-    usual_a = max(own.typical_a, _LEAST_C * pack.capacity_ah)
+    usual_a = max(own.typical_a, LEAST_TYPICAL_C * pack.capacity_ah)
     all_v, last_v, all_ah_v = _describe_modules(
         hardware, model, limits.modules, groups, targets, index, usual_a
     )
@@ -61,14 +68,14 @@ def plan_pack(
     if own.energy_wh <= 0.0:
         return
     made_v = min(link_v, all_v)
-    soc_per_as = made_v / (3600.0 * all_ah_v)
+    soc_per_as = made_v / (HOUR_S * all_ah_v)
     step_v = limits.packs[index].step_v if request.band else 0.0
     least_v = limits.site[0].low_v if request.band else link_v
     down_v = _needed_v(least_v * all_v / last_v, step_v, DISCHARGE)
     up_v = _needed_v(least_v, step_v, CHARGE)
     for j in range(pack.start, pack.stop):
         member = groups.modules[j]
-        member.fastest = 1.0 / (3600.0 * soc_per_as * targets.modules[j].capacity_ah)
+        member.fastest = 1.0 / (HOUR_S * soc_per_as * targets.modules[j].capacity_ah)
         member.slowest = hardware.modules[j].lowest * member.fastest
         for way, needed_v in enumerate((down_v, up_v)):
             member.spare[way] = min(max(member.fastest * made_v / needed_v - 1.0, 0.0), _MOST_SPARE)
@@ -77,7 +84,7 @@ def plan_pack(
     own.spare = max(all_v / down_v - 1.0, 0.0)
     set_sparing(members, groups.packs[index], targets.site[0])
     steer(members, weights, heat_weight(targets.site[0], weights), moved_soc)
-    for way in range(2):  # within a pack, heat is moved in time and by the offsets, and not by the pace
+    for way in range(2):  # Within a pack, heat is steered by timing and by the offsets, not by the pace.
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
     drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
@@ -103,7 +110,10 @@ def plan_pack(
 
 @kernel
 def _needed_v(least_v: float, step_v: float, way: int) -> float:
-    """What must be in while a module catches up. In a band the level can fall for it, by whole steps."""
+    """Return the voltage that must stay inserted while a module catches up with its pack.
+
+    In a band, the level can fall by whole steps for that purpose.
+    """
     needed_v = max(least_v, 1.0) * (1.0 + _RESERVE[way])
     return step_v * math.ceil(needed_v / step_v) if step_v > 0.0 else needed_v
 
@@ -118,7 +128,10 @@ def _describe_modules(
     index: int,
     usual_a: float,
 ) -> tuple[float, float, float]:
-    """Returns sums over the usable modules: of the voltage, that near empty, and voltage times capacity."""
+    """Fill the `MEMBER` records of one pack's modules from the estimates.
+
+    Returns three sums over the usable modules: their OCV, their OCV near empty, and OCV times capacity.
+    """
     pack, own = hardware.packs[index], targets.packs[index]
     all_v = last_v = all_ah_v = own.energy_wh = 0.0
     for j in range(pack.start, pack.stop):
@@ -147,6 +160,7 @@ def _describe_modules(
 
 @kernel
 def _describe_pack(members: Records, total: Record, whole: Record, usual_a: float, link_v: float) -> None:
+    """Fill a pack's `MEMBER` record, `whole`, with the energy-weighted means of its modules."""
     whole.soc = whole.soc_std = whole.soh = whole.soh_variance = whole.temperature_c = whole.heating_c_s = 0.0
     for member in members:
         whole.soc += member.portion * member.soc
@@ -163,10 +177,14 @@ def _describe_pack(members: Records, total: Record, whole: Record, usual_a: floa
 def _set_together_v(
     hardware: Hardware, model: Model, groups: Groups, targets: Targets, index: int, way: int
 ) -> None:
-    """The module with the most charge q to go can at best be always in, and module j is then in for the share
-    q_j / q_max of the time. So all end together up to the voltage sum_j v_j q_j / q_max.
+    """Find the highest voltage at which a pack's modules can all reach the end of the SoC window together.
 
-    A module that is away for its calibration counts as if it were back, and one that is led has to be spared.
+    Let q_j be the charge that module j has left. The module with the most, q_max, can at best be always
+    inserted. Module j is then inserted for the fraction q_j / q_max of the time, so the highest mean voltage
+    is sum_j v_j q_j / q_max.
+
+    A module that is away for its calibration counts as if it were back at the pack's mean SoC. While a module
+    is being led, the voltage must be low enough to leave it bypassed.
     """
     pack, own = hardware.packs[index], targets.packs[index]
     work_ah_v = most_ah = surely_ah = all_v = led_v = 0.0
@@ -179,10 +197,12 @@ def _set_together_v(
             left = max(soc_left(soc, groups.weights[0], way), 0.0)
             all_v, led_v = all_v + emf_v, max(led_v, emf_v * (member.led != FREE_PACE))
             capacity_ah = targets.modules[j].capacity_ah
-            passed = max(min(_PASSED_STDS * model.outlook[j].soc_std, _PASSED_SHARE * left), _PASSED_SOC)
+            ignored_soc = max(
+                min(_IGNORED_STDS * model.outlook[j].soc_std, _IGNORED_FRACTION * left), _IGNORED_SOC
+            )
             work_ah_v += emf_v * left * capacity_ah
-            most_ah = max(most_ah, (left - passed) * capacity_ah)
-            surely_ah = max(surely_ah, (left - _SURELY * passed) * capacity_ah)
+            most_ah = max(most_ah, (left - ignored_soc) * capacity_ah)
+            surely_ah = max(surely_ah, (left - _IGNORED_TO_RISE * ignored_soc) * capacity_ah)
     own.together_v = work_ah_v / most_ah if most_ah > 0.0 else math.inf
     own.surely_together_v = work_ah_v / surely_ah if surely_ah > 0.0 else 0.0
     if led_v > 0.0:
@@ -194,24 +214,27 @@ def _set_together_v(
 def plan_site(
     limits: Limits, groups: Groups, targets: Targets, is_free: bool, link_v: float, seconds: float
 ) -> None:
-    """Plan the paces of the packs on line. H steers them only if it `is_free` to choose their shares, and
-    they can hold those."""
+    """Plan the paces of the packs that are on line.
+
+    Packs are steered for wear and heat only if the setpoint leaves their shares open (`is_free`), and if
+    their voltage steps are fine enough to keep those shares.
+    """
     energy_wh = load_a = 0.0
     spare_up = spare_down = _PACK_SPARE * (is_free and hold_shares(limits.packs, targets.packs))
     for own in targets.packs:
         if own.on_line:
             energy_wh += own.energy_wh
             load_a += own.share_a
-            spare_down = min(spare_down, own.spare)  # with no spare voltage, it has no spare current
+            spare_down = min(spare_down, own.spare)  # A pack without spare voltage cannot take more current.
     if energy_wh <= 0.0:
         return
     for index in range(len(groups.packs)):
         member, own = groups.packs[index], targets.packs[index]
         member.portion = own.on_line * own.energy_wh / energy_wh
         member.spare[DISCHARGE], member.spare[CHARGE] = spare_down, spare_up
-    weights, soc_per_as = groups.weights[0], link_v / (3600.0 * energy_wh)
+    weights, soc_per_as = groups.weights[0], link_v / (HOUR_S * energy_wh)
     moved_soc = load_a * seconds * soc_per_as
-    soc_per_s = max(targets.site[0].typical_a * soc_per_as, _LEAST_C / 3600.0)
+    soc_per_s = max(targets.site[0].typical_a * soc_per_as, LEAST_TYPICAL_C / HOUR_S)
     follow_site_wear(groups.packs, targets.site[0], weights, moved_soc)
     steer(groups.packs, weights, heat_weight(targets.site[0], weights), moved_soc)
     for way in range(2):

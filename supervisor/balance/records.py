@@ -1,4 +1,16 @@
-"""What H keeps, and the targets that it gives the inner loop."""
+"""The outer loop's state, and the targets that it gives the inner loop.
+
+The outer loop plans the modules of a pack and the packs of a site in the same way, and calls either its
+members. These terms are used throughout the folder:
+
+- A member's portion is its fraction of the energy of all members.
+- A member's pace is the rate at which its SoC moves, divided by the rate of the members' mean SoC.
+- A module's duty is the fraction of its pack's current that it carries on average. It is negative if the
+  module is reversed.
+- A module's debt is the charge that it has discharged beyond its planned duty.
+- To spare a member is to give it shallower cycles than the others.
+- A `way` is a direction, DISCHARGE or CHARGE. A field that is "by direction" has a value for each.
+"""
 
 import math
 
@@ -11,90 +23,94 @@ from ...models.site.site import MAX_STAGES
 from ..limits.modules import MOST_SOC_STD, SOC_MARGIN
 from ..limits.records import SUSTAINED
 
-FREE_PACE, RESTING = 0, 3
+FREE_PACE, RESTING = 0, 3  # values of `led`; the values 1 and 2 are 1 + the direction
 
-# H treats the modules of a pack and the packs of a site alike, as the members of a group.
+# One module as a member of its pack, or one pack as a member of the site.
 MEMBER = record_type(
     rated_wh=float,
     last_v=float,  # its open-circuit voltage near the bottom of the SoC window
-    # As the estimates have it.
-    portion=float,  # of its group's energy; 0 for one that is out
-    soc=float,  # where the plan has it: the estimate, without a module's debt
+    # From the estimates.
+    portion=float,  # 0 for a member that is out of service
+    soc=float,  # the SoC according to the plan, which for a module is the estimate with its debt added back
     soc_std=float,
     soh=float,
     soh_variance=float,
     temperature_c=float,
-    loss=float,  # the share of its power that it loses at the usual current
-    heating_c_s=float,  # how fast that current warms it
+    loss=float,  # the fraction of its power that it loses at the typical current
+    heating_c_s=float,  # how fast that current warms it, in K/s
     fastest=float,  # the bounds on its pace
     slowest=float,
-    spare=(float, 2),  # by direction: how far its pace can exceed 1, all the way to the end of the window
-    weakest_soh=float,  # of a pack's modules
-    # For a module's calibration. Each pair is by direction.
+    spare=(float, 2),  # by direction: how far its pace can exceed 1 until the end of the SoC window
+    weakest_soh=float,  # for a pack, the lowest SoH of its modules
+    # A module's calibration (see `calibration`). Each pair is by direction.
     goal_soc=(float, 2),
-    goal_std=(float, 2),  # of SoC, after a visit there
-    wait_soc=(float, 2),  # what its pack is to move before the next visit; it is negative during one
+    goal_std=(float, 2),  # the standard deviation of SoC after a visit to the goal
+    # The capacities that its pack must move before the next visit; negative during a visit.
+    wait_soc=(float, 2),
     visits=(np.int64, 2),
-    goal=np.int64,  # the direction of this visit,
-    led=np.int64,  # and FREE_PACE, RESTING, or 1 + the direction in which it is being led
+    goal=np.int64,  # the direction of the present visit's goal
+    led=np.int64,  # FREE_PACE, RESTING, or 1 + the direction in which it is being led
     rested_s=float,
-    away=np.bool_,  # it is on a visit, or on its way back
-    # What H chooses.
-    sparing=float,  # how far its wear calls for holding it back, from 0 to 1,
-    restraint=float,  # and the same with its heat and the weights; only differences count
-    offset_soc=float,  # how far above the group's mean its SoC is aimed for that
-    pull=float,  # H is curvature (x - 1)² - 2 pull (x - 1) in its pace x
+    away=np.bool_,  # whether it is on a visit or on its way back
+    # The outer loop's choices.
+    sparing=float,  # how much it is to be spared for its wear, from 0 to 1
+    restraint=float,  # the same with its heat added and the weights applied; only differences matter
+    offset_soc=float,  # how far above the members' mean its SoC is aimed as a result
+    pull=float,  # In the member's pace x, H is curvature (x - 1)² - 2 pull (x - 1).
     curvature=float,
-    pace=(float, 2),  # by direction: how fast its SoC is to move, over the group's mean
+    pace=(float, 2),  # by direction
 )
-# Recent means of a current, of its size and of its square; and of its size over a shorter time.
+# Running means of a current (`drift_a`), of its magnitude (`size_a`) and of its square (`square_a2`).
+# `typical_a` is the mean magnitude over a shorter time.
 _LOAD = {"drift_a": float, "size_a": float, "square_a2": float, "typical_a": float}
+
+LEAST_TYPICAL_C = 0.02  # The typical current counts as at least this C-rate.
 
 MODULE_TARGET = record_type(
     capacity_ah=float,
-    duty=(float, 2),  # by direction: the share of its pack's current that it is to carry
-    set_aside=np.bool_,  # for its calibration, it is to be out unless the load takes it toward its goal
-    debt_ah=float,  # what it has discharged beyond that plan
-    warmth_soc=float,  # the debt that it is charged for its heat, at a peak factor of 1
-    price=float,  # for being in, in switches
-    order=np.int64,  # the pack's modules, by rising price for each volt
+    duty=(float, 2),  # by direction
+    set_aside=np.bool_,  # whether its calibration keeps it bypassed unless the load moves it toward its goal
+    debt_ah=float,
+    warmth_soc=float,  # the debt that its heat counts as, at a peak factor of 1
+    price=float,  # the price of inserting it, in switches
+    order=np.int64,  # the pack's modules, sorted by rising price per volt
 )
 PACK_TARGET = record_type(
     **_LOAD,
-    weight=float,  # its share of the site's energy, by the data sheet
+    weight=float,  # its fraction of the site's data-sheet energy
     on_line=np.bool_,
     energy_wh=float,  # of its usable modules
     mean_duty=float,
-    settled_soc=float,  # how far it has moved since it was last near an end of the window
-    spare=float,  # what its modules make near empty beyond what the link needs, as a share
-    way=np.int64,  # the direction in which its current drifts,
-    left_soc=float,  # and the SoC that is left that way
+    settled_soc=float,  # the SoC that it has moved since it was last near an end of the SoC window
+    spare=float,  # the fraction by which its modules' voltage near empty exceeds what the link needs
+    way=np.int64,  # the direction of its mean current
+    left_soc=float,  # the SoC that is left in that direction
     corridor_soc=float,  # the half-width of its modules' corridors
-    together_v=float,  # the highest voltage at which its modules can end together, as far as is known,
-    surely_together_v=float,  # and with less left to doubt
-    low_a=float,  # the range for its share
+    together_v=float,  # the highest voltage at which its modules can reach the end together
+    surely_together_v=float,  # the same with less allowance for the uncertainty of SoC
+    low_a=float,  # the range of current allowed for its share
     high_a=float,
-    wanted_a=float,
-    share_a=float,  # its part of the load now
-    target_a=(float, MAX_STAGES),  # that, less what it has given too much
-    excess_as=float,
+    wanted_a=float,  # work space of `sharing`
+    share_a=float,  # its present share of the load
+    target_a=(float, MAX_STAGES),  # that share in each horizon stage, less the payback of `excess_as`
+    excess_as=float,  # the charge that it has given beyond its share
 )
 SITE_TARGET = record_type(
     **_LOAD,
     periods=np.int64,
-    unused_soc=float,  # what the deepest of the recent discharges left; 0 until some have been seen
+    unused_soc=float,  # the SoC that the deepest recent discharge left; it starts at 0
     weakest_soh=float,
     sparing=float,  # the need to spare the weakest modules, from 0 to 1
     target_v=float,
-    goal_v=float,  # in a band: where the target is going, or NaN while the link floats
-    floating=np.bool_,  # the target is the voltage that the last command makes
-    moving=np.bool_,  # the target has not reached its goal
+    goal_v=float,  # in a band, the voltage that the target is moving to, or NaN while the link floats
+    floating=np.bool_,  # whether the target is simply the voltage that the last command makes
+    moving=np.bool_,  # whether the target has yet to reach its goal
     level_s=float,  # the time since the level in a band last changed
-    waited_soc=float,  # the charge that has moved while a change of level waits for a gentle moment
-    silent=np.bool_,
-    limited=np.bool_,
+    waited_soc=float,  # the SoC that has moved while a change of level waits for a gentle moment
+    silent=np.bool_,  # whether an enabled pack was silent in the last period
+    limited=np.bool_,  # whether a limit keeps the site from following the setpoint
 )
-# The SoC window here ends where the limits stop a module.
+# The outer loop's settings. The SoC window here is narrowed to where the limits stop a module.
 WEIGHTS = record_type(
     period_s=float,
     min_soc=float,
@@ -106,10 +122,12 @@ WEIGHTS = record_type(
     end_soh=float,
 )
 
-LAST_SOC = 0.05  # above the window's bottom: where a pack's spare voltage for a discharge is judged
+LAST_SOC = 0.05  # A pack's spare voltage for a discharge is judged this far above the SoC window's bottom.
 
 
 class Targets(Bundle):
+    """The outer loop's output: a record for each module, one for each pack, and one for the site."""
+
     modules: Records
     packs: Records
     site: Records  # one record
@@ -127,7 +145,7 @@ class Targets(Bundle):
 
 
 class Groups(Bundle):
-    """A `MEMBER` for each module and for each pack, and the site's weights."""
+    """The outer loop's own state: a `MEMBER` record for each module and each pack, and the settings."""
 
     modules: Records
     packs: Records

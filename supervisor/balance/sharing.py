@@ -1,4 +1,8 @@
-"""Each pack's part of the load. What one cannot take goes to the others."""
+"""Dividing the load among the packs. Current that one pack cannot take goes to the others.
+
+A pack's ripple is the current between packs that half of its voltage step causes. A pack can dither if its
+steps are small enough for switching back and forth to average that ripple out.
+"""
 
 import math
 
@@ -8,25 +12,28 @@ from ..limits.records import PEAK, SUSTAINED
 from ..request import CHARGE, CURRENTS, DISCHARGE, FREE, SHARES, Request
 from .records import Groups, Targets
 
-_PAYBACK_S, _PAYBACK_PERIODS = 10.0, 10.0  # a pack makes up the charge that it owes over the longer of these,
-_PAYBACK_C = 0.03  # with up to this current,
-_DITHER = 1.2  # or this many times its ripple, where a step to and fro is small enough to average out
-# A pack that is this far outside a corridor of at least this half-width is asked for so many times its
-# ripple, if that ripple is under the last figure.
-_LEVEL_SOC, _LEVELLING, _LEVELLING_C = 0.01, 1.5, 0.4
+_PAYBACK_S = 10.0  # A pack pays back the charge that it has given beyond its share over this time.
+_PAYBACK_PERIODS = 10.0  # The time is at least this many periods.
+_PAYBACK_C = 0.03  # the largest payback current, in C
+_DITHER = 1.2  # A pack that can dither may use this many times its ripple, if that is more.
+# For `_equalise_packs`. A pack's corridor has at least this half-width, and the extra current reaches its
+# full size this far outside the corridor.
+_EQUALISE_SOC = 0.01
+_EQUALISE_RIPPLES = 1.5  # the full extra current, as a multiple of the pack's ripple
+_EQUALISE_MOST_C = 0.4  # A pack whose ripple exceeds this C-rate gets no extra current.
 
 
 @kernel
-def share(
+def share_load(
     packs: Records,
     pack_limits: Records,
     request: Request,
     groups: Groups,
     targets: Targets,
     load_a: float,
-    stage: int,
+    horizon_stage: int,
 ) -> None:
-    """Set each pack's target for one stage of the inner loop."""
+    """Set each pack's target current for one horizon stage, in which the load is `load_a`."""
     sharing, site = request.site[0].sharing, targets.site[0]
     asked_a = 0.0
     for index in range(len(packs)):
@@ -42,24 +49,24 @@ def share(
         own.wanted_a = own.on_line * (part * (load_a - asked_a) + (asked if sharing == CURRENTS else 0.0))
         noise_a = NOISE_C * packs[index].capacity_ah
         within = limits.low_a[SUSTAINED] - noise_a <= own.wanted_a <= limits.high_a[SUSTAINED] + noise_a
-        site.limited |= stage == 0 and not (within and own.on_line)
+        site.limited |= horizon_stage == 0 and not (within and own.on_line)
 
     _set_ranges(pack_limits, targets.packs, load_a)
     _fill(targets.packs, load_a)
     for own in targets.packs:
-        if stage == 0:
+        if horizon_stage == 0:
             own.share_a = own.wanted_a
         own.wanted_a -= own.excess_as / _payback_s(groups.weights[0])
     if sharing == FREE:
-        _level_packs(packs, pack_limits, groups.packs, targets.packs)
+        _equalise_packs(packs, pack_limits, groups.packs, targets.packs)
     _fill(targets.packs, load_a)
     for own in targets.packs:
-        own.target_a[stage] = own.wanted_a
+        own.target_a[horizon_stage] = own.wanted_a
 
 
 @kernel
 def hold_shares(pack_limits: Records, packs: Records) -> bool:
-    """Whether the steps of all packs on line are fine enough for them to carry any shares, on average."""
+    """Return whether all packs on line have steps fine enough to carry any shares on average."""
     fine = True
     for index in range(len(packs)):
         fine &= not packs[index].on_line or pack_limits[index].dither_a == pack_limits[index].ripple_a
@@ -67,10 +74,13 @@ def hold_shares(pack_limits: Records, packs: Records) -> bool:
 
 
 @kernel
-def _level_packs(packs: Records, pack_limits: Records, members: Records, targets: Records) -> None:
-    """Under a light load, a pack with one step more than the others settles at a lower SoC, where their
-    voltages agree, and no share of that load is worth the step back. So a pack that has left its corridor is
-    asked for a current that is, unless its steps are too large for that."""
+def _equalise_packs(packs: Records, pack_limits: Records, members: Records, targets: Records) -> None:
+    """Add a current to the target of each pack whose SoC has left its corridor about the site's mean.
+
+    Under a light load, a pack with one voltage step more than the others settles at a lower SoC, where the
+    voltages agree. No share of that light load is large enough to make the inner loop take the step back. The
+    added current is large enough. Packs whose steps are too large for this are left alone.
+    """
     mean_soc = 0.0
     for member in members:
         mean_soc += member.portion * member.soc
@@ -79,18 +89,21 @@ def _level_packs(packs: Records, pack_limits: Records, members: Records, targets
         if (
             member.portion > 0.0
             and limits.dither_a == 0.0
-            and limits.ripple_a < _LEVELLING_C * packs[index].capacity_ah
+            and limits.ripple_a < _EQUALISE_MOST_C * packs[index].capacity_ah
         ):
             ahead = member.soc - mean_soc
-            beyond = abs(ahead) - abs(member.offset_soc) - max(own.corridor_soc, _LEVEL_SOC)
-            own.wanted_a += math.copysign(_LEVELLING * limits.ripple_a, ahead) * min(
-                max(beyond / _LEVEL_SOC, 0.0), 1.0
+            beyond = abs(ahead) - abs(member.offset_soc) - max(own.corridor_soc, _EQUALISE_SOC)
+            own.wanted_a += math.copysign(_EQUALISE_RIPPLES * limits.ripple_a, ahead) * min(
+                max(beyond / _EQUALISE_SOC, 0.0), 1.0
             )
 
 
 @kernel
 def _set_ranges(pack_limits: Records, packs: Records, load_a: float) -> None:
-    """The sustained ranges, widened toward the peak ones as far as a load that lags its limit needs."""
+    """Set each pack's range of current.
+
+    It is the sustained range, widened toward the peak range as far as a load that lags its limit requires.
+    """
     sustained_a = peak_a = 0.0
     for limits in pack_limits:
         sustained_a += limits.high_a[SUSTAINED] if load_a > 0.0 else -limits.low_a[SUSTAINED]
@@ -104,8 +117,11 @@ def _set_ranges(pack_limits: Records, packs: Records, load_a: float) -> None:
 
 @kernel
 def _fill(packs: Records, load_a: float) -> None:
-    """Make the wanted currents sum to the load, within each pack's range. What one cannot take goes to
-    the others by their size. A load beyond all ranges is spread over all."""
+    """Make the wanted currents sum to the load, within each pack's range.
+
+    Current that one pack cannot take goes to the others in proportion to their energy. A load that exceeds
+    all ranges together is spread over all packs on line.
+    """
     for _ in range(len(packs) + 1):
         missing_a, weight = load_a, 0.0
         for own in packs:

@@ -1,4 +1,8 @@
-"""The link's target: the voltage asked or the level in a band, reached no faster than the ratings allow."""
+"""Setting the link's target voltage.
+
+The goal is the requested voltage on a held link, or the chosen level's voltage in a band. The target moves
+toward the goal no faster than the packs' ratings allow for the capacitor's inrush current.
+"""
 
 import math
 
@@ -12,10 +16,8 @@ from ..monitor.status import Health
 from .level import change_of_level_v
 from .records import Targets
 
-_INRUSH_SHARE, _LEAST_INRUSH = (
-    0.6,
-    0.05,
-)  # a step may draw this share of a pack's unused rating, or of all of it
+_INRUSH_FRACTION = 0.6  # The inrush may take this fraction of a pack's unused rating.
+_LEAST_INRUSH = 0.05  # It may always take this fraction of the whole rating.
 
 
 @kernel
@@ -28,6 +30,7 @@ def set_target_voltage(
     last: Command,
     targets: Targets,
 ) -> None:
+    """Move the link's target voltage toward its goal for one period."""
     site, status, link, bounds = targets.site[0], health.site[0], model.link[0], limits.site[0]
     fell_silent, site.silent = status.silent and not site.silent, status.silent
     site.floating, site.moving, site.level_s = False, True, site.level_s + status.step_s
@@ -35,7 +38,8 @@ def set_target_voltage(
         site.target_v = link.voltage_v if status.running or status.steady else request.asked_v
         site.goal_v = math.nan
     if fell_silent and math.isfinite(status.expected_v):
-        site.target_v = status.expected_v  # the pack keeps its config, so the link must stay where that suits
+        # The silent pack keeps its config, so the link must stay at the voltage that suits that config.
+        site.target_v = status.expected_v
     if status.silent:
         site.target_v = _match_unresponsive(hardware, model, health, last, site.target_v)
     if status.running and not status.silent and _any_arrived(health):
@@ -60,8 +64,11 @@ def set_target_voltage(
 def _match_unresponsive(
     hardware: Hardware, model: Model, health: Health, last: Command, target_v: float
 ) -> float:
-    """The voltage at which the packs that report, but carry out no commands, take their part of the load.
-    It is `target_v` if there is no such pack."""
+    """Return the link voltage at which unresponsive packs take their share of the load.
+
+    An unresponsive pack still reports, but carries out no commands. The result is `target_v` if there is no
+    such pack.
+    """
     capacity_ah = stuck_ah = conductance = source_a = 0.0
     for index in range(len(hardware.packs)):
         pack, status = hardware.packs[index], health.packs[index]
@@ -79,7 +86,10 @@ def _match_unresponsive(
 
 @kernel
 def _goal_when_held(bounds: Record, request: Record) -> float:
-    """Half a step inside the window, so that the level nearest to the goal is inside it too."""
+    """Return the goal on a held link.
+
+    It is half a step inside the window, so the nearest level is inside too.
+    """
     half_v = min(bounds.step_v, max(bounds.high_v - bounds.low_v, 0.0)) / 2.0
     goal_v = max(request.asked_v, bounds.low_v + half_v) if request.asked_v > 0.0 else 0.0
     return min(goal_v, bounds.high_v - half_v, bounds.ceiling_v)
@@ -95,6 +105,7 @@ def _goal_in_band(
     last: Command,
     targets: Targets,
 ) -> float:
+    """Return the goal in a band: the voltage of the last command, plus any change of level."""
     site, status = targets.site[0], health.site[0]
     if math.isfinite(site.goal_v):
         return min(site.goal_v, limits.site[0].high_v)
@@ -120,7 +131,10 @@ def _goal_in_band(
 
 @kernel
 def _any_arrived(health: Health) -> bool:
-    """Until a pack is known to hold the link, any command may be the one that connects it."""
+    """Return whether any pack has carried out the command that enabled it.
+
+    Until then the target must not move, because any command may be the one that connects a pack to the link.
+    """
     arrived = False
     for status in health.packs:
         arrived |= status.arrived
@@ -131,7 +145,7 @@ def _any_arrived(health: Health) -> bool:
 def _largest_step(
     hardware: Hardware, model: Model, health: Health, limits: Limits, targets: Targets
 ) -> float:
-    """How far the target may move in one period, for the capacitor's inrush to stay within the ratings."""
+    """Return how far the target may move in one period with the capacitor's inrush within the ratings."""
     link, source_ohm = hardware.link[0], limits.site[0].source_ohm
     inrush_a, stiffness = math.inf, 0.0
     for index in range(len(hardware.packs)):
@@ -139,7 +153,7 @@ def _largest_step(
         if health.packs[index].on_line:
             rating_a = min(pack.max_discharge_a, pack.max_charge_a)
             spare_a = max(
-                _INRUSH_SHARE * (rating_a - abs(targets.packs[index].share_a)), _LEAST_INRUSH * rating_a
+                _INRUSH_FRACTION * (rating_a - abs(targets.packs[index].share_a)), _LEAST_INRUSH * rating_a
             )
             inrush_a = min(
                 inrush_a, spare_a * limits.packs[index].present_ohm / (source_ohm - link.resistance_ohm)

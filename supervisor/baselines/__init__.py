@@ -1,1 +1,1 @@
-"""What the MPC is compared with."""
+"""The baselines with which the MPC is compared: fixed packs and the threshold rule."""

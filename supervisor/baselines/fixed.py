@@ -1,4 +1,4 @@
-"""Conventional packs, as a baseline: every module always in, and the currents share as they will."""
+"""The fixed-pack baseline: every module is always inserted, and nothing controls the packs' shares."""
 
 from ...estimators.state import PackState
 from ...models.site.site import Site
@@ -6,7 +6,7 @@ from .passive import PassiveLoop
 
 
 class FixedPacks(PassiveLoop):
-    """Its limits are those of the weakest module."""
+    """Conventional packs without switches. Their limits are those of their weakest module."""
 
     def __init__(self, site: Site) -> None:
         super().__init__(site, sub_cells=False)

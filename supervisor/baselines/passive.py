@@ -1,5 +1,8 @@
-"""A loop that does not choose its command. Like a conventional BMS, it estimates, watches for faults, and
-tells the load what the present configs can carry."""
+"""A control loop that does not choose its command.
+
+Like a conventional BMS, it estimates, watches for faults, and tells the load what the present configs can
+carry.
+"""
 
 from ...estimators.site import Model
 from ...models.compiled.bundle import Bundle
@@ -19,8 +22,10 @@ from ..request import CHARGE, DISCHARGE
 
 
 class PassiveLoop(Loop):
-    """It has the supervisor's estimators and limits, and sends `command` as it is. It cannot move the link's
-    voltage, so its load is not derated for the bottom of a window."""
+    """A loop with the supervisor's estimators and limits that sends `command` unchanged.
+
+    It cannot move the link's voltage, so it does not derate the load for the bottom of the window.
+    """
 
     def __init__(self, site: Site, sub_cells: bool) -> None:
         layout = Layout(site)
@@ -33,7 +38,7 @@ class PassiveLoop(Loop):
         self.output.site["target_v"] = site.link.voltage_v
 
     def ask(self, setpoint: Setpoint | None) -> None:
-        """It has no way to follow a setpoint."""
+        """Ignore the setpoint, which this loop has no means to follow."""
 
     def decide(self) -> None:
         readings = self.monitor.validate(self.estimator.model)
@@ -76,7 +81,7 @@ def _write_output(
 
 @kernel
 def _predict(hardware: Hardware, model: Model, command: Command, currents_a: Floats) -> float:
-    """Share the present load among the packs. Returns the link's voltage."""
+    """Write each pack's current under the present load to `currents_a`, and return the link's voltage."""
     load_a, conductance, source_a = model.link[0].load_a, 0.0, 0.0
     for index in range(len(currents_a)):
         emf_v, ohm = pack_source(

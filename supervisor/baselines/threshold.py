@@ -1,13 +1,15 @@
-"""The rule-based control of US 2025/0266693 A1, as a baseline. It thinks in counts of cells.
+"""The threshold rule: the rule-based control of US 2025/0266693 A1, as a baseline.
 
-1. If the link's voltage is off by more than a threshold, all packs change their count together ([0144]).
-2. Otherwise, if the currents are, the pack that gives most steps down or the one that gives least
-   steps up, whichever also helps the voltage ([0143]).
-3. At most every 100 ms, modules trade places at the same count, to balance them ([0116]).
-4. Where the first two would break a limit, the packs keep their counts.
+The rule works on each pack's level, which is its number of inserted cells:
 
-It is given all that the MPC has: the same estimates, delay compensation, limits, prices and accumulated
-charge error. Each count is made with the fewest switches, and by the modules that most need it.
+- If the link's voltage error exceeds a threshold, all packs change their levels together (paragraph 144).
+- Otherwise, if a pack's current error does, the pack that gives the most steps down or the pack that gives
+  the least steps up, whichever also helps the voltage (paragraph 143).
+- At most every 100 ms, modules swap places at the same level to balance them (paragraph 116).
+- If either of the first two changes would exceed a limit, the packs keep their levels.
+
+The rule has the same inputs as the MPC: the estimates, delay compensation, limits, prices and accumulated
+charge error. It makes each level with the fewest switches, and with the modules whose prices are lowest.
 """
 
 import math
@@ -17,15 +19,15 @@ import numpy as np
 from ...models.compiled.bundle import Bundle
 from ...models.compiled.kernel import Floats, Ints, Record, Records, States, kernel
 from ...models.compiled.stage import stage
-from ..mpc.problem import Outcome, Problem, copy_plan, hold, score
+from ..mpc.problem import Outcome, Problem, copy_plan, keep_states, score
 
-_SWAP_S = 0.1
+_SWAP_S = 0.1  # the time between swaps for balancing
 
 
 class _Rule(Bundle):
     hysteresis: float
     swap_periods: int
-    periods: Ints  # one count
+    periods: Ints  # a single counter
     # Work space.
     costs: Floats
     taken: np.ndarray
@@ -33,7 +35,7 @@ class _Rule(Bundle):
 
 
 class ThresholdRule:
-    """The threshold is half a step, and `hysteresis` cells on top."""
+    """The rule as a solver for the inner loop. Its threshold is half a cell plus `hysteresis` cells."""
 
     def __init__(self, problem: Problem, period_s: float, hysteresis: float) -> None:
         sizes = np.add.reduceat(problem.modules["size"], problem.packs["start"])
@@ -60,9 +62,10 @@ def _solve(problem: Problem, rule: _Rule) -> None:
 
 @kernel
 def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
+    """Write the rule's choice into the plan. Returns False if the rule left the plan as it was."""
     head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
     hysteresis, costs, taken, kept = rule.hysteresis, rule.costs, rule.taken, rule.kept
-    hold(head, modules, plan)
+    keep_states(head, modules, plan)
     score(head, packs, modules, plan)
     link_v = cell_v = 0.0
     for pack in packs:
@@ -73,7 +76,7 @@ def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
     for index in range(len(packs)):
         pack = packs[index]
         if 0.0 < pack.share < 1.0:
-            apart_v = (pack.error_v[0] - link_v) / (1.0 - pack.share)  # the step that would null its error
+            apart_v = (pack.error_v[0] - link_v) / (1.0 - pack.share)  # the step that would cancel its error
             if apart_v > most_v:
                 most, most_v = index, apart_v
             if apart_v < least_v:
@@ -82,7 +85,7 @@ def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
     together = (
         abs(link_v) > (0.5 + hysteresis) * cell_v or max(most_v, -least_v) > (1.5 + hysteresis) * cell_v
     )
-    together |= head.switching_cost > 0.0  # a limit has forced a module out
+    together |= head.switching_cost > 0.0  # A limit has forced a module out.
     step_down = most_v > (0.5 + hysteresis) * cell_v and (
         link_v > 0.0 or -least_v <= (0.5 + hysteresis) * cell_v
     )
@@ -95,14 +98,14 @@ def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
         wanted = wanted_v / _cell_voltage(pack, modules)
         spare = 0.0 if together else hysteresis
         if pack.share > 0.0 and (swap or abs(wanted) > 0.5 + spare):
-            changed |= _recount(head, pack, modules, plan, wanted, spare, costs, taken)
+            changed |= _change_level(head, pack, modules, plan, wanted, spare, costs, taken)
     score(head, packs, modules, plan)
     if head.violation_v > 0.0:
-        broken_v = head.violation_v
+        rule_violation_v = head.violation_v
         copy_plan(problem, plan, kept)
-        _keep_counts(head, packs, modules, plan, costs, taken)
+        _keep_levels(head, packs, modules, plan, costs, taken)
         score(head, packs, modules, plan)
-        if head.violation_v > broken_v:
+        if head.violation_v > rule_violation_v:
             copy_plan(problem, kept, plan)
             score(head, packs, modules, plan)
         return True
@@ -110,16 +113,17 @@ def _apply_rules(problem: Problem, rule: _Rule, swap: bool) -> bool:
 
 
 @kernel
-def _keep_counts(
+def _keep_levels(
     head: Record, packs: Records, modules: Records, plan: States, costs: Floats, taken: np.ndarray
 ) -> None:
-    hold(head, modules, plan)
+    """Restore each pack's previous level as nearly as the modules' limits allow."""
+    keep_states(head, modules, plan)
     for pack in packs:
         if pack.share > 0.0:
             lost = 0
             for j in range(pack.start, pack.stop):
                 lost += modules[j].size * (modules[j].previous - plan[0, j])
-            _recount(head, pack, modules, plan, float(lost), 0.0, costs, taken)
+            _change_level(head, pack, modules, plan, float(lost), 0.0, costs, taken)
 
 
 @kernel
@@ -132,7 +136,7 @@ def _cell_voltage(pack: Record, modules: Records) -> float:
 
 
 @kernel
-def _recount(
+def _change_level(
     head: Record,
     pack: Record,
     modules: Records,
@@ -142,7 +146,10 @@ def _recount(
     costs: Floats,
     taken: np.ndarray,
 ) -> bool:
-    """Move to the reachable count nearest to `wanted` cells more, in the cheapest way."""
+    """Move a pack to the reachable level nearest to `wanted` more cells, with the cheapest choice of modules.
+
+    Returns whether any module's state changed.
+    """
     horizon_s = 0.0
     for k in range(head.stages):
         horizon_s += head.length_s[k]

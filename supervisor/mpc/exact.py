@@ -1,5 +1,7 @@
-"""`Problem` as a cvxpy MIQP, for any solver that cvxpy has. Far too slow for control; it is for
-offline studies, and the search's reference."""
+"""The inner loop's problem as a mixed-integer quadratic program (MIQP), for any solver that cvxpy supports.
+
+This is far too slow for real-time control. It serves offline studies, and as a reference for the search.
+"""
 
 import math
 import warnings
@@ -17,20 +19,22 @@ from .search import Search
 
 @dataclass(frozen=True)
 class Answer:
-    plan: States | None  # None unless the solver gave one that meets every constraint
-    proven: bool
-    seconds: float  # in the solver itself
-    error: str = ""  # what the solver said, if it could not work on the problem at all
+    """The result of one call of a general solver."""
+
+    plan: States | None  # None unless the solver gave a plan that meets every constraint
+    proven: bool  # whether the solver proved that plan optimal
+    seconds: float  # the time spent in the solver itself
+    error: str = ""  # the solver's message, if it could not work on the problem at all
 
 
 def _cvxpy() -> Any:
-    import cvxpy  # takes a second, so only where it is used
+    import cvxpy  # The import takes a second, so it is made only when needed.
 
     return cvxpy
 
 
 def _options(solver: str, limit_s: float) -> dict[str, Any]:
-    """Each solver's way to be given a time limit, one thread, and no gap."""
+    """Return the solver's options for a time limit and, where they are set, one thread and a tight gap."""
     return {
         "SCIP": {"scip_params": {"limits/time": limit_s}},
         "GUROBI": {"TimeLimit": limit_s, "Threads": 1, "MIPGap": 1e-6},
@@ -43,10 +47,10 @@ def solve_exactly(problem: Problem, solver: str = "SCIP", limit_s: float = 10.0)
     cp = _cvxpy()
     miqp, states = _write(cp, problem)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # cvxpy warns of the time limit, which the status tells too
+        warnings.simplefilter("ignore")  # cvxpy warns of the time limit, which the status also reports.
         try:
             miqp.solve(solver=solver, **_options(solver, limit_s))
-        except Exception as error:  # each solver's library has errors of its own, such as for a licence
+        except Exception as error:  # Each solver's library has its own exceptions, such as for a licence.
             return Answer(None, False, math.nan, " ".join(str(error).split()) or type(error).__name__)
     seconds = getattr(miqp.solver_stats, "solve_time", None) or math.nan
     if miqp.status not in cp.settings.SOLUTION_PRESENT or states.value is None:
@@ -58,8 +62,11 @@ def solve_exactly(problem: Problem, solver: str = "SCIP", limit_s: float = 10.0)
 
 
 def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
-    """The MIQP, and its states. The binaries are flips from the present states, so that a solver has
-    the plan that holds from the start, and the first stage's switches are linear."""
+    """Return the MIQP, and the expression for its module states.
+
+    The binary variables are flips from the present states. The all-zero solution is therefore the plan that
+    changes nothing, and the cost of the first horizon stage's switches is linear.
+    """
     head, modules = problem.head[0], problem.modules
     packs = problem.packs[problem.packs["share"] > 0]
     stages, share = problem.stages, packs["share"]
@@ -70,10 +77,10 @@ def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
     on_line = voltages.any(axis=0)
 
     flips = cp.Variable((stages, len(modules)), boolean=True)
-    held = np.clip(modules["previous"], low, high)
-    plan = held + cp.multiply(low + high - 2 * held, flips)
+    unchanged = np.clip(modules["previous"], low, high)
+    plan = unchanged + cp.multiply(low + high - 2 * unchanged, flips)
     constraints = [flips <= high - low]
-    cost = head["switch_cost"] * (on_line @ (np.abs(held[0] - modules["previous"]) + flips[0]))
+    cost = head["switch_cost"] * (on_line @ (np.abs(unchanged[0] - modules["previous"]) + flips[0]))
     for k in range(stages):
         states = plan[k]
         link, apart = cp.Variable(), cp.Variable(len(packs))
@@ -91,8 +98,8 @@ def _write(cp: Any, problem: Problem) -> tuple[Any, Any]:
     return cp.Problem(cp.Minimize(cost), constraints), plan
 
 
-def _refusal(name: str) -> str:
-    """Why an installed solver cannot solve the smallest mixed-integer quadratic problem; empty if it can."""
+def _why_unusable(name: str) -> str:
+    """Return why an installed solver cannot solve a tiny MIQP, or an empty string if it can."""
     problem = new_problem(np.array([0]), np.array([2]), np.ones(1))
     problem.head["voltage_weight"] = problem.head["current_weight"] = problem.packs["share"] = 1.0
     problem.modules["voltage_v"], problem.packs["offset_v"] = (1.0, 2.0), -1.2
@@ -104,19 +111,23 @@ def _check_solver(name: str) -> None:
     installed = [solver.lower() for solver in _cvxpy().installed_solvers()]
     if name.lower() not in installed:
         cause = "is not installed"
-    elif refusal := _refusal(name):
-        cause = f"cannot solve a mixed-integer quadratic problem ({refusal})"
+    elif reason := _why_unusable(name):
+        cause = f"cannot solve a mixed-integer quadratic problem ({reason})"
     else:
         return
     if name.lower() == "scip" and "scip" not in installed:
         remedy = "run: pip install 'multipack[exact]'"
     else:
-        remedy = suggestion(name, ["search", *(other for other in installed if not _refusal(other))])
+        remedy = suggestion(name, ["search", *(other for other in installed if not _why_unusable(other))])
     raise InputError(f"control.solver: {name!r} {cause}; {remedy}")
 
 
 class ExactSolver:
-    """Solves every period. Where it has no checked answer as good as the search's, that one stands."""
+    """A solver that calls a general MIQP solver every period.
+
+    The search runs first, and its plan is kept unless the general solver gives a feasible plan that is at
+    least as good.
+    """
 
     def __init__(self, problem: Problem, name: str, limit_s: float) -> None:
         _check_solver(name)
@@ -136,7 +147,7 @@ class ExactSolver:
         answer = solve_exactly(problem, self._name, self._limit_s)
         if answer.plan is not None and problem.cost(answer.plan) <= problem.cost():
             problem.plan[: problem.stages] = answer.plan
-        problem.cost()  # leaves the plan's terms in `head`
+        problem.cost()  # This leaves the plan's cost terms in `head`.
         if answer.plan is None:
             self.failure = (
                 answer.error or f"{self._name} found no plan within the limits in {self._limit_s:g} s"

@@ -1,4 +1,4 @@
-"""Write this period's `Problem` from the estimates, the limits and the targets."""
+"""Writing this period's `Problem` from the estimates, the limits and the outer loop's targets."""
 
 import math
 
@@ -17,24 +17,29 @@ from ..monitor.faults import HOLD
 from ..monitor.status import Health
 from ..request import CHARGE, DISCHARGE, Request
 from .problem import Problem
-from .sub_cell import ITEMS, stage_price, write_items
+from .sub_cell import ITEMS, sub_cell_price, write_items
 
-_REVERSING_PRICE = 1.0  # in switches: above it, a full bridge that H plans to reverse does so
-_REVERSING_RESERVE = 1.1  # times the link's voltage must be left to the pack then
-_TRUSTED_RIPPLE = 0.7  # of the room to a limit: the current that a switch drives is known only so well
-_BETWEEN_C = 0.5  # the most current that a plan may drive between packs by choice
-_RIPPLE_ROOM = 1.2  # times the ripple of half a step
-_LEAST_RIPPLE_C = 0.02  # the room that is always left about a pack's target
+# A full-bridge module whose planned duty is negative is reversed above this price, in switches.
+_REVERSING_PRICE = 1.0
+_REVERSING_RESERVE = 1.1  # The pack must then still be able to make this many times the link's voltage.
+# A plan may use this fraction of the room to a current limit, because the current that a switch causes is
+# uncertain.
+_TRUSTED_RIPPLE = 0.7
+_BETWEEN_C = 0.5  # the largest current, in C, that a plan may choose to drive between packs
+_RIPPLE_ROOM = 1.2  # the margin, as a factor, on the allowed current between packs
+_LEAST_RIPPLE_C = 0.02  # the room, in C, that is always left about a pack's target current
 
 
 class Setup(Bundle):
-    stage_cells: Records  # a copy of the cells for each stage
-    lengths_s: Floats  # of the stages, where all are used
-    weights_s: Floats  # and how long each counts as in the cost
+    """The settings and the memory of `formulate`."""
+
+    stage_cells: Records  # a copy of the cells' records for each horizon stage
+    lengths_s: Floats  # the length of each horizon stage, when all are in use
+    weights_s: Floats  # the time that each horizon stage counts as in the cost
     horizon_s: float
     price_unit: float
     dwell_s: float
-    strayed: Floats  # the sub-cell stages' memory
+    capacitor_errors: Floats  # for each pack, the last error from `sub_cell_price`
 
 
 @stage
@@ -49,11 +54,11 @@ def formulate(
     last: Command,
     problem: Problem,
 ) -> None:
-    stage_cells, strayed, asked = setup.stage_cells, setup.strayed, request.site[0]
+    stage_cells, capacitor_errors, asked = setup.stage_cells, setup.capacitor_errors, request.site[0]
     head, status, site = problem.head[0], health.site[0], targets.site[0]
     head.stages, start_s = asked.stages, 0.0
     for k in range(head.stages):
-        # A single stage counts for the whole horizon, but its limits must be those of the coming period.
+        # A single horizon stage counts for the whole horizon, but has the limits of the coming period.
         length_s = setup.lengths_s[k] if head.stages > 1 else status.period_s
         head.length_s[k] = setup.weights_s[k] if head.stages > 1 else setup.horizon_s
         for cell in stage_cells[k]:
@@ -79,7 +84,9 @@ def formulate(
         if terms.stop - terms.start > pack.stop - pack.start:
             total, usable = model.packs[index], health.packs[index].sub_cell_usable
             last_v = model.outlook[sub_cell.last].emf_v
-            price, strayed[index] = stage_price(sub_cell, pack, total, last_v, head, terms, strayed[index])
+            price, capacitor_errors[index] = sub_cell_price(
+                sub_cell, pack, total, last_v, head, terms, capacitor_errors[index]
+            )
             items = problem.modules[terms.stop - ITEMS - 1 : terms.stop]
             write_items(sub_cell, total, usable, last.packs[index].sub_cell, price, head.stages, items)
     _bound_link(limits.site[0], site, asked, status.load_a, problem)
@@ -97,8 +104,11 @@ def _write_modules(
     problem: Problem,
     index: int,
 ) -> None:
-    """A module has two states in any one problem: 0 and 1, or -1 and 0 if it is reversed or is to be.
-    Its limits outrank its dwell time."""
+    """Write the voltage, the allowed states and the price of each module in one pack.
+
+    A module has two states in any one problem: 0 and 1, or -1 and 0 if it is reversed or is about to be. A
+    module's limits take priority over its dwell time.
+    """
     pack, head, status, own = hardware.packs[index], problem.head[0], health.packs[index], limits.packs[index]
     current_a = targets.packs[index].target_a[0]
     way = DISCHARGE if current_a >= 0.0 else CHARGE
@@ -126,7 +136,9 @@ def _write_modules(
 def _add_drift(
     hardware: Hardware, stage_cells: Records, model: Model, own: Record, problem: Problem, index: int
 ) -> None:
-    """How the modules that are in polarise from stage to stage, and sag under a changing load."""
+    """Add to a pack's offsets the polarisation and load drop of its inserted modules in each horizon
+    stage.
+    """
     pack, terms = hardware.packs[index], problem.packs[index]
     for j in range(pack.start, pack.stop):
         module, estimate, term = (
@@ -145,22 +157,26 @@ def _add_drift(
 def _bound_current(
     pack: Record, total: Record, limits: Record, own: Record, head: Record, terms: Record
 ) -> None:
-    """Keep the pack within its peak limits. Its present current is measured. A change of it is known less
-    well, and is largest just after a switch, when only R0 resists."""
+    """Write the bounds that keep a pack within its peak current limits.
+
+    The pack's present current is measured. A change of that current is less certain, and is largest just
+    after a switch, when only R0 resists.
+    """
     instant_ohm = min(total_resistance(total, total.modules_ohm), limits.present_ohm)
     for way in range(2):
         sign = 1.0 if way == DISCHARGE else -1.0
         for k in range(head.stages):
             target_a = sign * own.target_a[k]
-            # The peak limit is that of the weakest module that may be in, which need not be.
+            # The peak limit is set by the weakest module that may be inserted, but that module can be left
+            # bypassed.
             most_a = min(target_a + DITHER_C * pack.capacity_ah, limits.peak_capability_a[way])
             room_a = max(max(limits.peak_a[way], most_a) - target_a, _LEAST_RIPPLE_C * pack.capacity_ah)
             apart_a = min(max(sign * (total.current_a - own.target_a[0]), 0.0), room_a)
             bound_v = limits.present_ohm * apart_a + _TRUSTED_RIPPLE * instant_ohm * (room_a - apart_a)
-            # No price may buy a large current between the packs, beyond what half a step leaves anyway.
+            # No price may justify a large current between packs, beyond what half a step causes anyway.
             between_a = max(_BETWEEN_C * pack.capacity_ah, limits.ripple_a, apart_a)
             bound_v = min(bound_v, limits.present_ohm * between_a * _RIPPLE_ROOM)
-            # Ripple that averages out is no reason to move the link. The load is derated instead.
+            # Ripple that averages out is no reason to move the link's voltage. The load is derated instead.
             ripple_a = min(_RIPPLE_ROOM * limits.dither_a, rating_a(pack, PEAK, way) - target_a)
             bound_v = max(bound_v, limits.present_ohm * ripple_a)
             (terms.high_v if way == DISCHARGE else terms.low_v)[k] = sign * bound_v
@@ -168,8 +184,11 @@ def _bound_current(
 
 @kernel
 def _bound_link(limits: Record, site: Record, request: Record, load_a: float, problem: Problem) -> None:
-    """Keep the link within its window, also if the load ends before the next command. While the target
-    is on its way, the bounds include it. A link that floats has a target for each stage."""
+    """Write the bounds that keep the link within its window, even if the load stops before the next command.
+
+    While the target is moving toward its goal, the bounds are widened to include it. While the link floats in
+    a band, each horizon stage has its own target.
+    """
     head = problem.head[0]
     for k in range(head.stages):
         shift_v = _drift_v(problem, k) if site.floating and k else 0.0
@@ -177,7 +196,7 @@ def _bound_link(limits: Record, site: Record, request: Record, load_a: float, pr
             terms.offset_v[k] -= shift_v
         rebound_v = limits.response * limits.source_ohm * (load_a + request.coming_a[k])
         head.low_v[k] = limits.lowest_v - min(rebound_v, 0.0) - site.target_v
-        if limits.lowest_v <= 0.0:  # a link that is to be dead has no floor
+        if limits.lowest_v <= 0.0:  # A link that is to be at 0 V has no lower bound.
             head.low_v[k] = -math.inf
         head.high_v[k] = limits.high_v - max(rebound_v, 0.0) - site.target_v
         if site.moving:
@@ -187,6 +206,7 @@ def _bound_link(limits: Record, site: Record, request: Record, load_a: float, pr
 
 @kernel
 def _drift_v(problem: Problem, k: int) -> float:
+    """Return the change of the link's voltage from horizon stage 0 to stage `k`, without any switch."""
     drift_v = 0.0
     for terms in problem.packs:
         drift_v += terms.share * (terms.offset_v[k] - terms.offset_v[0])

@@ -1,4 +1,4 @@
-"""G's part in each period: write the problem, have it solved, and read the first stage as a command."""
+"""The inner loop's work in each period: writing the problem, and reading its solution as a command."""
 
 import numpy as np
 
@@ -13,13 +13,16 @@ from ..limits.records import Limits
 from ..monitor.status import Health
 from ..request import Request
 from .formulate import Setup, formulate
-from .problem import Outcome, Problem, hold, score
+from .problem import Outcome, Problem, keep_states, score
 from .sub_cell import ITEMS, planned_state
 from .weights import price_unit, site_problem, stage_lengths_s, stage_weights_s
 
 
 class Planner:
-    """It owns `problem`, and the command that is read from it. The threshold rule uses no sub-cell stage."""
+    """The owner of `problem`, and of the command that is read from it.
+
+    `for_mpc` is False for the threshold rule, which uses no sub-cell stages.
+    """
 
     def __init__(self, layout: Layout, for_mpc: bool) -> None:
         control = layout.site.control
@@ -32,7 +35,7 @@ class Planner:
             horizon_s=float(lengths_s.sum()),
             price_unit=price_unit(layout),
             dwell_s=control.min_dwell_s,
-            strayed=np.zeros(len(layout.packs)),
+            capacitor_errors=np.zeros(len(layout.packs)),
         )
         self.problem = site_problem(layout, sub_cells=for_mpc)
 
@@ -43,12 +46,15 @@ class Planner:
         return self.problem
 
     def first_command(self, model: Model, health: Health, limits: Limits, targets: Targets) -> Command:
-        """The first stage of the plan that a solver has left in the problem."""
+        """Return the first horizon stage of the plan that a solver has left in the problem, as a command."""
         _read_plan(self._hardware, self.problem, model, health, limits, targets, self._command)
         return self._command
 
     def score(self, command: Command) -> None:
-        """Leave G's terms for the command that goes out. If that is not the plan, it is taken to be held."""
+        """Leave the cost terms of the outgoing command in the problem.
+
+        If the guard has replaced the plan, the command is scored as if it were kept for the whole horizon.
+        """
         _score_replacement(self._hardware, command, self.problem)
 
 
@@ -87,8 +93,11 @@ def _read_plan(
 
 @kernel
 def _stand_by(status: Record, terms: Records, states: States, voltage_v: float) -> None:
-    """Keep a disabled pack's config near the link's voltage, so that it is harmless if it is ever applied.
-    One that is enabled and silent keeps its config."""
+    """Choose the config of a pack that is off line.
+
+    A disabled pack's config is kept near the link's voltage, so that it is harmless if it is ever applied. A
+    pack that is enabled but silent keeps its config.
+    """
     missing_v, smallest_v = voltage_v, np.inf
     for n in range(len(terms)):
         term = terms[n]
@@ -114,7 +123,7 @@ def _score_replacement(hardware: Hardware, command: Command, problem: Problem) -
     if not command.site[0].replaced:
         return
     head, packs = problem.head[0], hardware.packs
-    hold(head, problem.modules, problem.plan)
+    keep_states(head, problem.modules, problem.plan)
     for index in range(len(packs)):
         for j in range(packs[index].start, packs[index].stop):
             for k in range(head.stages):

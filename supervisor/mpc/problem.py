@@ -1,12 +1,14 @@
 """The inner loop's mixed-integer problem. Every solver works on this one object.
 
-Over stages k that count as h_k seconds, choose the state d_kj of each module j to minimise
+The horizon is divided into horizon stages k, each of which counts as h_k seconds. In this folder, "stage"
+alone means a horizon stage. A plan gives the state d_kj of each module j in each stage, and is chosen to
+minimise
 
     G = sum_k h_k [ alpha V_k² + gamma sum_l s_l (e_kl - V_k)² + sum_j price_kj d_kj ]
         + lambda sum_k sum_j |d_kj - d_(k-1)j|
 
     e_kl = offset_kl + sum_(j in l) u_j d_kj    pack l's voltage at its target current, less the link's target
-    V_k  = sum_l s_l e_kl                       the link's voltage error; s_l is l's share of the conductance
+    V_k  = sum_l s_l e_kl                       the link's voltage error
 
 subject to
 
@@ -14,8 +16,13 @@ subject to
     low_kl  <= e_kl - V_k  <= high_kl           pack current: i_l - target_l = g_l (e_kl - V_k)
     low_k   <= V_k         <= high_k            the link's window
 
-A pack with no share is off line and takes no part. Where no plan meets the last two lines, the one
-that misses them by the fewest volts wins.
+Here u_j is module j's voltage at the target current, and g_l is pack l's conductance. s_l is g_l divided by
+the sum of all conductances, which is the pack's share of any change in the load (the field `share`). A pack
+with s_l = 0 is off line and takes no part.
+
+A plan's violation is the number of volts by which it misses the last two constraints. If no plan meets them,
+the plan with the smallest violation wins. Costs are counted above the price floor, which is the lowest sum of
+prices that the bounds on the states allow, so they are never negative.
 """
 
 import math
@@ -30,56 +37,58 @@ from ...models.site.site import MAX_STAGES
 
 _STAGES = (float, MAX_STAGES)
 
+# The part of the problem that belongs to the whole site.
 HEAD = record_type(
-    stages=np.int64,
-    length_s=_STAGES,
+    stages=np.int64,  # the number of stages in use
+    length_s=_STAGES,  # h
     voltage_weight=float,  # alpha
     current_weight=float,  # gamma
     switch_cost=float,  # lambda
-    low_v=_STAGES,
+    low_v=_STAGES,  # the bounds on V
     high_v=_STAGES,
-    # The cost of the plan that `score` saw last.
+    # The cost terms of the plan that was last passed to `score`.
     voltage_cost=float,
     current_cost=float,
     price_cost=float,
     switching_cost=float,
     violation_v=float,
-    outcome=np.int64,  # how the solver came by the plan
+    outcome=np.int64,  # an `Outcome`
 )
 PACK_TERMS = record_type(
     start=np.int64,
     stop=np.int64,
-    share=float,
+    share=float,  # s
     offset_v=_STAGES,
-    low_v=_STAGES,
+    low_v=_STAGES,  # the bounds on e - V
     high_v=_STAGES,
-    error_v=_STAGES,  # e, under the plan that `score` saw last
+    error_v=_STAGES,  # e under the plan that was last passed to `score`
 )
 MODULE_TERMS = record_type(
-    voltage_v=float,
-    size=np.int64,  # in cells of the pack's lowest voltage
-    previous=np.int8,
+    voltage_v=float,  # u
+    size=np.int64,  # in cells, as `Layout.module_sizes` counts them
+    previous=np.int8,  # the state in the last command
     low=(np.int8, MAX_STAGES),
     high=(np.int8, MAX_STAGES),
     price=_STAGES,
 )
 
-# What a volt of violation costs, in seconds of a volt of error squared. It outweighs any real cost.
+# One volt of violation costs as much as this many seconds of a link error of 1 V, which outweighs any real
+# cost.
 _PENALTY = 1e9
 TERMS = ("voltage", "current", "price", "switching")
 
 
 class Outcome(IntEnum):
-    """How a solver came by its plan."""
+    """How a solver arrived at its plan."""
 
-    HELD = 0  # the last plan is as good as it was
+    HELD = 0  # The last plan is still good enough, and was kept.
     SOLVED = 1
-    OUT_OF_BUDGET = 2  # the best found when the work budget or the time limit ended
-    FAILED = 3  # no usable answer: the plan is the search's, or else the last one
+    OUT_OF_BUDGET = 2  # The plan is the best found when the work budget or the time limit ran out.
+    FAILED = 3  # There was no usable answer, so the plan is the search's or the last one.
 
 
 class Problem(Bundle):
-    """Record arrays, and the `plan`: a row of states per stage, which a solver improves in place."""
+    """The problem's record arrays, and its `plan`: a row of states for each stage, which solvers rewrite."""
 
     head: Records
     packs: Records
@@ -88,7 +97,7 @@ class Problem(Bundle):
 
     @property
     def stages(self) -> int:
-        """Those in use. The plan may have more rows."""
+        """The number of stages in use. `plan` may have more rows."""
         return self.head["stages"].item()
 
     @property
@@ -99,7 +108,7 @@ class Problem(Bundle):
         return Problem(self.head.copy(), self.packs.copy(), self.modules.copy(), self.plan.copy())
 
     def cost(self, plan: States | None = None) -> float:
-        """G above the prices' floor, which is never negative; infinite if a constraint is broken."""
+        """Return a plan's cost G above the price floor, or infinity if the plan breaks a constraint."""
         plan = np.ascontiguousarray(self.plan if plan is None else plan, np.int8)[: self.stages]
         low, high = self.modules["low"].T[: len(plan)], self.modules["high"].T[: len(plan)]
         cost = score(self.head[0], self.packs, self.modules, plan)
@@ -109,12 +118,12 @@ class Problem(Bundle):
 
 class Solver(Protocol):
     def solve(self, problem: Problem) -> None:
-        """Improve the plan, and write the outcome. It is a stage, or is marked `in_python`."""
+        """Improve the plan and write the outcome, either in loop stages or marked `in_python`."""
         ...
 
 
 def new_problem(starts: np.ndarray, stops: np.ndarray, lengths_s: np.ndarray) -> Problem:
-    """A problem with no costs and no limits, and modules that may be bypassed or inserted."""
+    """Return a problem with no costs and no limits, in which every module may be bypassed or inserted."""
     head, packs = np.zeros(1, HEAD), np.zeros(len(starts), PACK_TERMS)
     modules = np.zeros(stops[-1], MODULE_TERMS)
     head["stages"] = len(lengths_s)
@@ -133,7 +142,7 @@ def penalty(head: Record, violation_v: float) -> float:
 
 @kernel
 def score(head: Record, packs: Records, modules: Records, plan: States) -> float:
-    """A plan's cost above the prices' floor, with its penalty. The terms are left in `head`."""
+    """Return a plan's cost above the price floor, including its penalty. The terms are left in `head`."""
     head.voltage_cost = head.current_cost = head.price_cost = head.violation_v = 0.0
     switches = 0
     for k in range(head.stages):
@@ -167,8 +176,8 @@ def score(head: Record, packs: Records, modules: Records, plan: States) -> float
 
 
 @kernel
-def hold(head: Record, modules: Records, plan: States) -> None:
-    """The plan that switches only where it has to."""
+def keep_states(head: Record, modules: Records, plan: States) -> None:
+    """Fill `plan` with the last command's states, changed only where their bounds force a switch."""
     for j in range(len(modules)):
         module = modules[j]
         state = module.previous
@@ -179,7 +188,7 @@ def hold(head: Record, modules: Records, plan: States) -> None:
 
 @kernel
 def copy_plan(problem: Problem, source: States, target: States) -> None:
-    """Either may have room for a larger problem."""
+    """Copy the stages in use from one plan to another. Either array may be larger than the problem."""
     for k in range(problem.head[0].stages):
         for j in range(len(problem.modules)):
             target[k, j] = source[k, j]

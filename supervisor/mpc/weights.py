@@ -1,4 +1,4 @@
-"""The parts of the inner loop's problem that never change: its stages, its items and its weights."""
+"""The constant parts of the inner loop's problem: its horizon stages, its items and its weights."""
 
 import math
 
@@ -10,17 +10,22 @@ from ...models.site.site import SUB_CELL_PARTS, Control
 from .problem import Problem, new_problem
 from .sub_cell import ITEMS
 
-# The default weights are 1 a second for these errors: of the link's voltage, and between the packs. Each is
-# the larger of a share of the link's voltage and a share of the finest step that a pack can make. The second
-# is always the smaller, so that no pack steps ahead of the others just to halve the first.
+# By default, each of two errors costs 1 a second: an error of the link's voltage, and an error between the
+# packs. Each is the larger of a fraction of the link's voltage and a fraction of the finest step that a pack
+# can make. On a 720 V link with fine steps they are 0.5 V and 0.24 V. The error between packs is always the
+# smaller, so that no pack steps ahead of the others just to halve the link's error.
 _LINK_ERROR, _LINK_ERROR_STEPS = 7e-4, 0.055
 _PACK_ERROR, _PACK_ERROR_STEPS = 3.4e-4, 0.04
-_SWITCH = 0.15
-_FIRST_STAGE = 0.5  # of the horizon's weight goes to the only stage that is carried out
+_SWITCH = 0.15  # the default cost of a switch for each second of horizon, on a site with one pack
+# The fraction of the horizon's weight that is added to the first stage, which alone is carried out.
+_FIRST_STAGE = 0.5
 
 
 def stage_lengths_s(control: Control) -> Floats:
-    """The first stage is one period. The others grow by a common ratio, to fill the horizon."""
+    """Return the length of each horizon stage.
+
+    The first stage is one period, and the others grow by a common ratio to fill the horizon.
+    """
     horizon_s = control.horizon_s or max(1.0, control.stages * control.period_s)
     if control.stages == 1:
         return np.array([horizon_s])
@@ -32,15 +37,21 @@ def stage_lengths_s(control: Control) -> Floats:
 
 
 def stage_weights_s(lengths_s: Floats) -> Floats:
-    """How long each stage counts as. By its length alone, the first would be too short for any error in it to
-    be worth a switch, and a plan would bear that error to be ready for a load that comes later."""
+    """Return the time that each horizon stage counts as in the cost.
+
+    Weighted by its length alone, the first stage would be too short for any error in it to justify a switch.
+    A plan would then accept an error now in order to be ready for a later load.
+    """
     weights_s = (1.0 - _FIRST_STAGE) * lengths_s
     weights_s[0] += _FIRST_STAGE * lengths_s.sum()
     return weights_s
 
 
 def site_problem(layout: Layout, sub_cells: bool) -> Problem:
-    """With `sub_cells`, each pack that has such a stage gets its items, after those of its modules."""
+    """Return the site's problem, with its weights set.
+
+    With `sub_cells`, each pack that has a sub-cell stage gets that stage's items after its modules.
+    """
     control, lengths_s = layout.site.control, stage_lengths_s(layout.site.control)
     parts = np.array(
         [SUB_CELL_PARTS[pack.sub_cell] if sub_cells and pack.sub_cell else 1 for pack in layout.site.packs]
@@ -65,6 +76,9 @@ def site_problem(layout: Layout, sub_cells: bool) -> Problem:
 
 
 def price_unit(layout: Layout) -> float:
-    """The default cost of a switch, per second of horizon. Each pack has its share of the tracking cost
-    to gain, so the more packs there are, the less a switch may cost."""
+    """Return the default cost of a switch for each second of horizon.
+
+    Each pack can gain only its part of the tracking cost, so a switch must cost less where there are more
+    packs.
+    """
     return _SWITCH / len(layout.packs)

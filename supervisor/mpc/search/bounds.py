@@ -1,13 +1,18 @@
-"""Lower bounds by dense dynamic programming, which vectorises where lists do not.
+"""Lower bounds on a move's cost, by dynamic programming on dense tables, which vectorises better than lists.
 
-Voltages are rounded to bins, always in the set's favour, so each table is a true lower bound.
+Voltages are rounded to bins, always in the direction that lowers the cost, so each table is a true lower
+bound. There are three steps:
 
-    forward    the least that a pack pays to reach each voltage e
-    couple     from all packs' forward rows, the least that everything else pays when one pack is at e
-    backward   the least that a part-built set has yet to pay, everything else included
+    forward    the least linear cost at which a pack reaches each voltage error e
+    couple     from all packs' forward rows, the least cost of everything else when one pack is at e
+    backward   the least cost that remains for a partly built set of flips, including everything else
 
-The coupling uses  alpha V² + gamma sum s_l (e_l - V)²  =  min over U of  m U² + gamma sum s_l (e_l - U)²,
-with m = alpha gamma / (gamma - alpha). For a given U the packs are independent.
+The coupling uses the identity
+
+    alpha V² + gamma sum s_l (e_l - V)²  =  min over U of  m U² + gamma sum s_l (e_l - U)²
+
+with m = alpha gamma / (gamma - alpha). For a given U, the packs are independent. The coupling works on a
+coarser grid, whose intervals are called cells in this file; they are not battery cells.
 """
 
 import math
@@ -16,22 +21,25 @@ import numpy as np
 
 from ....models.compiled.kernel import Ints, Record, Records, kernel
 
-BINS = 16384  # the base's voltage is in the middle of bin BINS / 2
-GRID = 128  # cells for e and U, from -reach_v to reach_v
-SPARE_ROWS = 5  # of GRID cells, that `couple` needs beside those of the packs
-_WINDOW = 6.5  # a part-built set may be this many of the largest items away from the base
-_BINS_PER_SET = 4  # with few items, a finer table would cost more than listing all their sets
-_NEVER = np.float32(1e30)
+BINS = 16384  # The base config's voltage is in the middle of bin BINS / 2.
+GRID = 128  # the number of grid cells for e and U, from -reach_v to reach_v
+SPARE_ROWS = 5  # the rows of GRID cells that `couple` needs besides one for each pack
+_FARTHEST_ITEMS = 6.5  # A partly built set may be this many times the largest item's voltage from the base.
+_BINS_PER_SET = 4  # With few items, a finer table would take more work than listing all their sets.
+_UNREACHABLE = np.float32(1e30)
 
 
 @kernel
 def set_spans(run: Record, items: Records, finest_v: float, reach_v: float, spans: Ints) -> int:
-    """Choose the bins' width. spans[n] has the bins that the items before n can reach, and from which
-    those after can return to within `reach_v` of the target. Returns the number of bins in all."""
+    """Choose the bins' width, and the range of bins that matters before each item. Returns the total of bins.
+
+    spans[n] has the bins that the items before n can reach, and from which the remaining items can return to
+    within `reach_v` of the target.
+    """
     largest_v = abs(items[run.order[0]].voltage_v) if run.items else 0.0
     bins = min(BINS - 8, _BINS_PER_SET << min(run.items, 16))
-    run.width_v = max(2.0 * _WINDOW * largest_v / bins, finest_v)
-    most = min(int(_WINDOW * largest_v / run.width_v) + 2, BINS // 2 - 2)
+    run.width_v = max(2.0 * _FARTHEST_ITEMS * largest_v / bins, finest_v)
+    most = min(int(_FARTHEST_ITEMS * largest_v / run.width_v) + 2, BINS // 2 - 2)
     low, high = BINS // 2, BINS // 2 + 1
     for n in range(run.items + 1):
         spans[n, 0], spans[n, 1] = max(low, BINS // 2 - most), min(high, BINS // 2 + most)
@@ -52,7 +60,7 @@ def set_spans(run: Record, items: Records, finest_v: float, reach_v: float, span
 
 @kernel
 def _shift(run: Record, items: Records, n: int) -> int:
-    """An item moves a set by this many bins, or by one more."""
+    """Return the number of bins by which item `n` moves a set. Rounding may add one more."""
     return math.floor(items[run.order[n]].voltage_v / run.width_v)
 
 
@@ -63,15 +71,16 @@ def _bin(run: Record, error_v: float) -> int:
 
 @kernel
 def _relax(source: np.ndarray, have: Ints, row: np.ndarray, span: Ints, shift: int, cost: float) -> None:
-    """row[b] = min(source[b], cost + source[b + shift], cost + source[b + shift + 1]), within the spans.
+    """Set row[b] = min(source[b], cost + source[b + shift], cost + source[b + shift + 1]) within the spans.
 
-    A row holds `_NEVER` just outside its span."""
+    `have` is the span of `source`. A row has `_UNREACHABLE` just outside its span.
+    """
     added = np.float32(cost)
     kept_from, kept_to = have[0], have[1]
     moved_from, moved_to = have[0] - shift - 1, have[1] - shift
-    row[span[0] - 1] = row[span[1]] = _NEVER
+    row[span[0] - 1] = row[span[1]] = _UNREACHABLE
     start = span[0]
-    while start < span[1]:  # a stretch at a time, over which the same terms apply
+    while start < span[1]:  # Handle one stretch at a time, in which the same terms apply.
         stop = span[1]
         for edge in (kept_from, kept_to, moved_from, moved_to):
             stop = min(stop, edge) if edge > start else stop
@@ -88,7 +97,7 @@ def _relax(source: np.ndarray, have: Ints, row: np.ndarray, span: Ints, shift: i
             for b in range(len(own)):
                 own[b] = same[b]
         else:
-            _fill(own, _NEVER)
+            _fill(own, _UNREACHABLE)
         start = stop
 
 
@@ -100,9 +109,9 @@ def _fill(row: np.ndarray, value: np.float32) -> None:
 
 @kernel
 def forward(run: Record, items: Records, spans: Ints, table: np.ndarray, final: np.ndarray) -> None:
-    """Leaves the last row in `final`, without the base's cost."""
+    """Write to `final` the least cost of the flips that reach each bin, without the base config's cost."""
     source = table[0] if run.items else final
-    _fill(source[spans[0, 0] - 1 : spans[0, 1] + 1], _NEVER)
+    _fill(source[spans[0, 0] - 1 : spans[0, 1] + 1], _UNREACHABLE)
     source[BINS // 2] = 0.0
     for n in range(run.items):
         row = final if n + 1 == run.items else table[(n + 1) % 2]
@@ -114,9 +123,12 @@ def forward(run: Record, items: Records, spans: Ints, table: np.ndarray, final: 
 def backward(
     run: Record, items: Records, spans: Ints, rest: np.ndarray, reach_v: float, table: np.ndarray
 ) -> None:
-    """`rest` is this pack's row from `couple`."""
+    """Fill table[n] with the least remaining cost from each bin, once the items before n are decided.
+
+    `rest` is this pack's row from `couple`.
+    """
     row, span = table[run.items], spans[run.items]
-    _fill(row[span[0] - 1 : span[1] + 1], _NEVER)
+    _fill(row[span[0] - 1 : span[1] + 1], _UNREACHABLE)
     for cell in range(GRID):
         start, stop = _cell_bins(run, cell, reach_v, span)
         for b in range(start, stop):
@@ -144,8 +156,11 @@ def couple(
     slack: float,
     rests: np.ndarray,
 ) -> float:
-    """Returns a lower bound on the cost, and leaves in rests[l] a lower bound on all but pack l's linear
-    cost, for each cell of its e. `slack` is the most that a choice worth finding may add to its base."""
+    """Return a lower bound on the move's cost, and fill `rests`.
+
+    For each grid cell of pack l's error e, rests[l] gets a lower bound on the whole cost except pack l's
+    linear cost. `slack` is the most that a useful choice may add to the cost of its base config.
+    """
     cell_v = 2.0 * reach_v / GRID
     total, work, spare = rests[-1], rests[-2], rests[-SPARE_ROWS:]
     for cell in range(GRID):
@@ -155,7 +170,7 @@ def couple(
         if packs[index].share > 0.0:
             run, own = runs[index], rests[index]
             for cell in range(GRID):
-                least = _NEVER
+                least = _UNREACHABLE
                 start, stop = _cell_bins(run, cell, reach_v, spans[index, run.items])
                 for b in range(start, stop):
                     least = min(least, finals[index, b])
@@ -177,10 +192,11 @@ def couple(
 
 @kernel
 def _envelope(source: np.ndarray, curvature: float, spare: np.ndarray, target: np.ndarray) -> None:
-    """target[i] = min over j of source[j] + curvature (cells between i and j)².
+    """Set target[i] = min over j of source[j] + curvature (the number of cells between i and j)².
 
-    That is the lower envelope of a parabola for each cell, which takes one pass to build and one to read.
-    `spare` has three rows, for the parabolas on the envelope: their cell, their height, and where they begin.
+    That is the lower envelope of one parabola for each cell, which takes one pass to build and one to read.
+    `spare` has three work rows for the parabolas on the envelope: their cells, their heights, and where they
+    begin.
     """
     cells, heights, begins = spare[0], spare[1], spare[2]
     top = -1

@@ -1,9 +1,11 @@
-"""A good choice for a run of stages, by flipping one module or trading two for as long as that gains.
+"""The descent: a quick heuristic for a move, which flips one module or swaps two while that lowers the cost.
 
-It proves nothing, but it is quick. So it gives the exact move a cost to bound its lists by, and an answer in
-case that runs out of work. It also stands in for the exact move on a site with too many packs, and where a
-pack has many modules of one size. There very many sets differ by millivolts, which no bound tells apart, but
-the count is plain, and trades find the rest.
+The descent does not prove its choice optimal. It gives the exact move an upper bound with which to prune its
+lists, and an answer in case the exact move runs out of work.
+
+It also replaces the exact move in two cases: on a site with too many packs, and where every pack has many
+modules of one size. In the second case, very many sets differ by only millivolts, so no bound can tell them
+apart. The right number of modules is then obvious, and swaps find which modules to use.
 """
 
 import math
@@ -12,7 +14,7 @@ from ....models.compiled.kernel import Record, Records, States, kernel
 from ..problem import penalty
 from .sweep import Sums, Window, add_pack
 
-_LOOKS_A_UNIT = 2  # of work: a look at one item costs less than an entry of a list
+_ITEMS_PER_WORK = 2  # Examining this many items counts as one unit of work.
 
 
 @kernel
@@ -26,15 +28,18 @@ def descend(
     side: float,
     budget: int,
 ) -> tuple[float, int]:
-    """Start from the level just above the target (`side` 1) or just below it (-1). Returns the cost with its
-    penalty, and the work done. The choice is left in the items' `flipped`."""
+    """Descend from the level just above the target (`side` is 1) or just below it (`side` is -1).
+
+    Returns the cost including its penalty, and the work done. The choice is left in the items' `flipped`.
+    """
     work = 0
     for index in range(len(packs)):
         if packs[index].share > 0.0:
             work += _approach(packs[index], runs[index], items, side)
     cost, gained = math.inf, True
     while gained and (work < budget or math.isinf(cost)):
-        # Each pack sees the sums of those before it as they now are, and of those after it as they were.
+        # Each pack is improved against the new choices of the packs before it, and the old choices of the
+        # packs after it.
         after = (0.0, 0.0, window_v[0], window_v[1])
         for index in range(len(packs) - 1, -1, -1):
             runs[index].after[0], runs[index].after[1], runs[index].after[2], runs[index].after[3] = after
@@ -56,7 +61,7 @@ def descend(
 
 @kernel
 def _add(sums: Sums, pack: Record, run: Record) -> Sums:
-    """Add a pack with the flips that it has now, unless it is off line."""
+    """Add a pack with its present flips to the sums, unless it is off line."""
     if not pack.share > 0.0:
         return sums
     return add_pack(sums, pack, run, run.error_v, run.cost, run.curvature * run.error_v**2)
@@ -71,7 +76,10 @@ def apply_flips(pack: Record, items: Records, first: int, last: int, plan: State
 
 @kernel
 def _approach(pack: Record, run: Record, items: Records, side: float) -> int:
-    """Flip the items that cost least for each volt, until none brings the pack nearer to its aim."""
+    """Flip the items with the lowest cost per volt, until none brings the pack nearer to the level aimed at.
+
+    Returns the work done.
+    """
     smallest_v = math.inf
     for j in range(pack.start, pack.stop):
         items[j].flipped = False
@@ -88,7 +96,7 @@ def _approach(pack: Record, run: Record, items: Records, side: float) -> int:
         if best < 0:
             break
         _flip(run, items[best])
-    return work // _LOOKS_A_UNIT
+    return work // _ITEMS_PER_WORK
 
 
 @kernel
@@ -102,7 +110,7 @@ def _flip(run: Record, item: Record) -> None:
 def _improve(
     head: Record, pack: Record, run: Record, items: Records, rest: Sums, length_s: float
 ) -> tuple[float, bool, int]:
-    """Make one pack's best flip or trade. Returns the cost then, whether there was one, and the work."""
+    """Make one pack's best flip or swap. Returns the new cost, whether it changed, and the work done."""
     concave = length_s * (head.voltage_weight - head.current_weight)
 
     present = _cost(head, pack, run, rest, concave, run.error_v)
@@ -138,7 +146,7 @@ def _cost(
     concave: float,
     error_v: float,
 ) -> float:
-    """With one pack at `error_v`. `rest` has what does not depend on that, as the sums in `sweep`."""
+    """Return the cost with one pack at `error_v`. `rest` has the `Sums` that do not depend on that error."""
     link_v = rest[1] + pack.share * error_v
     lowest_v, highest_v = max(rest[2], error_v - run.high_v), min(rest[3], error_v - run.low_v)
     violation_v = max(lowest_v - link_v, link_v - highest_v, 0.0)

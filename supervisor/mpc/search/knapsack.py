@@ -1,7 +1,8 @@
-"""One pack over one run of stages, as a knapsack.
+"""One pack's choice over one run of stages, written as a knapsack problem.
 
-With the stages before and after fixed, prices and switching are linear in the states. Each module
-starts in its cheaper state, and flipping it is an item with a cost and a voltage.
+While the stages before and after the run are fixed, the prices and the switching cost are linear in the
+states. In the base config, each module is in its cheaper state. Flipping a module to its other state is an
+item with a cost and a voltage.
 """
 
 import math
@@ -10,28 +11,29 @@ import numpy as np
 
 from ....models.compiled.kernel import Record, Records, States, kernel, record_type
 
-MAX_ITEMS = 62  # a set of flips is a bit mask
+MAX_ITEMS = 62  # A set of flips is stored as the bits of one 64-bit integer.
 
+# One module's item. `base` is the module's state in the base config, and a flip adds `step` to that state.
 ITEM = record_type(base=np.int8, step=np.int8, cost=float, voltage_v=float, rank=np.int64, flipped=np.bool_)
 
-# A pack's part in the current run.
+# One pack's data for the run that is being searched.
 RUN = record_type(
-    offset_v=float,  # the mean over the run
-    low_v=float,  # bounds on e - V
+    offset_v=float,  # the pack's mean offset over the run
+    low_v=float,  # the bounds on e - V
     high_v=float,
-    curvature=float,  # it pays this for (e - V)²
-    base_v=float,  # e with no flips
+    curvature=float,  # the factor on (e - V)² in the cost
+    base_v=float,  # e in the base config
     base_cost=float,
-    error_v=float,  # e and the cost, with the flips that `descent` has made
+    error_v=float,  # e and the linear cost, with the flips that `descent` has made
     cost=float,
-    after=(float, 4),  # the descent's sums over the packs after it
-    width_v=float,  # of the bins in its tables
-    items=np.int64,
-    order=(np.int64, MAX_ITEMS),
-    candidates=np.int64,
-    chosen=np.int64,
-    hull=np.int64,
-    vertex=np.int64,
+    after=(float, 4),  # the descent's `Sums` over the later packs
+    width_v=float,  # the width of a bin in the pack's tables
+    items=np.int64,  # the number of items in `order`
+    order=(np.int64, MAX_ITEMS),  # the modules that may flip, largest voltage first
+    candidates=np.int64,  # the number of sets in the pack's list
+    chosen=np.int64,  # the index of the chosen set
+    hull=np.int64,  # the number of vertices on the hull of those sets
+    vertex=np.int64,  # the sweep's position on that hull
 )
 
 
@@ -46,7 +48,7 @@ def gather_items(
     run: Record,
     items: Records,
 ) -> None:
-    """Find each module's cheaper state over stages `first` to `last`, and what leaving it costs."""
+    """Find each module's cheaper state over the stages `first` to `last`, and the cost of flipping it."""
     run.base_v, run.base_cost = run.offset_v, 0.0
     for j in range(pack.start, pack.stop):
         module, item = modules[j], items[j]
@@ -64,7 +66,7 @@ def gather_items(
         low_cost = price * low - floor + head.switch_cost * low_switches
         high_cost = price * high - floor + head.switch_cost * high_switches
 
-        if low > high:  # no one state suits every stage of the run
+        if low > high:  # No single state is allowed in every stage of the run.
             run.base_cost = math.inf
         upper = high_cost < low_cost
         item.base = high if upper else low
@@ -77,7 +79,10 @@ def gather_items(
 
 @kernel
 def choose_items(pack: Record, modules: Records, run: Record, items: Records, slack: float) -> None:
-    """Move the base to within one module of the target, and order the items that can pay, largest first."""
+    """Move the base config to within one module of the target, and list the useful items, largest first.
+
+    An item is useful if its cost is at most `slack`.
+    """
     while True:
         best, best_rate = -1, math.inf
         for j in range(pack.start, pack.stop):
@@ -116,7 +121,10 @@ def choose_items(pack: Record, modules: Records, run: Record, items: Records, sl
 
 @kernel
 def _rank_within_kinds(pack: Record, modules: Records, items: Records) -> int:
-    """Too many items: rank them by cost among those of one size and direction, to keep some of each."""
+    """Rank the items by cost among those of the same size and direction. Returns the highest rank.
+
+    Where there are too many items, taking them by rank keeps some of each kind.
+    """
     deepest = 0
     for j in range(pack.start, pack.stop):
         item = items[j]
@@ -132,6 +140,7 @@ def _rank_within_kinds(pack: Record, modules: Records, items: Records) -> int:
 def apply_set(
     pack: Record, run: Record, items: Records, flips: int, first: int, last: int, plan: States
 ) -> None:
+    """Write a pack's base config, with the flips in the bit mask `flips`, into the run's stages of `plan`."""
     for k in range(first, last + 1):
         for j in range(pack.start, pack.stop):
             plan[k, j] = items[j].base

@@ -1,11 +1,12 @@
-"""The search of a site with many packs, a few packs at a time.
+"""Searching a site that has many packs in parts of a few packs each.
 
-An exact move on all packs at once would take longer than a period. So the first part is searched as if it
-were the whole site, and the level that it chooses for the link holds for the rest. Each later part is a small
-problem in which one pack without modules stands for all the others, at the level of those searched so far.
+An exact move on all packs at once would take longer than a period. The first part is therefore searched as if
+it were the whole site, and the link voltage that it chooses applies to the other parts. Each later part is a
+small problem with one extra pack that has no modules. That pack stands for all the others, at the mean
+voltage of the packs searched so far.
 
-A round over all parts takes a few periods. What cannot wait for that is done at once by the descent, on all
-packs together.
+A round over all parts takes a few periods. A violation or a large error of the link cannot wait that long, so
+the descent corrects it at once on all packs together.
 """
 
 import math
@@ -13,17 +14,19 @@ import math
 import numpy as np
 
 from ....models.compiled.kernel import Records, kernel
-from ..problem import Problem, copy_plan, hold, new_problem, score
+from ..problem import Problem, copy_plan, keep_states, new_problem, score
 from .space import Space
 from .stages import move, search_stages
 
-MOST_WHOLE = 24  # packs: a larger site is searched in parts
-_PART = 8  # packs
-_URGENT = 30.0  # switches for each pack: a smaller gain waits for the parts, which find better choices
+MOST_WHOLE = 24  # A site with more packs than this is searched in parts.
+_PART = 8  # the packs in one part
+# The descent on all packs must gain this many switches for each pack. A smaller gain waits for the parts,
+# which find better choices.
+_URGENT = 30.0
 
 
 def new_part(problem: Problem) -> Problem:
-    """Room for one part, and for the pack that stands for the others."""
+    """Return an empty problem with room for one part, and for the pack that stands for the others."""
     longest = np.max(problem.packs["stop"] - problem.packs["start"]) * (len(problem.packs) > MOST_WHOLE)
     stops = np.full(_PART + 1, _PART * longest)
     return new_problem(stops, stops, problem.head["length_s"][0, : len(problem.plan)])
@@ -31,12 +34,12 @@ def new_part(problem: Problem) -> Problem:
 
 @kernel
 def search_parts(problem: Problem, space: Space) -> None:
-    """Go on with a round, or begin one, for as long as `work_left` allows."""
+    """Continue the present round over the parts, or begin one, for as long as `work_left` allows."""
     head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
     memory, cost = space.memory[0], score(head, packs, modules, plan)
     needed = _URGENT * head.switch_cost * len(packs)
     if head.violation_v > 0.0 or (memory.next_pack == 0 and head.voltage_cost > needed):
-        hold(head, modules, space.trial)
+        keep_states(head, modules, space.trial)
         move(problem, space, 0, head.stages - 1)
         if score(head, packs, modules, space.trial) < cost - needed:
             copy_plan(problem, space.trial, plan)
@@ -60,14 +63,17 @@ def search_parts(problem: Problem, space: Space) -> None:
 
 @kernel
 def _search_part(problem: Problem, space: Space, first: int, stop: int) -> None:
-    """The packs' errors must be those of the plan, and they are kept so."""
+    """Search the packs from `first` up to `stop`.
+
+    Their `error_v` must match the plan, and is kept up to date.
+    """
     part, searched_share = space.part, 0.0
     head, others, share = part.head[0], part.packs[_PART], _copy_in(problem, part, first, stop)
     for pack in problem.packs[:first]:
         searched_share += pack.share
     if searched_share > 0.0:
         others.share = max(1.0 - share, 0.0)
-        for k in range(head.stages):  # it is not these packs that keep the link within its window
+        for k in range(head.stages):  # A later part is not responsible for the link's window.
             others.offset_v[k] = _link_v(problem.packs[:first], k) / searched_share
             head.low_v[k], head.high_v[k] = -math.inf, math.inf
     else:
@@ -88,7 +94,7 @@ def _search_part(problem: Problem, space: Space, first: int, stop: int) -> None:
 
 @kernel
 def _copy_in(problem: Problem, part: Problem, first: int, stop: int) -> float:
-    """Returns the part's share. Room that is left over is filled with copies that take no part."""
+    """Copy packs into `part`, and return the sum of their shares. Inactive copies fill any unused room."""
     part.head[0], start, share = problem.head[0], problem.packs[first].start, 0.0
     count = problem.packs[stop - 1].stop - start
     for j in range(len(part.modules)):

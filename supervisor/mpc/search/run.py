@@ -1,9 +1,9 @@
-"""The best plan that holds one config over a run of consecutive stages, with the others as they are.
+"""One move: finding the best single config for a run of consecutive stages, while the others stay fixed.
 
-The stages' quadratics share their curvature, so a run is a single stage with their mean offsets.
-`bounds` says what it must cost at least. Each pack lists the sets that could be part of a choice
-within a margin of that, and the sweep chooses among them. If the result lies within the margin it is
-the optimum; if not, the margin widens.
+All stages' quadratic costs have the same form, so a run is equivalent to a single stage with their mean
+offsets. `bounds` gives a floor for the move's cost. Each pack lists the sets of flips that could be part of a
+choice below a ceiling, which is the floor plus a margin. The sweep chooses among those sets. If the result is
+below the ceiling, it is the optimum. Otherwise the margin is widened and the sets are listed again.
 """
 
 import math
@@ -17,21 +17,25 @@ from .sets import list_sets
 from .space import Space
 from .sweep import choose
 
-_FEW = 4  # with more packs than this, each gets only its part of the margin
-_FIRST_MARGIN, _FIRST_MARGIN_OF_MANY = 1.0, 3.0  # in switches
-# Shares of the error between packs that costs as much as one switch.
-_BIN, _GRAIN = 0.9, 0.01
-_AT_AN_EDGE = 1e4  # times the usual cost of an error squared
-_BINS_A_UNIT, _WORK_PER_CELL = 20, 10  # what the tables and their coupling count as
+_FEW = 4  # With more packs than this, each pack gets only its part of the margin.
+_FIRST_MARGIN = 1.0  # the first margin, in switches
+_FIRST_MARGIN_OF_MANY = 3.0  # the same with more than `_FEW` packs
+# The smallest width of a bin, as a fraction of the error between packs that costs as much as one switch.
+_BIN = 0.9
+_GRAIN = 0.01  # Sets that are closer than this fraction of the same error count as having one voltage.
+_EDGE_FACTOR = 1e4  # the factor on the cost of a squared error when the target is outside the window
+_BINS_PER_WORK = 20  # This many bins of a table count as one unit of work.
+_WORK_PER_CELL = 10  # the work of coupling one grid cell of one pack
 
 
 @kernel
 def improve_run(
     problem: Problem, space: Space, first: int, last: int, gain_needed: float, budget: int
 ) -> tuple[bool, int]:
-    """Rewrite stages `first` to `last` of the trial plan, if that lowers its cost by more than `gain_needed`.
+    """Rewrite stages `first` to `last` of the trial plan, if that gains more than `gain_needed`.
 
-    That plan must be the one scored last. Returns whether it was rewritten, and the work done.
+    The trial plan must be the plan that was last passed to `score`. Returns whether it was rewritten, and the
+    work done.
     """
     head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, space.trial
     runs, items, spans, exact = space.runs, space.items, space.spans, space.exact
@@ -48,7 +52,7 @@ def improve_run(
     if bound <= linear or on_line == 0:
         return False, work
 
-    # The descent is cheap. Its choice bounds the exact move, and stands if that runs out of work.
+    # The descent is cheap. Its choice bounds the exact move, and is kept if the exact move runs out of work.
     rewritten = False
     for side in (-1.0, 1.0):
         cost, done = descend(head, packs, runs, items, length_s, window_v, side, budget // 2)
@@ -61,25 +65,25 @@ def improve_run(
     if bound <= linear or len(packs) > len(finals) or (not exact and bound < penalty(head, 1e-6)):
         return rewritten, work
 
-    # A lower alpha only loosens the bounds.
+    # The coupling needs alpha below gamma. Lowering alpha only loosens the bounds, so they stay valid.
     alpha, gamma = (
         length_s * min(head.voltage_weight, 0.9 * head.current_weight),
         length_s * head.current_weight,
     )
-    share = 1.0  # the least
+    least_share = 1.0
     for pack in packs:
-        share = min(share, pack.share) if pack.share > 0.0 else share
-    switch_cost = max(head.switch_cost, 1e-3 * alpha * share)
-    finest_v = math.sqrt(switch_cost / (gamma * share))
-    # A pack's e² is at most this times the tracking cost, or its part of that cost.
-    per_cost = 1.0 / alpha + (min(_FEW / on_line, 1.0) / share - 1.0) / gamma
+        least_share = min(least_share, pack.share) if pack.share > 0.0 else least_share
+    switch_cost = max(head.switch_cost, 1e-3 * alpha * least_share)
+    finest_v = math.sqrt(switch_cost / (gamma * least_share))
+    # A pack's e² is at most this factor times the tracking cost, or times the pack's part of that cost.
+    per_cost = 1.0 / alpha + (min(_FEW / on_line, 1.0) / least_share - 1.0) / gamma
     farthest_v = 0.0
     for index in range(len(packs)):
         if packs[index].share > 0.0:
             run = runs[index]
             choose_items(packs[index], modules, run, items, bound - linear)
             reach_v = math.sqrt(per_cost * (bound - linear))
-            work += set_spans(run, items, _BIN * finest_v, reach_v, spans[index]) // _BINS_A_UNIT
+            work += set_spans(run, items, _BIN * finest_v, reach_v, spans[index]) // _BINS_PER_WORK
             forward(run, items, spans[index], table, finals[index])
             farthest_v = max(farthest_v, abs(run.base_v) + table.shape[1] * run.width_v)
 
@@ -101,7 +105,7 @@ def improve_run(
             floor = max(floor, min(least, ceiling))
             if floor >= bound or work >= budget:
                 return rewritten, work
-            if least >= ceiling:  # nothing lies under it
+            if least >= ceiling:  # No choice lies below the ceiling.
                 margin *= 4.0
             ceiling = min(floor + margin, bound)
             continue
@@ -112,12 +116,13 @@ def improve_run(
                 run, own = runs[index], spans[index]
                 backward(run, items, own, rests[index], coupled_v, table)
                 for n in range(run.items):
-                    work += (own[n, 1] - own[n, 0]) // _BINS_A_UNIT
+                    work += (own[n, 1] - own[n, 0]) // _BINS_PER_WORK
                 allowed = floor + (ceiling - floor) * min(_FEW / on_line, 1.0) + 1e-6 * abs(ceiling)
                 grain_v = _GRAIN * finest_v
                 curvature = run.curvature * max(head.voltage_weight / head.current_weight, 1.0)
-                if not window_v[0] < 0.0 < window_v[1]:  # the best lies at an edge, where a millivolt decides
-                    curvature *= _AT_AN_EDGE
+                # The best choice lies at an edge, where a millivolt matters.
+                if not window_v[0] < 0.0 < window_v[1]:
+                    curvature *= _EDGE_FACTOR
                 while True:
                     limits = (hulls.shape[1], (budget - work) // (len(packs) - index))
                     work += list_sets(
@@ -146,9 +151,10 @@ def improve_run(
 def _merge_stages(
     head: Record, packs: Records, modules: Records, plan: States, first: int, last: int, runs: Records
 ) -> tuple[float, tuple[float, float], float, int]:
-    """Set each run's offset, limits and scales.
+    """Merge the run's stages into one, by setting each pack's offset, bounds and curvature in `runs`.
 
-    Returns the run's length, its bounds on V, the cost that a choice must beat, and the packs on line.
+    Returns the run's length, its bounds on V, the cost that a choice must beat, and the number of packs on
+    line.
     """
     length_s = 0.0
     for k in range(first, last + 1):
@@ -170,7 +176,7 @@ def _merge_stages(
             link_v += packs[index].share * packs[index].error_v[k]
             moved_v += packs[index].share * (packs[index].offset_v[k] - runs[index].offset_v)
         low_v, high_v = max(low_v, head.low_v[k] - moved_v), min(high_v, head.high_v[k] - moved_v)
-        # What the plan pays in this stage, less what the offsets' drift makes any choice pay.
+        # This is the plan's cost in this stage, less the cost that the offsets' drift adds to every choice.
         tracking = head.voltage_weight * (link_v**2 - moved_v**2)
         violation_v = max(link_v - head.high_v[k], head.low_v[k] - link_v, 0.0)
         for index in range(len(packs)):
@@ -188,7 +194,10 @@ def _merge_stages(
 
 @kernel
 def _linear_cost(head: Record, pack: Record, modules: Records, plan: States, k: int, leaving: bool) -> float:
-    """A pack's prices in stage k and its switches into it; if `leaving`, also those out of it."""
+    """Return a pack's prices in stage k plus the cost of its switches into that stage.
+
+    With `leaving`, the switches out of the stage count too.
+    """
     prices, switches = 0.0, 0
     for j in range(pack.start, pack.stop):
         module, state = modules[j], plan[k, j]

@@ -1,8 +1,10 @@
-"""List a pack's promising sets of flips, with their exact voltages.
+"""Listing a pack's promising sets of flips, with their exact voltages.
 
-Sets are built item by item, in a list sorted by voltage. The backward table drops those that cannot
-end well. A set also gives way to a neighbour that is cheaper by more than their difference in voltage
-could be worth, and to any cheaper one within `grain_v`.
+The sets are built one item at a time, in a list that is sorted by voltage. A set is dropped in three cases:
+
+- The backward table shows that it cannot lead to a cost below the bound.
+- A neighbour in the list is cheaper by more than their difference in voltage could be worth.
+- A cheaper set lies within `grain_v` of it.
 """
 
 import math
@@ -11,9 +13,9 @@ import numpy as np
 
 from ....models.compiled.kernel import Ints, Record, Records, kernel, record_type
 
-MAX_LIST = 2048
-_SHORTEST = 32  # no list is thinned out below this for want of work
-_WORK_PER_SET = 2  # for each item that is still to come
+MAX_LIST = 2048  # the longest list at the default search effort
+_SHORTEST = 32  # A lack of work never thins a list below this length.
+_WORK_PER_SET = 2  # the work that one set is expected to take for each remaining item
 CANDIDATE = record_type(error_v=float, cost=float, flips=np.int64)
 
 
@@ -30,10 +32,12 @@ def list_sets(
     scratch: Records,
     result: Records,
 ) -> int:
-    """List into `result` the sets that the table cannot rule out below `bound`. Returns the work done.
+    """Write to `result` the sets that the table cannot show to cost more than `bound`. Returns the work done.
 
-    `curvature` is the most that the pack can pay for the square of its error. `limits` are the longest
-    list that there is room for, and the work allowed. A list that would exceed either is thinned out."""
+    `curvature` is the largest factor that the square of the pack's error can have in the cost. `limits` has
+    the longest list that there is room for, and the work allowed. A list that would exceed either limit is
+    thinned.
+    """
     old, new = (result, scratch) if run.items % 2 == 0 else (scratch, result)
     old[0].error_v, old[0].cost, old[0].flips = run.base_v, run.base_cost, 0
     length, work = 1, 0
@@ -42,7 +46,8 @@ def list_sets(
     for n in range(run.items):
         item, remaining = items[run.order[n]], table[n + 1]
         low, high = spans[n + 1, 0] - 1.0, spans[n + 1, 1] + 0.0
-        # Without branches, sift the list and its flipped copy by the table. Few of the copy survive.
+        # Filter the list and its flipped copy by the table, without branches. Few of the flipped sets
+        # survive.
         flipped = old[length + 1 :]
         kept = added = 0
         for index in range(length):
@@ -82,7 +87,10 @@ def _put(entry: Record, error_v: float, cost: float, flips: int) -> None:
 def _append(
     sets: Records, length: int, error_v: float, cost: float, flips: int, steepest: float, grain_v: float
 ) -> int:
-    """Add a set at the end of a list, unless its neighbour makes it needless; drop those that it does."""
+    """Append a set to a list unless its neighbour dominates it, and drop the sets that it dominates.
+
+    Returns the list's new length.
+    """
     while length:
         last = sets[length - 1]
         worth = steepest * max(error_v - last.error_v - grain_v, 0.0)

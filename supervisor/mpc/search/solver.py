@@ -1,4 +1,4 @@
-"""The search as a solver: its budget, and when not to search at all."""
+"""The search as a `Solver`: its budget of work, and the test for whether a search is needed at all."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ....models.compiled.kernel import States, kernel
 from ....models.compiled.stage import stage
-from ..problem import Outcome, Problem, copy_plan, hold, score
+from ..problem import Outcome, Problem, copy_plan, keep_states, score
 from .bounds import BINS, GRID, SPARE_ROWS
 from .knapsack import ITEM, MAX_ITEMS, RUN
 from .parts import MOST_WHOLE, new_part, search_parts
@@ -15,28 +15,33 @@ from .space import MEMORY, Space
 from .stages import KINDS_OF_START, search_stages
 from .sweep import EDGE
 
-# The budget. A unit of work is about one entry of a list, which takes some nanoseconds.
-_WORK, _WORK_PER_PACK, _WORK_IN_PARTS = 60_000, 20_000, 200_000
-_MOST_WORK, _MOST_WORK_PER_S = 3e6, 6e7  # in one call, and for each second of the period: about half of it
-# A search has one budget for each run of stages. It has more in proportion where the plan costs more than so
-# many switches for each pack, as after a step of the load or where it breaks a limit.
+# The budget, in units of work. A unit is about one entry of a list, and takes some nanoseconds. This is the
+# budget's fixed part.
+_WORK = 60_000
+_WORK_PER_PACK = 20_000  # the part for each pack
+_WORK_IN_PARTS = 200_000  # the whole budget on a site that is searched in parts
+_MOST_WORK = 3e6  # the most work in one call
+_MOST_WORK_PER_S = 6e7  # the most work for each second of the period; it takes about half that time
+# A search gets one budget for each run of stages. It gets proportionally more if the plan costs more than
+# this many switches for each pack, as it does after a step of the load or when it exceeds a limit.
 _USUAL_COST = 12.0
-_MOST_SEEN = 256  # plans that a search remembers
-_NEGLIGIBLE = 0.003  # of the cost: a move that cannot gain more is not made
-# A search is due once the errors have moved by what costs this many switches, or the prices have.
-_MOVED, _REPRICED = 0.4, 1.0
-_MANY_ALIKE = 16  # packs with more modules than this, all of one size, are left to the descent
-_STALE = 0.5  # of the horizon
+_MOST_SEEN = 256  # the number of plans that a search remembers having seen
+_NEGLIGIBLE = 0.003  # A move that cannot gain this fraction of the cost is skipped.
+_MOVED = 0.4  # A search is due once the errors have changed by an amount that costs this many switches.
+_REPRICED = 1.0  # It is also due once the plan's prices have changed by this many switches.
+_MANY_ALIKE = 16  # If every pack has more modules than this, all of one size, only the descent is used.
+_STALE = 0.5  # A search is also due after this fraction of the horizon.
 
 
 class Search:
-    """Anytime: a search that runs out of budget leaves the best plan found, and says so.
+    """The real-time solver.
 
-    The budget counts work and not time, so the same problems give the same plans on any machine.
+    If it runs out of budget, it leaves the best plan so far and reports that outcome. The budget counts work
+    rather than time, so the same problems give the same plans on any machine.
     """
 
     def __init__(self, problem: Problem, effort: float = 1.0, period_s: float | None = None) -> None:
-        """`period_s` is the time between calls, where that is not the first stage's length."""
+        """`effort` multiplies the budget. `period_s` is the time between calls, if not stage 0's length."""
         packs, modules = len(problem.packs), len(problem.modules)
         period_s = period_s or float(problem.head["length_s"][0, 0])
         budget = _WORK + _WORK_PER_PACK * packs if packs <= MOST_WHOLE else _WORK_IN_PARTS
@@ -83,7 +88,8 @@ def _solve(problem: Problem, space: Space) -> None:
     if not (_is_due(problem, space) or memory.next_pack or memory.goes_on):
         head.outcome = Outcome.HELD.value
         return
-    if not math.isfinite(memory.cost):  # the search would index its bins by it
+    # The search would compute bin indices from a value that is not finite.
+    if not math.isfinite(memory.cost):
         head.outcome = Outcome.FAILED.value
         return
     memory.is_cut = False
@@ -102,10 +108,14 @@ def _solve(problem: Problem, space: Space) -> None:
 
 @kernel
 def _is_due(problem: Problem, space: Space) -> bool:
-    """Bring the last plan up to date, or replace it by holding, and say whether to search."""
+    """Return whether a search is needed.
+
+    It first clips the last plan to the new bounds, and replaces it with the plan that keeps the present
+    states if that is cheaper.
+    """
     head, packs, modules, plan = problem.head[0], problem.packs, problem.modules, problem.plan
     trial, memory, errors_v = space.trial, space.memory[0], space.errors_v
-    hold(head, modules, trial)
+    keep_states(head, modules, trial)
     horizon_s, same = 0.0, True
     for k in range(head.stages):
         horizon_s += head.length_s[k]
@@ -128,9 +138,9 @@ def _is_due(problem: Problem, space: Space) -> bool:
         or (not same and memory.age_s >= memory.due_s)
     ):
         return True
-    if same and head.switching_cost > 0.0:  # a limit forces a switch
+    if same and head.switching_cost > 0.0:  # A limit forces a switch.
         return True
-    if same and cost <= head.switch_cost:  # no switch could pay for itself
+    if same and cost <= head.switch_cost:  # No switch could gain more than it costs.
         return False
     moved = 0.0
     for k in range(head.stages):
@@ -149,13 +159,13 @@ def _is_due(problem: Problem, space: Space) -> bool:
 
 @kernel
 def _remember(problem: Problem, space: Space) -> None:
-    """Note the plan that was found, for `_is_due` to compare the next periods with."""
+    """Record the plan's errors and prices, with which `_is_due` compares those of later periods."""
     head, packs, memory = problem.head[0], problem.packs, space.memory[0]
     score(head, packs, problem.modules, problem.plan)
     memory.price_cost, memory.age_s, memory.due_s = head.price_cost, 0.0, 0.0
     for k in range(1, head.stages):
         memory.due_s += 0.5 * head.length_s[k - 1]
-        if _switches(problem.plan, k):
+        if _has_switch(problem.plan, k):
             break
     for index in range(len(packs)):
         for k in range(head.stages):
@@ -163,8 +173,8 @@ def _remember(problem: Problem, space: Space) -> None:
 
 
 @kernel
-def _switches(plan: States, stage: int) -> bool:
+def _has_switch(plan: States, k: int) -> bool:
     changed = False
     for j in range(plan.shape[1]):
-        changed |= plan[stage, j] != plan[stage - 1, j]
+        changed |= plan[k, j] != plan[k - 1, j]
     return changed

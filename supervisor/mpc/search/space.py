@@ -1,4 +1,4 @@
-"""What the search keeps between calls, and its work space."""
+"""The state that the search keeps between calls, and its preallocated work arrays."""
 
 import numpy as np
 
@@ -7,29 +7,29 @@ from ....models.compiled.kernel import Floats, Ints, Records, States, record_typ
 from ..problem import Problem
 
 MEMORY = record_type(
-    price_cost=float,  # of the plan, when it was last searched
-    cost=float,  # of the plan that is to be searched from
-    age_s=float,
-    due_s=float,  # until the plan's first switch
-    next_pack=np.int64,  # of a search in parts that is under way; else 0
-    goes_on=np.bool_,  # the last search was still gaining when its work ran out
-    # In this call.
+    price_cost=float,  # the plan's price cost at the last search
+    cost=float,  # the cost of the plan from which the search starts
+    age_s=float,  # the time since the last search
+    due_s=float,  # the age at which a plan that contains a switch is searched again
+    next_pack=np.int64,  # the next pack of a search in parts that is under way, and otherwise 0
+    goes_on=np.bool_,  # whether the last search was still improving when its work ran out
+    # For the present call.
     work_left=np.int64,
-    is_cut=np.bool_,  # a move was left undone, or unfinished, for want of work
+    is_cut=np.bool_,  # whether a move was skipped or cut short for lack of work
 )
 
 
 class Space(Bundle):
-    period_s: float  # between calls
-    budget: int  # of work, for a call with one stage
-    most_budgets: float  # in any one call
-    negligible: float  # of the cost: a move that cannot gain more is not made
-    exact: bool  # otherwise the descent's choice stands, if it meets the limits
+    period_s: float  # the time between calls
+    budget: int  # the work allowed for a call with one stage
+    most_budgets: float  # the most budgets in any one call
+    negligible: float  # A move that cannot gain this fraction of the cost is skipped.
+    exact: bool  # If False, the descent's choice is final whenever it meets the limits.
     memory: Records  # one record
-    errors_v: Floats  # of each pack in each stage, as they were at the last search
+    errors_v: Floats  # each pack's error in each stage at the last search
     trial: States  # the plan that a move works on
     # For `stages`.
-    starts: States  # a plan for each
+    starts: States  # a plan for each start
     start_costs: Floats
     seen_costs: Floats
     # For `parts`.
@@ -38,7 +38,7 @@ class Space(Bundle):
     # For `knapsack` and `descent`.
     runs: Records  # for each pack
     items: Records  # for each module
-    # For `bounds`. This and the rest has room for the packs of one exact move.
+    # For `bounds`. The arrays from here on have room for the packs of one exact move.
     spans: Ints
     table: np.ndarray
     finals: np.ndarray

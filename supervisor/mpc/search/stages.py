@@ -1,23 +1,24 @@
-"""Which runs of stages to search, and in what order.
+"""Choosing which runs of stages to search, and in what order.
 
-A move gives one run of stages its best config, and a plan that no move improves may still be far from the
-best. So the search improves several starts. The first has one config for all stages, and the others change it
-once, at each stage in turn.
+A move gives one run of stages its best config, but a plan that no move improves may still be far from the
+optimum. The search therefore improves several starting plans, called starts. One start has a single config
+for all stages. The others change their config once, at each stage in turn; that stage is the split.
 """
 
 import math
 
 from ....models.compiled.kernel import Record, Records, States, kernel
-from ..problem import Problem, copy_plan, hold, penalty, score
+from ..problem import Problem, copy_plan, keep_states, penalty, score
 from .run import improve_run
 from .space import Space
 
-# The starts that change at one stage: by holding until then, or by choosing the earlier run first, as if the
-# horizon ended there, or by choosing the later run first, as if switching into it were cheap.
-_HOLDING, _EARLIER_FIRST, _LATER_FIRST = range(3)
+# The three kinds of start for a split. The first keeps the present states until the split. The second chooses
+# the earlier run first, as if the horizon ended at the split. The third chooses the later run first, as if
+# switching into it were cheap.
+_UNCHANGED_FIRST, _EARLIER_FIRST, _LATER_FIRST = range(3)
 KINDS_OF_START = 3
-_CHEAP = 0.25  # of a switch
-_SAME = 1e-12  # two plans whose costs differ by less than this share are taken to be one
+_CHEAP = 0.25  # the factor on the switching cost for the third kind
+_SAME = 1e-12  # Two plans whose costs differ by less than this fraction count as the same plan.
 
 
 @kernel
@@ -33,7 +34,7 @@ def search_stages(problem: Problem, space: Space) -> None:
             head, packs, modules, plan, split, head.stages - 1, best, space.negligible
         ):
             continue
-        _make_start(problem, space, split, kind if split else _HOLDING)
+        _make_start(problem, space, split, kind if split else _UNCHANGED_FIRST)
         costs[count] = score(head, packs, modules, space.trial)
         copy_plan(problem, space.trial, space.starts[count])
         if costs[count] < best:
@@ -56,9 +57,10 @@ def search_stages(problem: Problem, space: Space) -> None:
 
 @kernel
 def _make_start(problem: Problem, space: Space, split: int, kind: int) -> None:
+    """Build a start of this kind in the trial plan. A `split` of 0 gives one config for all stages."""
     head = problem.head[0]
     stages, switch_cost = head.stages, head.switch_cost
-    hold(head, problem.modules, space.trial)
+    keep_states(head, problem.modules, space.trial)
     if kind == _EARLIER_FIRST:
         head.stages = split
         move(problem, space, 0, split - 1)
@@ -72,9 +74,9 @@ def _make_start(problem: Problem, space: Space, split: int, kind: int) -> None:
 
 @kernel
 def _improve_start(problem: Problem, space: Space, plan: States, cost: float, seen: int) -> tuple[float, int]:
-    """Improve each run of a plan in turn, until none gains or an earlier start has been at the same plan.
+    """Improve each run of a plan in turn, until no run gains or the plan is one that was seen before.
 
-    Returns its cost, and the number of costs that are now in `seen_costs`.
+    Returns the plan's cost, and the new number of entries in `seen_costs`.
     """
     head, packs, modules = problem.head[0], problem.packs, problem.modules
     runs = head.stages * (head.stages + 1) // 2
@@ -100,14 +102,15 @@ def _improve_start(problem: Problem, space: Space, plan: States, cost: float, se
 
 @kernel
 def move(problem: Problem, space: Space, first: int, last: int) -> bool:
-    """Give a run of the trial plan its best config. Returns whether that is another one."""
+    """Give a run of the trial plan its best config. Returns whether the plan changed."""
     head, memory = problem.head[0], space.memory[0]
     if memory.work_left <= 0:
         memory.is_cut = True
         return False
     cost = score(head, problem.packs, problem.modules, space.trial)
     allowed = memory.work_left
-    if cost >= penalty(head, 1e-6):  # this run may use up any budget, where a shorter one meets the limits
+    # This run could use up the whole budget, although a shorter run may meet the limits.
+    if cost >= penalty(head, 1e-6):
         allowed = allowed // 3 if head.stages > 1 else allowed
     rewritten, work = improve_run(problem, space, first, last, 1e-9 * cost, allowed)
     memory.is_cut |= work >= memory.work_left
@@ -126,10 +129,11 @@ def _is_worth_splitting(
     cost: float,
     negligible: float,
 ) -> bool:
-    """Whether a run could gain from a config of its own, when the plan has one for all stages.
+    """Return whether a run could gain from a config of its own, when the plan has one config for all stages.
 
-    If all stages were alike, no split could beat the best single config, and each would pay for its
-    switches over less time. So a gain must come from the way the run differs from the rest.
+    If all stages were alike, no split could beat the best single config, and each part would have less time
+    in which to repay its switches. Any gain must therefore come from the way in which the run differs from
+    the other stages.
     """
     horizon_s = inside_s = 0.0
     for k in range(head.stages):
@@ -143,7 +147,7 @@ def _is_worth_splitting(
         return True
     part = min(inside_s, horizon_s - inside_s) / horizon_s
 
-    # Differences from the mean over the horizon, integrated over the run.
+    # Integrate over the run how the offsets and prices differ from their means over the horizon.
     link_vs = squares = repriced = 0.0
     for pack in packs:
         drift_vs = 0.0
@@ -163,7 +167,10 @@ def _is_worth_splitting(
 
 @kernel
 def _may_bind(head: Record, packs: Records, cost_per_s: float) -> bool:
-    """Whether a limit could rule out a config that costs less than this, and so in some stages only."""
+    """Return whether a limit could rule out a config that costs less than `cost_per_s`.
+
+    Such a limit may apply in some stages only, which can make a split worthwhile.
+    """
     for k in range(head.stages):
         if head.voltage_weight * max(min(head.high_v[k], -head.low_v[k]), 0.0) ** 2 <= cost_per_s:
             return True
@@ -176,7 +183,7 @@ def _may_bind(head: Record, packs: Records, cost_per_s: float) -> bool:
 
 @kernel
 def _nth_run(n: int) -> tuple[int, int]:
-    """Runs in the order of their last stage, and of those that share it, the longest first."""
+    """Return the first and last stage of run `n`. Runs are sorted by last stage, then longest first."""
     last = 0
     while n > last:
         n -= last + 1

@@ -1,13 +1,13 @@
-"""Choose one of its candidates for each pack.
+"""The sweep: choosing one candidate set of flips for each pack, so that the total cost is lowest.
 
-Over a run of length H, the cost of a choice is
+Over a run of length T, the cost of a choice is
 
-    sum_l (cost_l + H gamma s_l e_l²)  +  H (alpha - gamma) V²,     V = sum_l s_l e_l
+    sum_l (cost_l + T gamma s_l e_l²)  +  T (alpha - gamma) V²,     V = sum_l s_l e_l
 
-Sharing weighs more than the link's voltage, so the last term is concave. The minimum then lies on
-a vertex of the lower convex hull of all (V, first sum), which is the packs' own hulls with their
-edges merged by slope. Walking it is exact, and takes time in proportion to the edges. Only when a
-limit cuts that vertex off, or the weights are the other way round, is the choice mended locally.
+By default gamma exceeds alpha, so the last term is concave in V. The minimum then lies at a vertex of the
+lower convex hull of all points (V, first sum). That hull consists of the edges of the packs' own hulls,
+merged by slope. Walking along it is exact, and takes time in proportion to the number of edges. A local
+search repairs the choice only if a limit cuts off the best vertex, or if alpha exceeds gamma.
 """
 
 import math
@@ -20,12 +20,11 @@ from ..problem import penalty
 EDGE = record_type(slope=float, pack=np.int64)  # an entry of the heap
 
 Window = tuple[float, float]  # the bounds on V
-Sums = tuple[
-    float, float, float, float
-]  # the first sum, V, and the lowest and highest V that the limits allow
+# Sums over some of the packs: the cost's first sum, V, and the lowest and highest V that the limits allow.
+Sums = tuple[float, float, float, float]
 
-_PAIRS = 40_000  # the most combinations that one polish of two packs may try
-_ROUNDS = 3
+_PAIRS = 40_000  # the most combinations that one call of `_polish` may try
+_ROUNDS = 3  # the most rounds of `_polish` over all packs
 
 
 @kernel
@@ -39,7 +38,7 @@ def choose(
     length_s: float,
     window_v: Window,
 ) -> tuple[float, int]:
-    """Set each run's `chosen`. Returns the cost with its penalty, and the work done."""
+    """Set `chosen` for each pack. Returns the cost including its penalty, and the work done."""
     curvature = length_s * head.current_weight
     concave = length_s * (head.voltage_weight - head.current_weight)
     total = link_v = 0.0
@@ -57,7 +56,7 @@ def choose(
                 slope = _slope(sets[index], hulls[index], 0, curvature, share)
                 waiting = _push(heap, waiting, slope, index)
 
-    is_cut = _outside_v(link_v, window_v) > 0.0  # the window may hide the best choice
+    is_cut = _outside_v(link_v, window_v) > 0.0  # The window may cut off the best choice.
 
     # Walk all edges, and remember the slope of the one that led to the best vertex.
     best = total + concave * link_v**2 + penalty(head, _outside_v(link_v, window_v))
@@ -126,6 +125,7 @@ def _outside_v(link_v: float, window_v: Window) -> float:
 def _try_all_three(
     head: Record, packs: Records, runs: Records, sets: Records, length_s: float, window_v: Window
 ) -> float:
+    """Try every combination of three packs' candidates, and return the best cost."""
     best, best_third = math.inf, 0
     for third in range(runs[2].candidates):
         runs[2].chosen = third
@@ -140,8 +140,11 @@ def _try_all_three(
 def _align(
     head: Record, packs: Records, runs: Records, sets: Records, length_s: float, window_v: Window, best: float
 ) -> tuple[float, int]:
-    """Current limits hold where the packs' voltages agree. So let each candidate of the pack with the
-    fewest lead, and the others come as near to it as they can. Returns the best cost, and the work."""
+    """Look for a choice that meets the current limits, which are met where the packs' voltages agree.
+
+    Each candidate of the pack with the fewest is tried in turn, with the other packs at their nearest
+    voltages. Returns the best cost and the work done.
+    """
     leader = -1
     for index in range(len(packs)):
         runs[index].vertex, runs[index].chosen = runs[index].chosen, 0
@@ -183,7 +186,10 @@ def _polish(
     one: int,
     other: int,
 ) -> tuple[float, float]:
-    """Try all candidates of `one` and `other` (-1 for none). Returns the best cost and its violation."""
+    """Try all candidates of the packs `one` and `other` (-1 for no pack), while the rest keep their choices.
+
+    Returns the best cost and its violation.
+    """
     curvature = length_s * head.current_weight
     concave = length_s * (head.voltage_weight - head.current_weight)
     rest = (0.0, 0.0, window_v[0], window_v[1])
@@ -216,7 +222,7 @@ def _add(sums: Sums, pack: Record, run: Record, candidate: Record, curvature: fl
 
 @kernel
 def add_pack(sums: Sums, pack: Record, run: Record, error_v: float, linear: float, tracking: float) -> Sums:
-    """Add a pack that is at `error_v`, and pays these two costs there."""
+    """Return `sums` with one more pack, which is at `error_v` and has these linear and tracking costs."""
     return (
         sums[0] + linear + tracking,
         sums[1] + pack.share * error_v,
@@ -227,7 +233,7 @@ def add_pack(sums: Sums, pack: Record, run: Record, error_v: float, linear: floa
 
 @kernel
 def _find_hull(run: Record, sets: Records, hull: Ints, curvature: float) -> None:
-    """The lower convex hull of (e, cost + curvature e²), by Andrew's monotone chain."""
+    """Find the lower convex hull of the points (e, cost + curvature e²), by Andrew's monotone chain."""
     count = 0
     for index in range(run.candidates):
         c = sets[index]
