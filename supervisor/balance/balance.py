@@ -15,7 +15,7 @@ from .calibration import lead_modules, set_goals
 from .corridor import count_debts, set_prices
 from .plan import follow_load, plan_pack, plan_site
 from .records import FREE_PACE, Groups, Targets
-from .sharing import count_excess, share_load
+from .sharing import count_excess, share
 from .voltage import set_target_voltage
 
 _PLAN_S = 1.0  # Each pack is planned once in this time. The packs take turns, which spreads the work.
@@ -78,6 +78,6 @@ def _update(
     set_target_voltage(hardware, model, health, limits, asked, last, targets)
     count_excess(packs, model.packs, limits.packs, weights, targets.packs, step_s)
     for k in range(asked.stages):
-        share_load(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
+        share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
     for index in range(len(packs)):
         set_prices(hardware, model, limits, weights, targets, index, last.states, asked.balance_first)

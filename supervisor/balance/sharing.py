@@ -24,7 +24,7 @@ _EQUALISE_MOST_C = 0.4  # A pack whose ripple exceeds this C-rate gets no extra 
 
 
 @kernel
-def share_load(
+def share(
     packs: Records,
     pack_limits: Records,
     request: Request,
