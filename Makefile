@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test mutation clean
+.PHONY: demo test lowest mutation clean
 
 demo: $(VENV)/.base
 	$(BIN)/multipack run two-packs
@@ -15,6 +15,20 @@ test: $(VENV)/.dev
 	$(BIN)/pyright --pythonpath $(BIN)/python && wait $$!
 	@# The two workers fill the cores, so threads within them would only wait for each other.
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests with the oldest version that pyproject.toml allows of each library, and that has a wheel for
+# $(PYTHON). filterpy 1.4.5 has no wheel, and needs no compiler.
+lowest: LOWEST = $(VENV)-lowest
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile pyproject.toml --quiet --python $(LOWEST) --resolution lowest-direct \
+		--extra exact --extra hardware --extra studies --only-binary :all: --no-binary filterpy \
+		--output-file $(LOWEST)/versions.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable '.[dev]'
+	export NUMBA_CACHE_DIR=$(abspath $(LOWEST))/compiled OPENBLAS_NUM_THREADS=1 && \
+	$(LOWEST)/bin/multipack run two-packs --json --out $(LOWEST)/first-run > /dev/null && \
+	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
 
 mutation: $(VENV)/.mutation
 	$(BIN)/python -m tests.tools.mutation $(ARGS)
@@ -35,4 +49,4 @@ $(VENV)/.mutation: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.base
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-lowest build dist *.egg-info .pytest_cache .ruff_cache .hypothesis
