@@ -62,6 +62,7 @@ PACK_ESTIMATE = record_type(
     undated=np.bool_,
     guessed_v=float,
     age_s=float,
+    soc_guessed=np.bool_,  # the link's voltage has given a good guess at the SoC of its unread modules
     checks=np.int64,  # the readings of the link that it has been compared with
     rls_covariance=(float, 3),
     anchor_s=float,

@@ -41,6 +41,9 @@ from .soc import OFFSET_STD_C, soc_variance_after
 from .state import PackState, pack_states
 from .weakest import sight_ends
 
+# A pack's SoC is guessed anew from the link until this fraction of its voltage is inserted, since the link's
+# sensor is too coarse for the few cells with which a dead link is brought up.
+_ENOUGH_INSERTED = 0.3
 _STILL_OFF = 0.7  # of the error for which the link's sensor was rejected
 
 # What a controller needs of a module. Its voltage is v = emf_v - resistance_ohm i at the end of the next
@@ -142,8 +145,9 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
         sensed, allowed_a = (total.current_a != 0.0) / total.gain, total.offset_a
         total.modules_v = total.modules_ohm = total.switched_v = total.largest_v = total.all_v = 0.0
         total.smallest_v = math.inf
-        guess_v, watching = math.nan, False
-        if unknown:
+        guess_v, watching, guessed = math.nan, False, False
+        connected = _is_witness(pack, total, heard, True)
+        if unknown or (connected and not total.soc_guessed):
             guess_v = _cell_voltage_from_link(modules, pack, readings, total, link_v)
         for j in range(pack.start, pack.stop):
             module, reading, circuit, estimate = modules[j], readings[j], circuits[j], estimates[j]
@@ -156,7 +160,8 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
                 and cell.min_voltage_v < guess_v < cell.max_voltage_v
             ):
                 circuit.soc = soc_at(cell, guess_v + cell.ohm[0, 0] * total.current_a)
-            if unknown:
+                estimate.residual_v, total.started, guessed = 0.0, False, True
+            if unknown or guessed:
                 evaluate(cell, circuit)
             predict(cell, circuit, estimate, current_a, reading.state * sensed, allowed_a)
             estimate.offset_a, estimate.offset_variance = total.offset_a, total.offset_variance
@@ -176,6 +181,7 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
             total.all_v += module.cells * cell_voltage(circuit, estimate, 0.0)
             total.smallest_v = min(total.smallest_v, module.cells * circuit.ocv_v)
             total.largest_v = max(total.largest_v, module.cells * circuit.ocv_v)
+        total.soc_guessed |= guessed and heard.enabled and total.modules_v > _ENOUGH_INSERTED * total.all_v
         if watching:
             notice_exchanges(circuits[pack.start : pack.stop], estimates[pack.start : pack.stop])
         if hardware.sub_cells[index].parts:

@@ -21,8 +21,9 @@ _OLDEST_S = 2.0  # these rows never recover, so they allow for readings of twice
 _PAIRED_S, _PAIRED_PERIODS = 15.0, 1.5  # two readings are compared if they are no further apart than the sum
 _STEADY = 0.2  # of the current: how far it may have moved while the reading was on its way
 _LEAST_C = 0.02  # a smaller current may be the sensor's error
-_NOISE_V = 0.004  # of a cell's reading
-_CLEAR_V = 2.0 * _NOISE_V
+_LEAST_NOISE_V = 0.004  # a cell's reading may step by this much for no cause, however quiet it has been
+_SCATTERS = 5.0  # for white noise, this many mean steps are four standard deviations
+_SCATTER_STEPS = 100.0  # the mean is over about this many steps, which finds it to a tenth
 _RELAXED_S = 10.0  # polarisation may be gone after this time
 _WEIGHT = 2.0  # a step in several readings counts as this many in the link's one
 _SHOWN_STEPS = 50  # so many steps in a row in the right readings take back all that were not
@@ -45,9 +46,10 @@ def check_module_steps(
         for j in range(pack.start, pack.stop):
             through_a = readings.modules[j].state * current_a if steady else math.nan
             _take_step(hardware, model, health, j, through_a)
-        elsewhere = _count_missed_steps(pack, health.modules, status)
+        noise_v = _follow_noise(pack, health.modules, status)
+        elsewhere = _count_missed_steps(pack, health.modules, status, noise_v)
         if not elsewhere:
-            _weigh_current(pack, health.modules, status)
+            _weigh_current(pack, health.modules, status, noise_v)
         status.least_a = status.most_a = current_a
         status.sampled_s, status.moved_before_a = 0.0, lately_a if lately_a >= 0.0 else math.inf
 
@@ -80,7 +82,27 @@ def _take_step(hardware: Hardware, model: Model, health: Health, j: int, through
 
 
 @kernel
-def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
+def _follow_noise(pack: Record, modules: Records, status: Record) -> float:
+    """Return how far a cell's reading may step for no cause.
+
+    The noise is measured only while no module's current has stepped, so that readings in the wrong order
+    cannot be taken for it, and only on modules whose true voltage has hardly moved.
+    """
+    sum_v = count = 0.0
+    steady = True
+    for own in modules[pack.start : pack.stop]:
+        if not math.isnan(own.step_a + own.step_v):
+            steady &= abs(own.step_a) < _LEAST_C * pack.capacity_ah
+            if own.drift_v < _LEAST_NOISE_V / _SCATTERS:
+                sum_v, count = sum_v + abs(own.step_v), count + 1.0
+    if steady and count:
+        status.scatter_steps = min(status.scatter_steps + count, max(_SCATTER_STEPS, count))
+        status.step_scatter_v += (sum_v - count * status.step_scatter_v) / status.scatter_steps
+    return max(_SCATTERS * status.step_scatter_v, _LEAST_NOISE_V)
+
+
+@kernel
+def _count_missed_steps(pack: Record, modules: Records, status: Record, noise_v: float) -> bool:
     """Count the steps that show in another module's reading. Returns whether a reading has stepped while
     its module's current has not."""
     elsewhere, largest_a = False, 0.0
@@ -89,11 +111,11 @@ def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
             largest_a = abs(own.step_a)
     for own in modules[pack.start : pack.stop]:
         drop_v = own.sheet_ohm * largest_a
-        if drop_v > _CLEAR_V and abs(own.step_a) < _STEADY * largest_a:
+        if drop_v > 2.0 * noise_v and abs(own.step_a) < _STEADY * largest_a:
             elsewhere |= abs(own.step_v) > 0.5 * drop_v + own.drift_v
     for own in modules[pack.start : pack.stop]:
         drop_v = own.sheet_ohm * abs(own.step_a)
-        if drop_v > _CLEAR_V and abs(own.step_a) > 0.5 * max(own.larger_a, largest_a):
+        if drop_v > 2.0 * noise_v and abs(own.step_a) > 0.5 * max(own.larger_a, largest_a):
             if abs(own.step_v) > 0.25 * drop_v:
                 own.missed_steps, status.shown_steps = 0, status.shown_steps + 1
             elif abs(own.step_v) <= 0.25 * drop_v and elsewhere:  # neither holds for NaN
@@ -104,7 +126,7 @@ def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
 
 
 @kernel
-def _weigh_current(pack: Record, modules: Records, status: Record) -> None:
+def _weigh_current(pack: Record, modules: Records, status: Record, noise_v: float) -> None:
     """Compare the drops that the pack's current should give with those read, as means over the modules whose
     current has stepped. One module alone proves nothing, since its own sensor or switch may be at fault."""
     step_a = expected_v = read_v = drift_v = count = 0.0
@@ -116,10 +138,10 @@ def _weigh_current(pack: Record, modules: Records, status: Record) -> None:
             step_a, count = step_a + abs(own.step_a), count + 1.0
     if count < 2.0:
         return
-    if expected_v - drift_v > SCALES[1] * (abs(read_v) + count * _NOISE_V):
+    if expected_v - drift_v > SCALES[1] * (abs(read_v) + count * noise_v):
         large = step_a > count * LARGE_STEP_C * pack.capacity_ah
-        count_step(status, expected_v / (abs(read_v) + count * _NOISE_V), _WEIGHT * (1.0 + large))
-    elif abs(read_v) > drift_v + 1.5 * count * _NOISE_V:
+        count_step(status, expected_v / (abs(read_v) + count * noise_v), _WEIGHT * (1.0 + large))
+    elif abs(read_v) > drift_v + 1.5 * count * noise_v:
         count_step(status, expected_v / read_v, _WEIGHT)
 
 

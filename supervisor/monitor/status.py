@@ -132,6 +132,8 @@ PACK_STATUS = record_type(
     sampled_s=float,  # since its modules' readings were last compared,
     least_a=float,  # and the range of its current in that time
     most_a=float,
+    step_scatter_v=float,  # the mean step of a cell's reading while no module's current steps,
+    scatter_steps=float,  # and how many steps that mean is over
     moved_before_a=float,  # how far its current moved between the two comparisons before
     # For `sub_cell`.
     stage_v=float,  # the capacitor's last reading, and what the current has added since, by the reports
