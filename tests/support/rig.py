@@ -69,7 +69,7 @@ class Rig:
                 missing_v -= module_v * self.configs[pack, module]
         self.on_the_way = deque([None] * self.delay)
         self.periods, self.events, self.broken, self.statuses = 0, [], [], set()
-        self.modules = (None, None)
+        self.modules, self.cell_excess_v = (None, None), 0.0
 
     def emf_v(self):
         return np.interp(self.socs, OCV["soc"], OCV["voltage_v"]) - self.rc_v.sum(0)
@@ -127,10 +127,12 @@ class Rig:
             self.advance(self.load_a, self.period_s / parts)
         self.periods += 1
         through_a, cell_v = self.configs * self.currents_a[:, None], self.cell_v()
+        beyond_v = np.where(through_a > 2, MIN_V - cell_v, np.where(through_a < -2, cell_v - MAX_V, 0.0))
+        self.cell_excess_v = max(self.cell_excess_v, beyond_v.max())
         limits = {
             "link": self.link_v > self.max_voltage_v,
             "current": np.any((self.currents_a > DISCHARGE_A) | (self.currents_a < -CHARGE_A)),
-            "cell": np.any(((cell_v < MIN_V) & (through_a > 2)) | ((cell_v > MAX_V) & (through_a < -2))),
+            "cell": beyond_v.max() > 0,
             "soc": np.any((self.socs < 0) | (self.socs > 1)),
         }
         self.broken += [(self.periods, name) for name, broken in limits.items() if broken]
@@ -142,8 +144,8 @@ class Rig:
         return np.array([self.step(self.packs * load_a, setpoint) for load_a in loads_a])
 
 
-def draw(seed):
-    """A healthy rig, with each trait drawn at random."""
+def draw(seed, **given):
+    """A healthy rig, with each trait that is not given drawn at random."""
     random = np.random.default_rng(seed)
     traits = {
         "packs": (1, 2, 2, 3, 6),
@@ -164,7 +166,7 @@ def draw(seed):
     drawn = {name: values[random.integers(len(values))] for name, values in traits.items()}
     if drawn["groups"] == COARSE or drawn["start"] == "dead":  # one module's step would be a surge
         drawn["capacitance_f"] = 0.002
-    return Rig(**drawn, capacity_ah=max(100.0, 40 * drawn["period_s"]), seed=seed)
+    return Rig(**drawn | given, seed=seed)
 
 
 def duty(rig):
