@@ -73,6 +73,7 @@ PACK_ESTIMATE = record_type(
     undated=np.bool_,
     guessed_v=float,
     age_s=float,
+    soc_guessed=np.bool_,  # the link's voltage has given a good guess at the SoC of its unread modules
     checks=np.int64,  # the number of link readings with which the pack has been compared
     # The RLS for R, and its anchor: the anchor's age, its current and its voltage drop.
     rls_covariance=(float, 3),
