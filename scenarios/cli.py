@@ -1,4 +1,8 @@
-"""The `multipack` command. Exit status 2 is bad input, told in one line."""
+"""The entry point of the `multipack` command. It registers the commands and turns errors into messages.
+
+An error is printed as one line. The exit status is 2 for bad input, 1 for any other failure and 130 after
+Ctrl-C.
+"""
 
 import atexit
 import gc
@@ -13,10 +17,10 @@ from ..models.errors import InputError, MultipackError
 from . import commands
 from .commands._common import INTERRUPTED
 
-_UsageError: Any = typer.BadParameter.__base__  # typer does not export it
-_FIRST = ("run", "compare", "examples")  # in the help
+_UsageError: Any = typer.BadParameter.__base__  # typer does not export this exception class
+_FIRST = ("run", "compare", "examples")  # the help lists these commands first
 
-# Plain help, because rich's tables cut long flags short in a narrow terminal.
+# The help is plain text, because rich's tables cut long flags short in a narrow terminal.
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
@@ -29,13 +33,18 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _top(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+        bool, typer.Option("--version", callback=_show_version, help="Print the version and exit.")
     ] = False,
 ) -> None:
-    """Supervisory control of parallel battery packs whose modules can be inserted or bypassed."""
+    """Simulate and control parallel battery packs whose modules can be inserted or bypassed.
+
+    To begin, try `multipack run two-packs`. `multipack examples` lists the other built-in scenarios, and
+    `multipack COMMAND --help` explains a command.
+    """
 
 
 def _register() -> None:
+    """Add a command for each module of `commands` whose name does not begin with an underscore."""
     found = [
         module.name for module in pkgutil.iter_modules(commands.__path__) if not module.name.startswith("_")
     ]
@@ -48,7 +57,7 @@ _register()
 
 
 def main() -> None:
-    atexit.register(gc.freeze)  # or Python would spend a second on collecting numba's objects as it exits
+    atexit.register(gc.freeze)  # Without this, Python spends a second collecting numba's objects as it exits.
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name="multipack", standalone_mode=False)
     except MultipackError as error:

@@ -1,4 +1,4 @@
-"""What a run leaves: its summary, its series and its events, and the files that they are saved as."""
+"""The result of a run, and the three files that it is saved as."""
 
 import csv
 import json
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import plotly.graph_objects as go
 
-_ROWS_AT_ONCE = 500  # in writing, so that a long series is never copied whole
+_ROWS_AT_ONCE = 500  # the rows that are written at once, so that a long series is never copied whole
 SUMMARY_FORMAT = 1
 
 
 class Recorded(Protocol):
-    """The part of a `System` that outlasts its run."""
+    """The parts of a `System` that a `Result` keeps after the run."""
 
     series: Series
     snapshots: Snapshots
@@ -32,11 +32,26 @@ class Recorded(Protocol):
 
 
 class Result:
-    """`summary` has the figures of `summary.json`, and `events` the faults that came and went."""
+    """The result of one run, as `run` returns it. A notebook shows it as its main figures and its verdict.
+
+    docs/reference/results.md explains every key and column.
+
+    Attributes:
+        summary: The figures of `summary.json`, such as `end_reason` and `limit_violations`.
+        events: The faults that began and ended during the run, in the order of time.
+    """
 
     def __init__(
         self, summary: dict[str, Any], system: Recorded, charts: list[Chart], context: Context | None = None
     ) -> None:
+        """Collect a finished run. Users get a result from `run`, and do not make one themselves.
+
+        Args:
+            summary: The figures of `summary.json`.
+            system: The holder of the run's time series, module snapshots and events.
+            charts: Further plots for the report.
+            context: What the report needs beyond those, such as the limits to draw.
+        """
         self.summary, self.events = summary, tuple(system.events)
         self._data = RunData(
             summary, self.events, system.series, system.snapshots, charts, context or Context()
@@ -44,7 +59,10 @@ class Result:
 
     @cached_property
     def timeseries(self) -> "pd.DataFrame":
-        """The link, the load, and each pack's current and target, as they were at the end of a period."""
+        """The rows of `timeseries.csv`: the link's voltage, the load, and each pack's current and target.
+
+        Each row has the values at the end of a period. A long run keeps only every so many periods.
+        """
         import pandas as pd
 
         names, rows = self._for_users()
@@ -52,7 +70,10 @@ class Result:
 
     @cached_property
     def modules(self) -> "pd.DataFrame":
-        """Truth and estimates, a row for each module at each of up to 1200 times."""
+        """The modules' true values and estimates, with a row for each module at each of up to 1200 times.
+
+        The columns `time_s`, `pack` and `module` identify a row.
+        """
         import pandas as pd
 
         places, (times_s, values) = self._data.snapshots.places, self._data.snapshots.arrays()
@@ -61,13 +82,22 @@ class Result:
         return frame.assign(**{name: array.ravel() for name, array in values.items()})
 
     def plot(self) -> "go.Figure":
-        """The report's plots on one time axis, as a plotly figure."""
+        """Return the report's plots as one plotly figure, on a common time axis."""
         from .report import overview
 
         return overview(self._data)
 
     def save(self, folder: str | Path) -> None:
-        """Write the three files. Earlier ones are replaced only once all the new ones are complete."""
+        """Write `summary.json`, `timeseries.csv` and `report.html`.
+
+        Earlier files are replaced only when all three new files are complete.
+
+        Args:
+            folder: The folder to write to. It is created if necessary.
+
+        Raises:
+            InputError: The folder or a file cannot be written.
+        """
         from .report import report_html
 
         files = {
@@ -87,7 +117,7 @@ class Result:
         return f"<Result of {summary['scenario']}: {summary['end_reason']} at {summary['duration_s']:g} s>"
 
     def _for_users(self, rows: slice = slice(None)) -> tuple[list[str], Floats]:
-        """The series, without the columns that only the report draws."""
+        """Return the names and the rows of the series, without the columns that only the report uses."""
         kept = [n for n, name in enumerate(self._data.series.columns) if name not in REPORT_COLUMNS]
         return [self._data.series.columns[n] for n in kept], self._data.series.arrays()[0][rows, kept]
 

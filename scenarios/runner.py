@@ -1,4 +1,7 @@
-"""The closed loop: a system and its load, as one program that runs many periods in compiled code."""
+"""Run a scenario: join a system (a battery with its controller) and its load into a closed loop.
+
+One period of the loop is recorded as a `Program`, which then runs many periods at a time in compiled code.
+"""
 
 import contextlib
 import math
@@ -33,12 +36,12 @@ if TYPE_CHECKING:
 
 Progress = Callable[[float, float], None]
 
-# Parallel packs state what their present configs carry, and switch to meet a load that rises. So a load that
-# is to stop at its limit does so only once that limit has not risen for this many periods.
-_PATIENCE = 4
-# With any other end reason, the load stopped because it could not be carried.
+# Parallel packs state the limits of their present configs, and switch to meet a rising load. So a load with
+# `at_limit = "stop"` stops only after the limit has not risen for this many periods.
+_STOP_DELAY_PERIODS = 4
+# With any other end reason, the load stopped because the battery could not carry it.
 _NOT_STOPPED = ("load finished", "interrupted", "charged", "charge stopped", "cycle timed out")
-_BATCH, _BATCH_S = 1000, 0.02  # the most periods, and the longest time, between two reports of progress
+_BATCH, _BATCH_S = 1000, 0.02  # the most periods, and the longest time, between two progress reports
 
 
 def run(
@@ -48,22 +51,34 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Run a scenario, a scenario file or an example to its end. Ctrl-C ends it early, and keeps the results.
+    """Simulate a scenario to its end. Ctrl-C ends the run early, and the result so far is returned.
 
-    `controller` is a built-in one's name, or your own: a class, or "FILE.py:Mine". `Mine(site)` must give an
-    object whose `step(measurement, setpoint)` returns a `Decision`, or one config for each pack.
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a built-in example.
+        controller: The name of a built-in controller ("mpc", "threshold", "fixed", or "soc-only" in a life
+            study), or your own as a class or as "FILE.py:Mine". `Mine(site)` must return an object whose
+            `step(measurement, setpoint)` returns a `Decision`, or a list with one config for each pack.
+        overrides: Values that replace the file's, as for `Scenario.open`. They cannot be given together with
+            a `Scenario` object.
+        progress: A function that is called now and then with the simulated seconds done and the total.
 
-    `overrides` are as for `Scenario.open`. `progress` is told the seconds done, and the seconds in all.
+    Returns:
+        The run's summary, events and time series. No file is written until you call its `save`.
+
+    Raises:
+        InputError: The scenario, its load or the controller is not valid.
     """
     if not isinstance(scenario, Scenario):
         scenario = Scenario.open(scenario, overrides)
     elif overrides:
-        raise InputError("overrides apply to a file or an example; give them to Scenario.open")
+        raise InputError(
+            "overrides apply only to a file or an example, and not to a Scenario; give them to Scenario.open"
+        )
     return prepare(scenario, controller).run(progress)
 
 
 def prepare(scenario: Scenario, controller: ControllerChoice) -> "ClosedLoop | Life":
-    """The switched simulation, or the duty-averaged one for a scenario with `[lifetime]`."""
+    """Set up a run: a life study if the scenario has `[lifetime]`, and otherwise the switched simulation."""
     if scenario.lifetime is None:
         return ClosedLoop(scenario, controller)
     from .lifetime.life import Life
@@ -73,7 +88,8 @@ def prepare(scenario: Scenario, controller: ControllerChoice) -> "ClosedLoop | L
 
 @contextlib.contextmanager
 def _deferred_interrupts(seen: list[int]) -> Iterator[None]:
-    """Note Ctrl-C in `seen`, so that each period is recorded whole. A second one is raised at once."""
+    """Note the first Ctrl-C in `seen`, so that no period is half recorded. A second Ctrl-C is raised at
+    once."""
 
     def note(number: int, frame: object) -> None:
         if seen:
@@ -101,6 +117,8 @@ def load_of(scenario: Scenario) -> Load:
 
 
 class ClosedLoop:
+    """The switched simulation, which runs a system under its load one control period after another."""
+
     def __init__(self, scenario: Scenario, controller: ControllerChoice = "mpc") -> None:
         controller = resolve(controller, scenario)
         self.scenario = scenario
@@ -125,7 +143,7 @@ class ClosedLoop:
         self._trader = Trader(self.load, Layout(scenario), self.system.estimated_soc)
         self.end_reason = "interrupted"
         self._demand = Demand(
-            scenario, self.load, self._count, _PATIENCE * isinstance(self.system, ParallelSystem)
+            scenario, self.load, self._count, _STOP_DELAY_PERIODS * isinstance(self.system, ParallelSystem)
         )
         self._demand.progress["sign"] = self._cycle.sign if self._cycle else 1.0
         self._began = self._ended = 0.0
@@ -138,7 +156,7 @@ class ClosedLoop:
         with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
             interrupts: list[int] = []
             for batch, time_s in enumerate(self.periods(_BATCH)):
-                if batch == 0:  # until here there was nothing to keep, and compiling is slow
+                if batch == 0:  # before this there is nothing to keep, so Ctrl-C may interrupt the compiling
                     stack.enter_context(_deferred_interrupts(interrupts))
                 if interrupts:
                     break
@@ -147,7 +165,8 @@ class ClosedLoop:
         return self.result()
 
     def periods(self, batch: int = 1) -> Iterator[float]:
-        """Run to the end, and yield the time after the first period and then after at most `batch` more."""
+        """Run to the end. Yield the time after the first period, and then after every `batch` periods at
+        most."""
         demand, most = self._demand, 1
         while demand.periods < self._count:
             try:
@@ -157,8 +176,9 @@ class ClosedLoop:
                 return
             finally:
                 self._ended = time.perf_counter()
-                self._began = self._began or self._ended  # the first period compiles
-            # A batch of slow periods is cut short, so that progress and Ctrl-C stay prompt.
+                # timing starts after the first period, which compiles
+                self._began = self._began or self._ended
+            # A batch of slow periods is made shorter, so that progress and Ctrl-C stay prompt.
             mean_s = (self._ended - self._began) / max(demand.periods - 1, 1)
             most = min(batch, 2 * most, max(int(_BATCH_S / max(mean_s, 1e-9)), 1))
             yield demand.periods * self._period_s
@@ -215,15 +235,18 @@ class ClosedLoop:
             ],
         }
         limits = limits_of(as_built(self.scenario))
-        if self._is_fixed:  # its cells are scaled, so their voltages would mislead
+        if self._is_fixed:  # the fixed pack's cells are rescaled, so their voltages would mislead
             del limits["cell_v"]
         cautions = self.system.cautions() if isinstance(self.system, ParallelSystem) else ()
         context = Context(self._demand.series, self.load.is_power, grid, limits, self.load.notes, cautions)
         return Result(summary, self.system, charts, context)
 
     def _unserved(self, curtailed_wh: float) -> dict[str, float | None]:
-        """The discharge that was curtailed or above the inverter's rating, and what a load that stopped would
-        still have asked for. A whole cycle asks for more than there is, so it has none."""
+        """Return the summary's entries for the energy that was not served.
+
+        That is the discharge that was curtailed or was above the inverter's rating, plus what a stopped load
+        would still have asked for. It is None for a whole cycle, which always asks for more than there is.
+        """
         until_s, rest_wh = self._demand.periods * self._period_s, 0.0
         if self.end_reason not in _NOT_STOPPED:
             until_s = self._duration_s

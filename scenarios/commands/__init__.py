@@ -1,4 +1,6 @@
-"""The command line's commands: each module here holds the function of its own name.
+"""The commands of `multipack`. The module `run.py` defines the function `run`, and so on.
 
-They import their machinery when they run, so that `multipack --help` is quick.
+A command's docstring is its `--help` text, and the first line of the docstring appears in the list of
+commands. Modules whose names begin with an underscore hold supporting code. A command imports heavy libraries
+only when it runs, so that `multipack --help` is quick.
 """

@@ -1,7 +1,8 @@
-"""On a first run, share the compiling of a program's stages among several processes.
+"""Speed up a first run by compiling a program's loop stages in several processes.
 
-Each goes through the same list, and takes the stages that no other has taken. The machine code arrives
-through the cache on disk. Whatever does not, the program compiles when it runs.
+Every process goes through the same list of stages, and claims a stage by creating a folder for it. The
+machine code reaches the main process through numba's cache on disk. If a stage is missing from the cache, the
+program compiles it when it runs.
 """
 
 import contextlib
@@ -17,7 +18,8 @@ from typing import Any
 from ...models.compiled.kernel import is_cached, quick_compiling
 from ...models.compiled.stage import Program
 
-_MOST_PROCESSES = 4  # the longest stage takes about a quarter of the time of all
+# The slowest stage takes about a quarter of the total time, so more processes would not finish sooner.
+_MOST_PROCESSES = 4
 _JOBS = "jobs.pickle"
 
 
@@ -45,6 +47,7 @@ def compile_on_all_cores(program: Program) -> None:
 
 
 def _compile_untaken(folder: Path, jobs: list[tuple[str, str, tuple[Any, ...]]]) -> None:
+    """Compile each stage that no other process has claimed."""
     with quick_compiling():
         for number, (module, name, signature) in enumerate(jobs):
             try:
@@ -57,4 +60,4 @@ def _compile_untaken(folder: Path, jobs: list[tuple[str, str, tuple[Any, ...]]])
 if __name__ == "__main__":
     shared = Path(sys.argv[1])
     _compile_untaken(shared, pickle.loads((shared / _JOBS).read_bytes()))
-    os._exit(0)  # freeing the compiler's objects would take seconds
+    os._exit(0)  # a normal exit would spend seconds on freeing the compiler's objects

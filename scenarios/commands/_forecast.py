@@ -1,4 +1,4 @@
-"""Telling a user early that a run will be long, and which period would shorten it."""
+"""Warn a user early that a run will take long, and suggest a control period that would shorten it."""
 
 import time
 from typing import TYPE_CHECKING
@@ -8,12 +8,16 @@ from ._common import console
 if TYPE_CHECKING:
     from ..runner import Progress
 
-_LONG_S, _SAMPLE_S = 60.0, 3.0  # a long run, and the time over which its speed is measured
-_PERIODS_S = (0.1, 1.0, 10.0)
+# A run with more than _LONG_S left counts as long. Its speed is measured over _SAMPLE_S.
+_LONG_S, _SAMPLE_S = 60.0, 3.0
+_PERIODS_S = (0.1, 1.0, 10.0)  # the longer periods that may be suggested
 
 
 def with_forecast(progress: "Progress", period_s: float) -> "Progress":
-    """The first report of progress comes after the compiling, so the speed is measured from there."""
+    """Wrap a progress callback so that it prints the forecast once.
+
+    The speed is measured from the first call, because compiling has finished by then.
+    """
     first: tuple[float, float] | None = None
     told = False
 
@@ -31,6 +35,7 @@ def with_forecast(progress: "Progress", period_s: float) -> "Progress":
 
 
 def forecast(left_s: float, period_s: float) -> str | None:
+    """Return the warning for a run that has `left_s` to go, or None if the run is not long."""
     if left_s <= _LONG_S:
         return None
     sentence = f"This run may take another {left_s / 60:,.0f} min."

@@ -1,4 +1,4 @@
-"""What `serve` shows on standard error: events as lines, and under them on a terminal a live view."""
+"""What `serve` shows on standard error: a line for each event and, on a terminal, a live view below."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -18,9 +18,11 @@ _FAILED = "X"
 def live_view(
     notes: list[str], printed: list[str], remarks: Callable[[], dict[str, str]], shadow: bool
 ) -> Iterator[Callable[[Snapshot], None]]:
-    """Gives a listener. It prints each of the `notes` once, unless that is `printed` already.
+    """Give a listener for the service, which prints each snapshot's events and redraws the live view.
 
-    The view is plain text, since a table takes a good part of a period to draw.
+    The listener prints each new entry of `notes` once, unless the entry is in `printed`. `remarks` returns
+    what is wrong with each pack, by name. The view is plain text, because drawing a table would take a good
+    part of a period.
     """
     errors = console(stderr=True)
     told: dict[str, str] = {}
@@ -28,11 +30,11 @@ def live_view(
 
     def show(snapshot: Snapshot) -> None:
         nonlocal noted
-        amiss, fresh = remarks(), notes[noted:]
+        pack_remarks, fresh = remarks(), notes[noted:]
         noted += len(fresh)
         fresh = [note for note in fresh if note not in printed]
         now = {
-            f"pack {p.estimates.name}": f"{p.status} {amiss.get(p.estimates.name, '')}"
+            f"pack {p.estimates.name}": f"{p.status} {pack_remarks.get(p.estimates.name, '')}"
             for p in snapshot.packs
         }
         now["status"] = snapshot.status
@@ -52,7 +54,7 @@ def live_view(
 def view(snapshot: Snapshot, shadow: bool) -> str:
     decision, (out_a, in_a) = snapshot.decision, snapshot.limits_a
     width = max(len(pack.estimates.name) for pack in snapshot.packs)
-    mode = " (shadow: nothing is sent)" if shadow else ""
+    mode = " (shadow mode: nothing is sent)" if shadow else ""
     targets = zip(snapshot.packs, decision.target_currents_a, strict=True)
     return "\n".join(
         [
@@ -66,6 +68,7 @@ def view(snapshot: Snapshot, shadow: bool) -> str:
 
 
 def _line(pack: PackView, target_a: float, width: int, failed: set[int]) -> str:
+    """Return a pack's line of the live view, which ends with a mark for each module."""
     known, head = pack.estimates, f"{pack.estimates.name:<{width}} {pack.status:<6}"
     if pack.reading is None or pack.status == "silent":
         return head

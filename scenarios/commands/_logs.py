@@ -1,4 +1,4 @@
-"""A cell's log from a user's file, for `identify` and `estimate`."""
+"""Read a cell's log from a user's file, for `identify` and `estimate`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,12 +14,13 @@ if TYPE_CHECKING:
 def read_log(
     path: Path, options: TableOptions, temperature_c: float | None = None
 ) -> tuple["pd.DataFrame", list[str]]:
-    """A cell's log and the reader's notes on it. `temperature_c` takes the place of any column."""
+    """Return the log and the table reader's notes on it. `temperature_c` overrides any temperature column."""
     table = read_table(path, options)
     notes = list(table.notes)
     if temperature_c is not None and "temperature_c" in table.origins:
         notes.append(
-            f"the temperature is {temperature_c:g} degC as told, not {table.origins['temperature_c'].title!r}"
+            f"the temperature is {temperature_c:g} degC, as given with --temperature-c, and the column "
+            f"{table.origins['temperature_c'].title!r} is ignored"
         )
     for quantity, column in (("current", "current_a"), ("voltage", "voltage_v")):
         if column not in table.frame:

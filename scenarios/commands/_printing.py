@@ -1,4 +1,4 @@
-"""Results in the terminal. Commands import this when they run, since it loads the compiler."""
+"""Print results in the terminal. This module loads numba, so commands import it only when they run."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ _STYLES = {"good": "bold green", "attention": "bold yellow", "unsafe": "bold red
 
 
 def print_result(title: str, result: Result, folder: Path) -> None:
-    """Its main figures, its notes, its verdict, and where its report is."""
+    """Print a run's main figures, its notes, its verdict and the path of its report."""
     print_table([title], [[label, *cells] for _, label, cells in headline_rows([result.summary])])
     verdict = verdict_on(result._data)
     print_notes(note for note in result.summary["notes"] if note not in verdict.findings)
@@ -24,7 +24,7 @@ def print_result(title: str, result: Result, folder: Path) -> None:
 
 
 def print_table(titles: Iterable[str], rows: Iterable[Sequence[str]]) -> None:
-    """Each row has its label first, and then a figure under each title. A label alone is a heading."""
+    """Print rows that each have a label and then a figure for each title. A lone label is a heading."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(no_wrap=True)
     for title in titles:

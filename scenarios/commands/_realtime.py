@@ -1,4 +1,4 @@
-"""What `emulate` and `serve` share."""
+"""The options and the signal handling that `emulate` and `serve` have in common."""
 
 import contextlib
 import logging
@@ -12,22 +12,30 @@ import typer
 from ...models.errors import InputError
 
 Duration = Annotated[
-    float | None, typer.Option("--duration-s", metavar="N", help="Stop after this many seconds.")
+    float | None,
+    typer.Option(
+        "--duration-s", metavar="N", help="Stop after this many seconds. By default, run until interrupted."
+    ),
 ]
 KeepAwake = Annotated[
-    bool, typer.Option(help="Spin at idle priority, since a core that sleeps may wake too late.")
+    bool,
+    typer.Option(
+        help="Keep a processor core busy at idle priority, because "
+        "a sleeping core may wake too late for the next period."
+    ),
 ]
 
 
 def seconds(duration_s: float | None) -> float:
+    """Check --duration-s and return it. Without the option, the duration is infinite."""
     if duration_s is not None and not duration_s > 0:
-        raise InputError(f"--duration-s: must be above 0, got {duration_s:g}")
+        raise InputError(f"--duration-s: the duration must be above 0, got {duration_s:g}")
     return duration_s or math.inf
 
 
 @contextlib.contextmanager
 def stopped_by_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """SIGTERM, Ctrl-C and a closed terminal (unless under nohup) all ask for a clean stop."""
+    """Call `stop` on SIGTERM, on Ctrl-C, and when the terminal is closed (except under nohup)."""
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)]
     heeded = [
         signal.SIGTERM,
@@ -48,6 +56,6 @@ def awake(wanted: bool, period_s: float) -> contextlib.AbstractContextManager[No
 
 
 def quiet_libraries() -> None:
-    """They log from inside the loop, of things that are counted and told in the summary."""
+    """Silence python-can and pymodbus. They log from inside the loop, and the summary counts those events."""
     for name in ("can", "pymodbus"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

@@ -1,6 +1,7 @@
-"""A recording as a `Result`, so that it gets the same report as a simulated run.
+"""Turn a recording of `serve` into a `Result`, so that it gets the same report as a simulated run.
 
-Readings, targets, limits and events are the recorded ones. The estimates are found again by replaying it.
+The readings, targets, limits and events come straight from the recording. The estimates are computed again by
+replaying it. A recording is one file, or a folder of files that are called parts.
 """
 
 import math
@@ -18,14 +19,16 @@ from ..result import SUMMARY_FORMAT, Result
 from ..results.run_data import Context, limits_of
 from ..results.series import WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 
-_MOST_EVENTS = 10_000
-_STEP_BYTES = 20  # less than any step takes on the disk, so that the series is given room enough
-_GAP_PERIODS = 50  # a longer pause between steps is drawn as a gap, and counts for no energy
+_MOST_EVENTS = 10_000  # later events are counted, but not kept
+# Every step takes more than this on disk, so the file's size gives an upper bound on the number of steps.
+_STEP_BYTES = 20
+_GAP_PERIODS = 50  # A longer pause between two steps is drawn as a gap, and no energy is counted for it.
 _ESTIMATES = ("state", "soc", "soh", "temperature_c")
 
 
 def result_of(recording: Path, progress: Progress | None = None) -> Result:
-    """A file that is damaged is used up to the damage, with a note. So is the rest of a folder."""
+    """Read a recording. A damaged file is used up to the damage, with a note, and later parts are still
+    read."""
     tally: _Tally | None = None
     notes: list[str] = []
     torn: list[str] = []
@@ -36,7 +39,7 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
                 if tally is None or not tally.suits(playback):
                     if tally:
                         notes.append(
-                            f"The packs changed at {path.name}, and the parts before it are left out."
+                            f"The site's packs changed at {path.name}, so the parts before it are left out."
                         )
                     tally = _Tally(playback, int(total) // _STEP_BYTES)
                 tally.add(playback)
@@ -46,11 +49,13 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
             notes.append(str(error))
             damage.append(str(error))
     if tally is None or not tally.steps:
-        raise InputError(notes[0] if notes else f"{recording}: holds no step; record for longer")
+        raise InputError(
+            notes[0] if notes else f"{recording}: the recording holds no step; record for longer"
+        )
     if torn:
         more = f" and {len(torn) - 1} more" * (len(torn) > 1)
         notes.append(
-            f"Cut short, or still being written, and read up to the last whole line: {torn[0]}{more}."
+            f"Cut short or still being written, and so read only up to the last whole line: {torn[0]}{more}."
         )
     summary = {"format": SUMMARY_FORMAT, "scenario": recording.resolve().name, **tally.summary()}
     context = Context(limits=tally.limits, cautions=tuple(damage))
@@ -58,6 +63,8 @@ def result_of(recording: Path, progress: Progress | None = None) -> Result:
 
 
 class _Tally:
+    """Adds up the steps of a recording into a time series, module snapshots and a summary."""
+
     def __init__(self, first: Playback, most_steps: int) -> None:
         site = first.supervisor.site
         self._slices = first.supervisor._loop.monitor.layout.slices
@@ -75,10 +82,11 @@ class _Tally:
         self._unsnapped, self._soc_spread = 0, math.nan
 
     def suits(self, playback: Playback) -> bool:
+        """Return whether a part has the same packs and modules as the parts before it."""
         return module_places(playback.supervisor.site) == self._places
 
     def add(self, playback: Playback) -> None:
-        """The part begins where its wall clock says, but never before the end of the last."""
+        """Add a part. It starts at its own wall-clock time, but never before the end of the previous part."""
         period_s, last_s = playback.supervisor.site.control.period_s, math.nan
         pause_s = _unix_s(playback) - self._start_unix_s - self._time_s
         for step in playback:
@@ -89,7 +97,9 @@ class _Tally:
                     self._leave_gap(step_s - period_s)
                     step_s = period_s
                 self._take(playback, step, step_s if self.steps else 0.0)
-            if step.differing:  # the packs did not follow this supervisor, so from here it follows them
+            # The replay decided differently from the recording, so the packs did not follow this supervisor.
+            # From here on it runs in shadow mode, in which it takes the module states from the readings.
+            if step.differing:
                 self._mismatches += 1
                 playback.supervisor._loop.monitor.health.site["shadow"] = True
             if self._unsnapped >= self.snapshots.every:
@@ -104,13 +114,15 @@ class _Tally:
                 f"Time counts from {datetime.fromtimestamp(self._start_unix_s, UTC):%Y-%m-%d %H:%M:%S} UTC."
             )
         if self._time_s > 1.001 * self._covered_s:
-            notes.append(f"The recording has gaps, and covers {self._covered_s:,.0f} s of this time.")
+            notes.append(
+                f"The recording has gaps, so it covers only {self._covered_s:,.0f} s of the duration."
+            )
         if self._shadow:
-            notes.append("This was a shadow: its targets and limits were not sent.")
+            notes.append("The supervisor ran in shadow mode, so its targets and limits were not sent.")
         if self._mismatches:
             notes.append(
-                f"This release decides differently in {self._mismatches:,} of {self.steps:,} steps, "
-                "so the estimates may differ from those of the time."
+                f"This release decides differently in {self._mismatches:,} of {self.steps:,} steps, so the "
+                "estimates may differ from those made while recording."
             )
         switches = self._switches / len(self._places) / self._covered_s if self._covered_s else None
         return {
@@ -131,6 +143,7 @@ class _Tally:
         }
 
     def _take(self, playback: Playback, step: Step, step_s: float) -> None:
+        """Add one recorded step, which lasted `step_s`, to the series and the totals."""
         measurement, decision, row = step.measurement, step.decision, self.series.row
         currents_a = [math.nan if pack is None else float(pack.current_a) for pack in measurement.packs]
         heard_a = [current_a for current_a in currents_a if math.isfinite(current_a)]
@@ -176,7 +189,7 @@ class _Tally:
 
 
 def _unix_s(playback: Playback) -> float:
-    """NaN for a recording of the first release, which has no wall clock."""
+    """Return the Unix time at which a part began, or NaN if its header has none, as in the first release."""
     unix_s = playback.header.get("unix_s")
     return unix_s if isinstance(unix_s, int | float) and 0 <= unix_s < 1e11 else math.nan
 

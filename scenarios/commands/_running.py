@@ -1,4 +1,4 @@
-"""Running a prepared scenario from the command line."""
+"""Run a prepared scenario from the command line."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 
 def run_to_the_end(loop: "ClosedLoop | Life", progress: Progress) -> Result:
-    """A switched simulation is first compiled on all cores, and says early if it will be long."""
+    """Run to the end. Except for a life study, first compile on all cores, and warn if the run will be
+    long."""
     if isinstance(loop, ClosedLoop):
         compile_on_all_cores(loop.program)
         progress = with_forecast(progress, loop.scenario.control.period_s)

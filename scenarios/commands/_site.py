@@ -1,4 +1,4 @@
-"""The SITE argument."""
+"""The SITE argument, for commands that need a site but no load."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,12 +11,13 @@ if TYPE_CHECKING:
     from ...models.site.site import Site
 
 SiteArgument = Annotated[
-    str, typer.Argument(metavar="SITE", help="A site or scenario file, or an example's name.")
+    str,
+    typer.Argument(metavar="SITE", help="A site or scenario file (TOML), or the name of a built-in example."),
 ]
 
 
 def open_site(name: str, settings: list[str] | None) -> tuple["Site", dict[str, Any]]:
-    """The site, and all the tables of its file."""
+    """Return the site, and all the tables of its file with the --set options applied."""
     from ...models.site.site import Site
 
     tables, folder = read_file_or_example(name)

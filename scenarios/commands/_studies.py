@@ -1,4 +1,4 @@
-"""What `sweep` and `tune` share."""
+"""The options and messages that `sweep` and `tune` have in common."""
 
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -7,16 +7,30 @@ import typer
 
 from ._common import INTERRUPTED, console
 
-FirstSeed = Annotated[int, typer.Option("--seed", help="The first plant seed, and the seed of all draws.")]
+FirstSeed = Annotated[
+    int,
+    typer.Option(
+        "--seed", help="The seed of the first simulated plant, and of the study's own random draws."
+    ),
+]
 Workers = Annotated[
-    int | None, typer.Option("--workers", metavar="N", help="Local processes. By default, one for each core.")
+    int | None,
+    typer.Option(
+        "--workers", metavar="N", help="Run in this many local processes. The default is one for each core."
+    ),
 ]
 Scheduler = Annotated[
     str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Run on the cluster of this Dask scheduler."),
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on a Dask cluster instead, whose scheduler has this address.",
+    ),
 ]
 
 
 def leave_interrupted(folder: Path) -> NoReturn:
-    console(stderr=True).print(f"Interrupted. To go on, run it again with --out {folder}", soft_wrap=True)
+    console(stderr=True).print(
+        f"Interrupted. To continue, run the same command again with --out {folder}", soft_wrap=True
+    )
     raise typer.Exit(INTERRUPTED)

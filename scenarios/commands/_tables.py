@@ -1,4 +1,4 @@
-"""The reader's flags, for any command that reads tables."""
+"""The options of the table reader, which are added to every command that reads a table."""
 
 import functools
 from collections.abc import Callable
@@ -13,22 +13,64 @@ from ..tables import TableOptions
 
 # For each key of TableOptions: the flag, its type, its placeholder and its help.
 _FLAGS: dict[str, tuple[str, Any, str | None, str]] = {
-    "columns": ("--column", list[str], "QUANTITY=TITLE", "A quantity's column: a title, a number, or none."),
-    "units": ("--unit", list[str], "QUANTITY=UNIT", "A column's unit, such as current=mA or time=min."),
-    "sign": ("--sign", str, "SIGN", "The file's convention: discharge-positive or charge-positive."),
-    "separator": ("--separator", str, "CHARACTER", "What stands between cells: a character, tab or space."),
+    "columns": (
+        "--column",
+        list[str],
+        "QUANTITY=TITLE",
+        "Name the column that holds a quantity, such as current=Amps. Give a title, a column number from "
+        "1, or none to ignore the quantity. Repeat the option for more quantities.",
+    ),
+    "units": (
+        "--unit",
+        list[str],
+        "QUANTITY=UNIT",
+        "Give the unit of a quantity, such as current=mA or time=min. Repeat the option for more quantities.",
+    ),
+    "sign": (
+        "--sign",
+        str,
+        "SIGN",
+        "Say which direction is positive in the file: discharge-positive or charge-positive.",
+    ),
+    "separator": (
+        "--separator",
+        str,
+        "CHARACTER",
+        "The separator between columns: one character, or the word tab or space.",
+    ),
     "decimal": ("--decimal", str, "MARK", "The decimal mark: '.' or ','."),
-    "encoding": ("--encoding", str, "NAME", "The text's encoding, such as cp1252."),
-    "header_line": ("--header-line", int, "NUMBER", "The line of the titles, from 1; 0 if there are none."),
-    "sheet": ("--sheet", str, "NAME", "The sheet of a workbook."),
-    "date_order": ("--date-order", str, "ORDER", "How to read 01/02/03: dmy, mdy or ymd."),
-    "energy": ("--energy", str, "KIND", "A meter's rows: counter, interval-start or interval-end."),
-    "skip_bad_rows": ("--skip-bad-rows", bool, None, "Treat unreadable cells as empty, and go on."),
+    "encoding": ("--encoding", str, "NAME", "The encoding of a text file, such as cp1252."),
+    "header_line": (
+        "--header-line",
+        int,
+        "NUMBER",
+        "The number of the line that holds the column titles, counted from 1. Give 0 if there are no titles.",
+    ),
+    "sheet": ("--sheet", str, "NAME", "The sheet to read from an xlsx workbook."),
+    "date_order": (
+        "--date-order",
+        str,
+        "ORDER",
+        "The order of day, month and year in a date such as 01/02/03: dmy, mdy or ymd.",
+    ),
+    "energy": (
+        "--energy",
+        str,
+        "KIND",
+        "How to read a meter's energy: counter for a running total, or interval-start or interval-end for "
+        "the energy of the interval that starts or ends at each row's time.",
+    ),
+    "skip_bad_rows": (
+        "--skip-bad-rows",
+        bool,
+        None,
+        "Treat unreadable values as empty, instead of stopping at them.",
+    ),
 }
 
 
 def table_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a typer command the reader's flags. It receives them in its parameter `options: TableOptions`."""
+    """Add the reader's options to a typer command, which receives them as `options: TableOptions`."""
     own = signature(command, eval_str=True)
     parameters = [parameter for name, parameter in own.parameters.items() if name != "options"]
     for key, (flag, kind, metavar, text) in _FLAGS.items():
@@ -52,5 +94,5 @@ def _pairs(key: str, items: list[str]) -> dict[str, str]:
     flag, _, metavar, _ = _FLAGS[key]
     for item in items:
         if "=" not in item:
-            raise InputError(f"{flag} {item}: write it as {metavar}")
+            raise InputError(f"{flag} {item}: the = is missing; write it as {metavar}")
     return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}

@@ -12,30 +12,55 @@ from ...models.errors import InputError
 from ..results.writing import replace_files
 from ._common import AsJson, console, print_json
 
-_BAR = 40
+_BAR = 40  # the length of a full bar, in characters
 
 
 def architectures(
-    spread: Annotated[float | None, typer.Option(help="Capacities spread evenly over 1 ± this.")] = None,
-    capacities_ah: Annotated[
-        str | None, typer.Option(metavar="AH,AH,...", help="Each module's capacity instead.")
+    spread: Annotated[
+        float | None,
+        typer.Option(
+            help="Spread the modules' capacities evenly by this fraction "
+            "above and below their mean, such as 0.3 for ±30 %."
+        ),
     ] = None,
-    modules: Annotated[int, typer.Option(min=2, max=MOST_MODULES, help="With --spread.")] = 20,
-    efficiency: Annotated[float, typer.Option(help="Of each converter.")] = 0.9,
+    capacities_ah: Annotated[
+        str | None,
+        typer.Option(
+            metavar="AH,AH,...", help="List each module's capacity in Ah, instead of giving --spread."
+        ),
+    ] = None,
+    modules: Annotated[
+        int, typer.Option(min=2, max=MOST_MODULES, help="The number of modules, when --spread is given.")
+    ] = 20,
+    efficiency: Annotated[
+        float, typer.Option(help="The efficiency of each DC/DC converter, from 0 to 1.")
+    ] = 0.9,
     rating: Annotated[
-        list[float] | None, typer.Option(help="A parallel converter's current over the string's.")
+        list[float] | None,
+        typer.Option(
+            help="The current rating of a parallel converter, as a fraction of the "
+            "string's current. Repeat the option to compare several ratings."
+        ),
     ] = None,
     voltages_v: Annotated[
         str,
         typer.Option(
             metavar="MIN,BATTERY,MAX,TERMINAL",
-            help="Per module: the bank's lowest, the battery's, the bank's highest, a terminal's highest.",
+            help="Four voltages per module: the lowest of the bank's output, that of the battery itself, "
+            "the highest of the bank's output, and the highest at one converter's terminals.",
         ),
     ] = "9,12,14,20",
-    plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a chart.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a chart to this file.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compare how much of a bank's charge each architecture can use when its capacities differ."""
+    """Compare architectures by how much charge they can use.
+
+    A bank is a string of modules in series. When their capacities differ, the weakest module limits a plain
+    string. This command calculates the fraction of the bank's charge that is usable with each arrangement of
+    switches or converters. Give either --spread or --capacities-ah.
+    """
     if (spread is None) == (capacities_ah is None):
         raise InputError("give either --spread, such as 0.3, or --capacities-ah, such as 95,100,70")
     if spread is not None and not 0 <= spread <= 1:
@@ -70,13 +95,13 @@ def _listed(flag: str, text: str) -> list[float]:
     try:
         return [float(word) for word in text.replace(",", " ").split()]
     except ValueError:
-        raise InputError(f"{flag} {text:.40}: give numbers, with commas between") from None
+        raise InputError(f"{flag} {text:.40}: expected numbers separated by commas") from None
 
 
 def _chart_html(
     usable: dict[str, float], modules: int, usable_of: Callable[[list[float]], dict[str, float]]
 ) -> str:
-    """This bank, beside each architecture's curve against an even spread."""
+    """Return a page that shows this bank's usable charge beside each architecture's curve over the spread."""
     from plotly.subplots import make_subplots
 
     spreads = [n / 20 for n in range(19)]

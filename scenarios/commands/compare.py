@@ -30,21 +30,35 @@ if TYPE_CHECKING:
 def compare(
     scenario: ScenarioArgument,
     controller: Annotated[
-        list[str] | None, typer.Option(metavar="FILE.py:CLASS", help="Add a controller of your own.")
+        list[str] | None,
+        typer.Option(
+            metavar="FILE.py:CLASS",
+            help="Add a controller of your own to the comparison. Repeat the option for several.",
+        ),
     ] = None,
     settings: Settings = None,
     out: OutFolder = None,
     no_cycle: Annotated[
-        bool, typer.Option("--no-cycle", help="Leave out the whole cycle that measures the usable energy.")
+        bool,
+        typer.Option(
+            "--no-cycle",
+            help="Skip the whole cycle (a charge to full and a "
+            "discharge to empty) that measures the usable energy.",
+        ),
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Say what a site gains over a fixed pack of the same cells, and whether it stays within its limits.
+    """Show what a site gains over a fixed pack.
 
-    The page goes to a new folder under results, or to --out, beside a folder for each controller's run.
+    This runs the scenario under the MPC, under a simple threshold rule, and as a fixed pack, which has the
+    same cells but no switches. It compares their usable energy and how well they serve the load, and says
+    whether the site stays within its limits.
+
+    The report goes to a new folder under ./results, or to --out. Each controller's own results go to a folder
+    beside the report.
     """
     from ..comparison.answer import Comparison
-    from ..comparison.runs import contenders, suited_to_a_meter, whole_cycle_of
+    from ..comparison.runs import controllers_to_compare, suited_to_a_meter, whole_cycle_of
     from ..definition.scenario import Scenario
     from ..report.comparison import comparison_html
     from ._printing import print_notes, print_table, print_verdict
@@ -55,7 +69,7 @@ def compare(
     is_interrupted = False
     try:
         with stdout_kept_for_json(as_json):
-            for name, choice in contenders(opened, controller or ()).items():
+            for name, choice in controllers_to_compare(opened, controller or ()).items():
                 _add_runs(comparison, name, choice, cycle)
     except KeyboardInterrupt:
         if not comparison.results:
@@ -63,7 +77,7 @@ def compare(
         is_interrupted = True
 
     if not (folder or as_json):
-        with contextlib.suppress(InputError):  # the table is worth showing also where nothing can be written
+        with contextlib.suppress(InputError):  # Still print the table if no folder can be written.
             folder = prepare_folder(new_folder(f"{Path(scenario).stem}-compare.toml"))
     if folder:
         for name, result in comparison.results.items():
@@ -76,7 +90,9 @@ def compare(
         print_notes(comparison.notes())
         print_verdict(comparison.verdict())
         where = (
-            f"Report: {folder / 'report.html'}" if folder else "No report could be written here; give --out."
+            f"Report: {folder / 'report.html'}"
+            if folder
+            else "No report could be written under ./results; give --out with another folder."
         )
         console().print(where, soft_wrap=True)
     if is_interrupted:
@@ -86,7 +102,10 @@ def compare(
 def _add_runs(
     comparison: "Comparison", name: str, choice: "ControllerChoice", cycle: "Scenario | None"
 ) -> None:
-    """After Ctrl-C, what was run of the scenario's load is kept, and the interrupt is raised."""
+    """Run one controller under the scenario's load, and then through the whole cycle.
+
+    After Ctrl-C, this keeps the results so far and raises KeyboardInterrupt.
+    """
     result = _run(name, comparison.scenario, choice)
     if result.summary["duration_s"] or result.summary["end_reason"] != "interrupted":
         comparison.results[name] = result

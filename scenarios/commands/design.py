@@ -9,28 +9,59 @@ from rich.table import Table
 from ...models.errors import InputError
 from ._common import AsJson, console, print_json
 
+# The most levels, gaps and numbers in one row that the terminal shows.
 _SHOWN_LEVELS, _SHOWN_GAPS, _SHOWN_NUMBERS = 400, 12, 24
 
 
 def design(
     groups: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[GROUP]...", help="MODULESxCELLS, such as 13x15; 3x4f has full bridges."),
+        typer.Argument(
+            metavar="[GROUP]...",
+            help="The groups of a layout, each as MODULESxCELLS. 13x15 is 13 modules of 15 cells. A "
+            "final f, as in 3x4f, gives the modules full bridges, which can also reverse them.",
+        ),
     ] = None,
     voltage_v: Annotated[
-        str | None, typer.Option(metavar="LOW:HIGH", help="An inverter's window, or the link's range.")
+        str | None,
+        typer.Option(
+            metavar="LOW:HIGH",
+            help="The voltages that the pack must cover: an inverter's "
+            "window, the link's range, or a single voltage.",
+        ),
     ] = None,
-    cell: Annotated[str, typer.Option(help="A chemistry, or a cell file.")] = "nmc",
-    resolution_v: Annotated[float | None, typer.Option(help="Propose layouts with steps this fine.")] = None,
-    largest: Annotated[int, typer.Option(min=1, max=1000, help="The most cells in a proposed module.")] = 15,
-    spare: Annotated[bool, typer.Option("--spare", help="Proposals must survive any one failure.")] = False,
-    current_a: Annotated[float, typer.Option(help="The current for the switch losses.")] = 100.0,
-    switch_ohm: Annotated[float, typer.Option("--switch-resistance-ohm", help="Of one switch.")] = 0.0002,
-    limit: Annotated[int | None, typer.Option(min=1, help="The most alternatives listed a level.")] = None,
+    cell: Annotated[
+        str, typer.Option(help="The cell to use: a chemistry such as lfp, or a cell file.")
+    ] = "nmc",
+    resolution_v: Annotated[
+        float | None, typer.Option(help="Propose layouts whose voltage steps are no larger than this.")
+    ] = None,
+    largest: Annotated[
+        int, typer.Option(min=1, max=1000, help="The largest number of cells in a proposed module.")
+    ] = 15,
+    spare: Annotated[
+        bool, typer.Option("--spare", help="Propose only layouts that still work after any one module fails.")
+    ] = False,
+    current_a: Annotated[
+        float, typer.Option(help="The current at which switch losses are calculated.")
+    ] = 100.0,
+    switch_ohm: Annotated[
+        float, typer.Option("--switch-resistance-ohm", help="The resistance of one switch.")
+    ] = 0.0002,
+    limit: Annotated[
+        int | None, typer.Option(min=1, help="List at most this many ways to reach each level.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show the levels that a pack layout reaches, or propose the layouts with the fewest bridges."""
-    from ._design import Duty, describe, open_cell, parse_groups, parse_range, proposals
+    """Check a pack layout, or propose layouts.
+
+    Give a layout, such as `13x15 3x6 3x5 3x4`, to see which levels it reaches and what the failure of a
+    module costs. A level is the number of cells in series.
+
+    Or give a requirement, such as `--voltage-v 600:800 --resolution-v 5`, to get the layouts that meet it
+    with the fewest bridges. Each module has one bridge of switches.
+    """
+    from ._design import Conditions, describe, open_cell, parse_groups, parse_range, proposals
 
     numbers = {
         "--current-a": current_a,
@@ -40,17 +71,19 @@ def design(
     for flag, value in numbers.items():
         if value is not None and not 0 < value < 1e9:
             raise InputError(f"{flag} {value:g}: give a positive number below 1e9")
-    duty = Duty(open_cell(cell), None if voltage_v is None else parse_range(voltage_v), current_a, switch_ohm)
+    conditions = Conditions(
+        open_cell(cell), None if voltage_v is None else parse_range(voltage_v), current_a, switch_ohm
+    )
     layout = parse_groups(groups or ())
     if bool(layout) == (resolution_v is not None) or (layout and spare):
         raise InputError(
-            "give either a layout, such as 13x15 3x6 3x5 3x4, "
-            "or a need, such as --voltage-v 600:800 --resolution-v 5 [--spare]"
+            "give either a layout, such as 13x15 3x6 3x5 3x4, or a requirement, such as --voltage-v "
+            "600:800 --resolution-v 5 [--spare]"
         )
     if resolution_v is None:
-        result, show = describe(layout, duty, limit), _show_layout
+        result, show = describe(layout, conditions, limit), _show_layout
     else:
-        result, show = proposals(duty, resolution_v, largest, spare), _show_proposals
+        result, show = proposals(conditions, resolution_v, largest, spare), _show_proposals
     (print_json if as_json else show)(result)
 
 
@@ -67,24 +100,26 @@ def _show_layout(result: dict[str, Any]) -> None:
         table.add_row(level, f"{ways:,}" if ways < 10**9 else f"{ways:.2e}", text + ("" if whole else " ..."))
     out.print(table)
     if len(shown) > _SHOWN_LEVELS:
-        out.print(f"These are the top {_SHOWN_LEVELS} of {len(shown):,} levels; --json has all.")
+        out.print(
+            f"These are the highest {_SHOWN_LEVELS} of {len(shown):,} levels; --json lists all of them."
+        )
     if result["cut"]:
         out.print(
-            f"The list is cut at {result['listed_per_level']} alternatives a level; the counts are exact."
+            f"At most {result['listed_per_level']} ways are listed for each level, but the counts are exact."
         )
 
     gaps = [_span(gap) for gap in result["gaps"] if gap[1] >= low and gap[0] <= high]
     more = f", and {len(gaps) - _SHOWN_GAPS:,} more" if len(gaps) > _SHOWN_GAPS else ""
     out.print(f"{result['layout']}: {result['cells']} cells behind {result['bridges']} bridges")
     if needed:
-        out.print(f"Levels that it takes to hold every voltage of the range: {_span(needed)}")
+        out.print(f"Levels needed for every voltage of the range: {_span(needed)}")
     out.print(f"Gaps: {', '.join(gaps[:_SHOWN_GAPS]) or 'none'}{more}")
     out.print(f"Switch losses: {_loss(result)}")
     titles = ("Failed module", "Levels lost", "Resolution", "Finest steps")
     table = Table(*titles, *(["In the window"] if result["window"] else []), box=box.SIMPLE_HEAD)
     for row in ({**result, "group": "none", "levels_lost": 0}, *result["failures"]):
         finest = f"{row['finest_step_cells']} over levels {_span(row['finest_levels'])}"
-        window = [_share_of_soc(row["window"])] if row["window"] else []
+        window = [_fraction_of_soc(row["window"])] if row["window"] else []
         table.add_row(row["group"], str(row["levels_lost"]), _resolution(row), finest, *window)
     out.print(table)
     for sentence in _window_verdict(result) if result["window"] else ():
@@ -92,6 +127,7 @@ def _show_layout(result: dict[str, Any]) -> None:
 
 
 def _window_verdict(result: dict[str, Any]) -> Iterator[str]:
+    """Yield sentences that say whether the layout stays within an inverter's window from full to empty."""
     window, (low_v, high_v) = result["window"], result["range_v"]
     behind = f"Behind an inverter that accepts {low_v:g} to {high_v:g} V"
     if window["works"]:
@@ -113,7 +149,7 @@ def _window_verdict(result: dict[str, Any]) -> Iterator[str]:
         yield f"A link that is held at one voltage can be at {result['highest_empty_v']:.4g} V at most."
 
 
-def _share_of_soc(window: dict[str, Any]) -> str:
+def _fraction_of_soc(window: dict[str, Any]) -> str:
     return "every SoC" if window["works"] else f"{math.floor(1000 * window['soc_share']) / 10:g}% of SoC"
 
 
@@ -123,7 +159,11 @@ def _show_proposals(result: dict[str, Any]) -> None:
         table.add_row(row["layout"], str(row["bridges"]), str(row["cells"]), _resolution(row), _loss(row))
     console().print(table)
     proven = "No layout has fewer bridges."
-    console().print(proven if result["proven_fewest"] else "The search was cut; fewer bridges may do.")
+    console().print(
+        proven
+        if result["proven_fewest"]
+        else "The search was cut short, so a layout with fewer bridges may exist."
+    )
 
 
 def _span(span: tuple[int, int]) -> str:

@@ -11,30 +11,53 @@ from ._tables import table_flags
 
 @table_flags
 def estimate(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="One cell's time, current and voltage.")],
-    cell: Annotated[Path, typer.Option(metavar="FILE", help="A cell file, as identify writes it.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write, such as trace.csv.")],
+    log: Annotated[
+        Path,
+        typer.Argument(metavar="LOG", help="A CSV, TSV or xlsx log of one cell's time, current and voltage."),
+    ],
+    cell: Annotated[
+        Path,
+        typer.Option(metavar="FILE", help="The cell file that describes the cell, as written by `identify`."),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Write the estimates to this CSV file, such as trace.csv.")
+    ],
     options: TableOptions,
     initial_soc: Annotated[
-        float | None, typer.Option(metavar="X", help="A guess at the first SoC, from 0 to 1.")
+        float | None,
+        typer.Option(metavar="X", help="Your guess of the SoC at the start of the log, from 0 to 1."),
     ] = None,
     initial_soc_std: Annotated[
         float | None,
-        typer.Option(metavar="X", help="The standard deviation of that guess; 0.25 if left out."),
+        typer.Option(metavar="X", help="The standard deviation of that guess. The default is 0.25."),
     ] = None,
     soh_std: Annotated[
         float | None,
-        typer.Option(metavar="X", help="That of the cell's SoH: 0.04, or give 0.15 if it may have aged."),
+        typer.Option(
+            metavar="X",
+            help="The standard deviation of the cell's SoH at the start. "
+            "The default is 0.04. Give 0.15 if the cell may have aged.",
+        ),
     ] = None,
     temperature_c: Annotated[
-        float | None, typer.Option(metavar="C", help="The cell's temperature, in place of any in the log.")
+        float | None,
+        typer.Option(
+            metavar="C", help="The cell's temperature in °C. It overrides any temperature in the log."
+        ),
     ] = None,
     smooth: Annotated[
-        bool, typer.Option("--smooth", help="Use the whole log for each row's SoC and health.")
+        bool,
+        typer.Option(
+            "--smooth", help="Estimate each row's SoC and SoH from the whole log, including later rows."
+        ),
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run the supervisor's estimators over a log: SoC, health, resistance and state of power."""
+    """Estimate a cell's SoC and SoH from a log.
+
+    This runs the supervisor's estimators over the log. It writes the state of charge (SoC), the state of
+    health (SoH), the resistance and the state of power over time.
+    """
     from ...estimators import estimate as run_estimators
     from ...models.cells.cell import Cell
     from ..results.writing import check_outputs, replace_files

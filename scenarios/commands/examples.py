@@ -9,10 +9,16 @@ from ._common import AsJson, console, print_json
 
 
 def examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to print.")] = None,
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="The example to print. Leave it out to list all examples."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the built-in scenarios, or print one's TOML to start from."""
+    """List the built-in scenarios, or print one of them.
+
+    To start a file of your own, run `multipack examples two-packs > site.toml`.
+    """
     texts = {known: path.read_text(encoding="utf-8") for known, path in example_files().items()}
     if name is not None and name not in texts:
         raise InputError(f"{name}: no such example; {suggestion(name, texts)}")

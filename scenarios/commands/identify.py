@@ -17,40 +17,61 @@ _MODELS = "From a physical model, in place of logs"
 
 @table_flags
 def identify(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The cell file to write, such as cell.toml.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Write the fitted cell to this file, such as cell.toml.")
+    ],
     options: TableOptions,
     logs: Annotated[
-        list[Path] | None, typer.Argument(metavar="LOG...", help="Logs under a varying current.")
+        list[Path] | None,
+        typer.Argument(
+            metavar="LOG...", help="Logs of the cell's time, current and voltage under a varying current."
+        ),
     ] = None,
     ocv: Annotated[
         list[Path] | None,
         typer.Option(
-            metavar="FILE", help="With logs: a slow whole discharge, a charge, or both. Repeatable."
+            metavar="FILE",
+            help="A log of a slow, complete discharge or charge (or both), which gives the OCV curve. It is "
+            "required with LOG. Repeat the option for several files.",
         ),
     ] = None,
     pybamm: Annotated[
         str | None,
         typer.Option(
-            metavar="SET", help="A PyBaMM parameter set, such as Chen2020.", rich_help_panel=_MODELS
+            metavar="SET",
+            help="Fit to a PyBaMM parameter set, such as Chen2020, instead of to logs.",
+            rich_help_panel=_MODELS,
         ),
     ] = None,
     bpx: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A BPX parameter file.", rich_help_panel=_MODELS)
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Fit to a BPX parameter file, instead of to logs.", rich_help_panel=_MODELS
+        ),
     ] = None,
     chemistry: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For what the data cannot give. Guessed from the OCV.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The chemistry whose defaults fill in what the data "
+            "cannot show. By default it is guessed from the OCV curve.",
+        ),
     ] = None,
     temperature_c: Annotated[
         list[float] | None,
         typer.Option(
             metavar="C",
-            help="The logs' temperature, in place of any column: once for all, or once for each LOG.",
+            help="The temperature of the logs in °C, which overrides any temperature column. Give it once "
+            "for all logs, or once for each LOG.",
         ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit a cell to measurements, or to a PyBaMM parameter set or a BPX file. Writes a cell file that a site
-    can name, and a report beside it."""
+    """Fit a cell model to logs or to a physical model.
+
+    Give measured logs with --ocv, or give --pybamm or --bpx. This writes a cell file that a site file can
+    name, and beside it a report on the quality of the fit.
+    """
     from ..report.fit import fit_html
     from ..results.writing import check_outputs, replace_files
 
@@ -61,7 +82,7 @@ def identify(
         fit, notes = _fit_logs(logs, ocv, options, temperature_c, chemistry)
     elif temperature_c or options != TableOptions():
         raise InputError(
-            "--temperature-c and the flags for reading tables apply only to logs; leave them out"
+            "--temperature-c and the options for reading tables apply only to logs; leave them out"
         )
     else:
         fit, notes = _fit_parameters(parameters, chemistry)
@@ -77,7 +98,11 @@ def identify(
 
 
 def _parameters(logs: list[Path], ocv: list[Path], pybamm: str | None, bpx: Path | None) -> str | Path | None:
-    """The parameter set's name or the BPX file, or None to fit logs. Either may stand in the place of LOG."""
+    """Return the name of the PyBaMM parameter set or the path of the BPX file, or None if logs are to be
+    fitted.
+
+    The name or the path may also be given without its option, in the place of LOG.
+    """
     flagged = [each for each in (pybamm, bpx) if each is not None]
     if len(flagged) + bool(logs or ocv) > 1:
         raise InputError("give only one of LOG... with --ocv, --pybamm SET and --bpx FILE")
@@ -156,7 +181,8 @@ def _summary(fit: "CellFit") -> list[str]:
 
 
 def _as_comments(paragraphs: list[str]) -> str:
-    """A file's name may hold control characters, which TOML allows in no comment."""
+    """Return TOML comment lines. Control characters, as in a file's name, are not allowed and become
+    spaces."""
     printable = ("".join(each if each.isprintable() else " " for each in text) for text in paragraphs)
     return "".join(f"# {line}\n" for text in printable for line in textwrap.wrap(text, 106))
 

@@ -12,11 +12,15 @@ from ._tables import table_flags
 
 @table_flags
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The CSV, TSV or xlsx file to read.")],
     options: TableOptions,
     as_json: AsJson = False,
 ) -> None:
-    """Show how a load or a log is understood."""
+    """Show how multipack reads a load file or a log.
+
+    This lists the columns that were found, with their units and ranges, and every guess that was made. If a
+    guess is wrong, correct it with the options below.
+    """
     understood = read_table(file, options).describe()
     if as_json:
         print_json(understood)

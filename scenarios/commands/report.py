@@ -10,12 +10,19 @@ from ._common import AsJson, OutFolder, new_folder, print_json, progress_bar
 def report(
     recording: Annotated[
         Path,
-        typer.Argument(metavar="RECORDING", help="From `serve --record`: a file, a folder, or one part."),
+        typer.Argument(
+            metavar="RECORDING",
+            help="A recording from `serve --record`: a file, a folder, or one part from a folder.",
+        ),
     ],
     out: OutFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Draw the report of a recorded run, and write its summary and time series beside it."""
+    """Make a report from a recording.
+
+    This writes report.html, summary.json and timeseries.csv, as `run` does for a simulation. They go to a new
+    folder under ./results, or to --out.
+    """
     from ._printing import print_result
     from ._recorded import result_of
 

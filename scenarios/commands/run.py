@@ -25,9 +25,10 @@ def run(
     out: OutFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a scenario, and write summary.json, timeseries.csv and report.html.
+    """Simulate a scenario and write its results.
 
-    They go to a new folder under results, unless --out names one. Ctrl-C keeps the results so far.
+    This writes report.html, summary.json and timeseries.csv to a new folder under ./results, or to --out.
+    Ctrl-C ends the run early and keeps the results so far.
     """
     from ..definition.scenario import Scenario
     from ..runner import prepare
@@ -40,7 +41,7 @@ def run(
         folder = prepare_folder(out or new_folder(scenario))
         result = run_to_the_end(loop, progress)
     if result.summary["duration_s"] == 0 and result.summary["end_reason"] == "interrupted":
-        raise KeyboardInterrupt  # nothing to keep, so nothing is replaced
+        raise KeyboardInterrupt  # there are no results yet, so earlier files are left as they are
     result.save(folder)
     if as_json:
         print_json(result.summary)

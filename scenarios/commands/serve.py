@@ -10,42 +10,76 @@ from ._common import AsJson, Settings, console, print_json
 from ._realtime import Duration, KeepAwake, awake, quiet_libraries, seconds, stopped_by_signals
 from ._site import SiteArgument, open_site
 
-_MEET_S = 3.0  # for the packs to be heard, beyond the timeout after which they speak unasked
+# How long to wait for the packs at the start, beyond the timeout after which they report without being asked.
+_MEET_S = 3.0
 
 
 def serve(
     site: SiteArgument,
     addresses: Annotated[
         str,
-        typer.Option("--can", metavar="ADDRESS", help="Such as socketcan:can0, or what `emulate` printed."),
+        typer.Option(
+            "--can",
+            metavar="ADDRESS",
+            help="The packs' CAN bus, such as socketcan:can0, or the address "
+            "that `emulate` printed. Separate several buses with commas.",
+        ),
     ],
     inverter: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", help="The inverter's bus, if the site has a can.inverter."),
+        typer.Option(
+            metavar="ADDRESS",
+            help="The inverter's CAN bus. It is required if the site has a [can.inverter] section.",
+        ),
     ] = None,
     http: Annotated[
         str | None,
-        typer.Option(metavar="[HOST:]PORT", help="Serve a status page and metrics; on 127.0.0.1 by default."),
+        typer.Option(
+            metavar="[HOST:]PORT",
+            help="Serve a status page and Prometheus metrics on this port. The default host is 127.0.0.1.",
+        ),
     ] = None,
     duration_s: Duration = None,
     record: Annotated[
         Path | None,
-        typer.Option(metavar="PATH", help="Record every input and decision, for `replay` and `report`."),
+        typer.Option(metavar="PATH", help="Record every input and decision here, for `replay` and `report`."),
     ] = None,
     record_max_mb: Annotated[
         float | None,
-        typer.Option(metavar="N", help="Make the recording a folder of parts, within this size."),
+        typer.Option(
+            metavar="N",
+            help="Keep the recording within this many MB. It then "
+            "becomes a folder of parts, and old parts are deleted.",
+        ),
     ] = None,
     state: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Keep what is learned here, and start from it.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Save what the supervisor learns in this file, and start from the file if it exists.",
+        ),
     ] = None,
-    shadow: Annotated[bool, typer.Option("--shadow", help="Decide and record, but send nothing.")] = False,
+    shadow: Annotated[
+        bool, typer.Option("--shadow", help="Run in shadow mode: read, decide and record, but send nothing.")
+    ] = False,
     sunspec: Annotated[
-        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve SunSpec; on 127.0.0.1 by default.")
+        str | None,
+        typer.Option(
+            metavar="[HOST:]PORT",
+            help="Serve SunSpec Modbus to an energy management system "
+            "(EMS) on this port. The default host is 127.0.0.1.",
+        ),
     ] = None,
-    writable: Annotated[bool, typer.Option("--sunspec-writable", help="Let the EMS give orders.")] = False,
+    writable: Annotated[
+        bool, typer.Option("--sunspec-writable", help="Let the EMS give orders. Otherwise it can only read.")
+    ] = False,
     heartbeat_s: Annotated[
-        float, typer.Option("--sunspec-timeout-s", min=1, help="Disable if the EMS's heartbeat stops.")
+        float,
+        typer.Option(
+            "--sunspec-timeout-s",
+            min=1,
+            help="Disable the packs if the EMS's heartbeat stops for this many seconds.",
+        ),
     ] = 10.0,
     keep_awake: KeepAwake = True,
     settings: Settings = None,
@@ -53,9 +87,8 @@ def serve(
 ) -> None:
     """Control real packs over CAN, in real time.
 
-    SIGTERM or Ctrl-C stops the inverter and disables the packs.
-
-    The exit status is 1 if a pack did not acknowledge that.
+    SIGTERM or Ctrl-C stops the inverter and disables the packs. The exit status is 1 if a pack does not
+    acknowledge that it is disabled.
     """
     optional = {"pymodbus": sunspec, "prometheus_client": http}
     require("hardware", "can", "cantools", "serial", *(name for name, flag in optional.items() if flag))
@@ -73,12 +106,12 @@ def serve(
     from ..definition.schedule import Schedule
     from ._compile import compile_on_all_cores
     from ._live import live_view
-    from ._outlets import Asked, Outlets
+    from ._outlets import Outlets, ServeOptions
 
     limit_s = seconds(duration_s)
     _check_files(Path(site), record, state)
     if writable and not sunspec:
-        raise InputError("--sunspec-writable: there is no server; add --sunspec PORT")
+        raise InputError("--sunspec-writable needs a SunSpec server; add --sunspec PORT")
     described, tables = open_site(site, settings)
     schedule, wiring = Schedule.from_dict(described, tables, site), Wiring(described, site)
     buses, errors = pack_adapters(addresses, wiring, shadow=shadow), console(stderr=True)
@@ -90,11 +123,11 @@ def serve(
         errors.print(f"WARNING, LIMITS ARE ASSUMED: {sentence}", style="bold yellow", soft_wrap=True)
 
     with contextlib.ExitStack() as stack:
-        asked = Asked(
+        options = ServeOptions(
             Path(site).stem, site, shadow, addresses, inverter, http, sunspec, writable, heartbeat_s
         )
-        outlets = Outlets(stack, described, asked)
-        with errors.status("starting (the first run compiles for a minute or so)"):
+        outlets = Outlets(stack, described, options)
+        with errors.status("starting (the first run compiles for about a minute)"):
             compile_on_all_cores(ControlLoop(described, "mpc", shadow).program)
             service = Service(
                 described, shadow=shadow, record=record, state=state, record_max_mb=record_max_mb
@@ -124,14 +157,16 @@ def serve(
         console().print(_in_words(summary), soft_wrap=True)
     if summary["disable_acknowledged"] is False:
         names = ", ".join(repr(name) for name, status in summary["packs"].items() if status != "off")
-        errors.print(f"error: Disable was not acknowledged by pack {names}; check it", soft_wrap=True)
+        errors.print(
+            f"error: Disable was not acknowledged by pack {names}; check that the pack is off", soft_wrap=True
+        )
         raise typer.Exit(1)
 
 
 def _check_files(site: Path, record: Path | None, state: Path | None) -> None:
     paths = [path.resolve() for path in (site, record, state) if path]
     if len(set(paths)) < len(paths):
-        raise InputError("SITE, --record and --state name the same file; give each its own")
+        raise InputError("two of SITE, --record and --state name the same file; give each a different file")
 
 
 def _in_words(summary: dict[str, Any]) -> str:
@@ -142,7 +177,7 @@ def _in_words(summary: dict[str, Any]) -> str:
     ]
     if summary["scored_steps"]:
         lines.append(
-            f"Errors as measured, rms: {summary['voltage_rms_error_v']:.3f} V, "
+            f"Measured tracking errors (rms): {summary['voltage_rms_error_v']:.3f} V, "
             f"{summary['current_rms_error_a']:.3f} A"
         )
     lines += ["Every pack acknowledged Disable."] if summary["disable_acknowledged"] else []

@@ -21,20 +21,26 @@ from ._common import (
 from ._studies import FirstSeed, Scheduler, Workers, leave_interrupted
 
 _VARY = (
-    "A key of the file, or controller, and its values: a list, a range such as 1..20, or with --samples "
-    "uniform(LOW,HIGH), loguniform(LOW,HIGH) or normal(MEAN,SD)."
+    "Vary a key of the file, or the controller, over a list such as 0.5,1,2 or a range such as 1..20. With "
+    "--samples, the values can also be drawn from uniform(LOW,HIGH), loguniform(LOW,HIGH) or "
+    "normal(MEAN,SD). Repeat the option for more keys."
 )
-_MOST_LINES = 5
+_MOST_LINES = 5  # the most errors, and the most notes, that are printed
 
 
 def sweep(
     scenario: ScenarioArgument,
     vary: Annotated[list[str] | None, typer.Option(metavar="KEY=V1,V2...", help=_VARY)] = None,
     controller: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help=f"{CONTROLLER_HELP} Repeat it for several.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help=f"{CONTROLLER_HELP} Repeat the option for several."),
     ] = None,
     samples: Annotated[
-        int | None, typer.Option(metavar="N", help="Run each combination on N random plants and draws.")
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Run each combination N times, each time on a new random plant and with new draws.",
+        ),
     ] = None,
     seed: FirstSeed = 0,
     settings: Settings = None,
@@ -43,17 +49,23 @@ def sweep(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a scenario over a grid or at random, and write results.csv and report.html.
+    """Run a scenario many times with different settings.
 
-    A run that fails gets a row with its error. After an interruption, the same --out goes on from there.
+    Every combination of the varied values is run. This writes results.csv, with a row for each run, and
+    report.html to a new folder under ./results, or to --out. A run that fails gets a row with its error.
+
+    To continue an interrupted sweep, run the same command with --out set to its folder.
     """
-    from ..studies import batch, points
+    from ..studies import batch, combinations
     from ..studies.sweep import sweep
 
     folder = out or new_folder(f"{scenario.removesuffix('.toml')}-sweep.toml")
-    varied, overrides = points.parse_vary(vary or ()), parse_settings(settings or ())
+    varied, overrides = combinations.parse_vary(vary or ()), parse_settings(settings or ())
     if controller and "controller" in {*varied, *overrides}:
-        raise InputError("the controller is given twice; list them all with --controller")
+        raise InputError(
+            "the controller is given twice; list all controllers "
+            "with --controller, and not with --vary or --set"
+        )
     if controller:
         varied["controller"] = controller
     with stdout_kept_for_json(as_json), progress_bar(scenario) as progress:
@@ -64,7 +76,7 @@ def sweep(
     errors = Counter(table["error"])
     finished, left = errors.pop("", 0), errors.pop(batch.INTERRUPTED, 0)
     if not finished and not left:
-        raise MultipackError(f"every run failed; the first with: {next(iter(errors))}")
+        raise MultipackError(f"every run failed; the first error was: {next(iter(errors))}")
     if as_json:
         rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
         print_json({"runs": len(table), "finished": finished, "failed": errors.total(), "rows": rows})

@@ -12,10 +12,19 @@ from ._studies import FirstSeed, Scheduler, Workers, leave_interrupted
 
 def tune(
     scenarios: Annotated[
-        list[str], typer.Argument(metavar="SCENARIO...", help="TOML files, or examples' names.")
+        list[str],
+        typer.Argument(
+            metavar="SCENARIO...",
+            help="Scenario files (TOML) or names of built-in examples. "
+            "One set of settings is tuned for all of them.",
+        ),
     ],
-    trials: Annotated[int, typer.Option(metavar="N", help="Settings to try.")] = 48,
-    seeds: Annotated[int, typer.Option(metavar="N", help="Plants that each trial runs on.")] = 3,
+    trials: Annotated[
+        int, typer.Option(metavar="N", help="The number of trials. Each trial tries one set of settings.")
+    ] = 48,
+    seeds: Annotated[
+        int, typer.Option(metavar="N", help="The number of random plants on which each trial runs.")
+    ] = 3,
     seed: FirstSeed = 0,
     settings: Settings = None,
     out: OutFolder = None,
@@ -23,9 +32,13 @@ def tune(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Search for better weights and horizon, and write control.toml, trials.csv and report.html.
+    """Search for better controller settings.
 
-    The best trial is checked on unseen seeds. After an interruption, the same --out goes on from there.
+    This varies the weights and the horizon in [control], and checks the best trial on random plants that the
+    search did not use. It writes control.toml, trials.csv and report.html to a new folder under ./results, or
+    to --out.
+
+    To continue an interrupted search, run the same command with --out set to its folder.
     """
     from ..report.tuning import CHECK_HEADER, check_rows
     from ..studies.tune import tune

@@ -1,1 +1,1 @@
-"""One scenario under several controllers: the runs to make, and the answer that they give."""
+"""Compare controllers on one scenario. `runs` chooses the runs, and `answer` summarises their results."""

@@ -1,4 +1,8 @@
-"""What a comparison's runs say: what is gained over a fixed pack, and whether it is safe."""
+"""Summarise a comparison: how much a site gains over a fixed pack, and whether it stays within its limits.
+
+A fixed pack has the same cells but no switches. The ideal is all the energy that the modules hold within the
+SoC window.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,16 +16,19 @@ from ..results.verdict import GRADES, Grade, Verdict, verdict_on
 
 FIXED, IDEAL = "fixed", "ideal"
 _TITLES = {"mpc": "the MPC", "threshold": "the threshold rule", "soc-only": "SoC-only balancing"}
-_SAME = 0.005  # a smaller relative difference is within what another seed would change
-_CHARGED = ("full", "charged", "charge stopped")  # end reasons
+# A smaller relative difference counts as none, because another seed would change the result as much.
+_SAME = 0.005
+_CHARGED = ("full", "charged", "charge stopped")  # the end reasons of a run that ends with a charge
 _NOT_COMPARED = ("usable_fraction", "bound_years", "limit_violations", "real_time_factor")
 _HEALTH_KEYS = {"soh", "soh_range", "soh_samples", "module_soh", "capacity_spread", "packs"}
 
 
 @dataclass
 class Comparison:
-    """`results` are under the scenario's load, and `cycles` are the whole cycles. The first controller is
-    the one that the verdict is about."""
+    """The runs of a comparison, by the controller's name. The verdict is about the first controller.
+
+    `results` holds the runs under the scenario's load, and `cycles` holds the whole cycles.
+    """
 
     scenario: Scenario
     choices: list[str]  # notes on the settings that were chosen for the user
@@ -29,7 +36,7 @@ class Comparison:
     cycles: dict[str, Result] = field(default_factory=dict)
 
     def summaries(self) -> dict[str, dict[str, Any]]:
-        """Each run's summary, with the figures of its whole cycle under `capacity`."""
+        """Return each run's summary, with the figures of its whole cycle under the key `capacity`."""
         return {
             name: result.summary
             | ({"capacity": self._capacity(name)} if name in self._measured else {})
@@ -38,7 +45,8 @@ class Comparison:
         }
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        """The titles of the columns, and the rows, each with its label first. A label alone is a heading."""
+        """Return the column titles and the rows. A row begins with its label, and a lone label is a
+        heading."""
         names, summaries = list(self.results), [result.summary for result in self.results.values()]
         rows = list(self._capacity_rows())
         if rows and not self.scenario.load.whole_cycle:
@@ -47,7 +55,8 @@ class Comparison:
         for key, label, cells in headline_rows(summaries):
             if key == "life_years" and self.bound_years:
                 cells.append(f"{self.bound_years:.2f} years")
-            is_repeated = key == "served_wh" and self.scenario.load.whole_cycle  # it is "after losses"
+            # The row "after losses" already shows this figure.
+            is_repeated = key == "served_wh" and self.scenario.load.whole_cycle
             if key not in _NOT_COMPARED and not is_repeated and set(cells) != {"load finished"}:
                 rows.append([label, *cells])
         if any(summary.get("limit_violations") is not None for summary in summaries):
@@ -55,6 +64,7 @@ class Comparison:
         return [*names, IDEAL][: max(map(len, rows)) - 1], rows
 
     def verdict(self) -> Verdict:
+        """Judge the first controller, under the load and in its whole cycle, and say what it gains."""
         name = next(iter(self.results))
         own, cycle = verdict_on(self.results[name]._data), self.cycles.get(name)
         grade: Grade = own.grade
@@ -69,12 +79,12 @@ class Comparison:
         return Verdict(grade, " ".join(sentences), tuple(findings))
 
     def notes(self) -> list[str]:
-        """What a reader needs to know to trust the figures."""
+        """Return the notes that explain how the figures were obtained."""
         notes = list(self.choices)
         if self._measured:
             notes.append(
-                "usable energy is what leaves the modules in a whole discharge, after a charge to full; "
-                "the ideal is all that they hold within the SoC window"
+                "usable energy is the energy that leaves the modules in a whole discharge, after a charge "
+                "to full; the ideal is all the energy that they hold within the SoC window"
             )
         if FIXED in self.results and self.scenario.architecture == "parallel":
             notes.append(
@@ -83,9 +93,9 @@ class Comparison:
             )
         if self._measured and not _HEALTH_KEYS & self.scenario.plant.model_fields_set:
             notes.append(
-                f"the modules are taken as new, within {self.scenario.plant.capacity_spread:.0%} of one "
-                "capacity; the gain grows with their spread, so for used ones set plant.soh_range, "
-                "such as [0.8, 1.0]"
+                "the modules are taken as new, with capacities within "
+                f"{self.scenario.plant.capacity_spread:.0%} of the same value; the gain grows with their "
+                "spread, so for used modules set plant.soh_range, such as [0.8, 1.0]"
             )
         for note in dict.fromkeys(note for run in self.results.values() for note in run.summary["notes"]):
             whose = [name for name, run in self.results.items() if note in run.summary["notes"]]
@@ -94,11 +104,12 @@ class Comparison:
 
     @property
     def bound_years(self) -> float | None:
+        """The upper bound on the battery's life, if this is a life study that has one."""
         return next(iter(self.results.values())).summary.get("bound_years")
 
     @property
     def _measured(self) -> list[str]:
-        """The controllers whose whole cycle was run to its end."""
+        """The controllers whose whole cycle ran to its end."""
         cycles = {name: cycle.summary for name, cycle in self.cycles.items()}
         ended = (name for name, cycle in cycles.items() if cycle["end_reason"] != "interrupted")
         return [name for name in ended if cycles[name]["usable_fraction"] is not None]
@@ -128,6 +139,7 @@ class Comparison:
         yield ["  after losses", *texts("served_wh", column("served_wh", ideal_wh))]
 
     def _gain(self, name: str) -> Iterator[str]:
+        """Yield sentences on the usable energy, or the life, that a controller gains over the others."""
         title = _TITLES.get(name, name)
         own = self.results[name].summary
         if name in self._measured:
@@ -137,25 +149,29 @@ class Comparison:
             if FIXED not in self._measured:
                 yield f"With {title}, {usable}."
                 return
-            rival = self._capacity(FIXED)
-            gain, net = (_against(capacity[key], rival[key]) for key in ("usable_wh", "served_wh"))
+            baseline = self._capacity(FIXED)
+            gain, net = (_against(capacity[key], baseline[key]) for key in ("usable_wh", "served_wh"))
             yield f"With {title}, {usable}: {gain} in a fixed pack of the same cells."
-            yield f"After losses the link gets {net} from that pack."
+            yield f"After losses, the link gets {net} from the fixed pack."
         elif "life_years" in own:
             yield f"With {title}, the battery {_lasts(own)}."
             for other, result in list(self.results.items())[1:]:
-                rival = result.summary
+                baseline = result.summary
                 with_it = "A fixed pack" if other == FIXED else f"With {_TITLES[other]} it"
                 gain = ""
-                if own["life_years"] is not None and rival["life_years"] and rival["served_wh"]:
-                    # Years alone would favour a battery that serves less of each duty.
-                    gain = f", so {title} serves {_against(own['served_wh'], rival['served_wh'])} that"
-                yield f"{with_it} {_lasts(rival)}{gain}."
+                if own["life_years"] is not None and baseline["life_years"] and baseline["served_wh"]:
+                    # Compare energy served, because years alone would favour a battery that serves less of
+                    # each duty.
+                    gain = f", so {title} serves {_against(own['served_wh'], baseline['served_wh'])} that"
+                yield f"{with_it} {_lasts(baseline)}{gain}."
             if self.bound_years:
-                yield f"The bound, at which all modules wear out together, is {self.bound_years:.2f} years."
+                yield (
+                    "The upper bound, at which all modules wear "
+                    f"out together, is {self.bound_years:.2f} years."
+                )
 
     def _service(self, name: str) -> Iterator[str]:
-        """What the scenario's own load got."""
+        """Yield the parts of a sentence on how well the scenario's own load was served."""
         own, is_cycle = self.results[name].summary, self.scenario.load.whole_cycle and name in self._measured
         if FIXED not in self.results:
             yield "The fixed pack was not run."
@@ -192,13 +208,13 @@ def _limits_row(summaries: Sequence[Mapping[str, Any]]) -> list[str]:
     return ["Limits exceeded", *cells]
 
 
-def _against(own: float, rival: float) -> str:
-    """Such as "12.3% more than"."""
-    if abs(own - rival) <= _SAME * abs(rival):
+def _against(own: float, baseline: float) -> str:
+    """Compare two figures in words, such as "12.3% more than"."""
+    if abs(own - baseline) <= _SAME * abs(baseline):
         return "about as much as"
-    if rival <= 0:
+    if baseline <= 0:
         return "more than"
-    return f"{abs(own / rival - 1):.1%} {'more' if own > rival else 'less'} than"
+    return f"{abs(own / baseline - 1):.1%} {'more' if own > baseline else 'less'} than"
 
 
 def _lasts(summary: Mapping[str, Any]) -> str:

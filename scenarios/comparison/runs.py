@@ -1,4 +1,4 @@
-"""The runs of a comparison: the scenario's own load, and a whole cycle that measures the usable energy."""
+"""Choose the runs of a comparison: the scenario's own load, and a whole cycle for the usable energy."""
 
 from collections.abc import Iterable
 
@@ -9,16 +9,21 @@ from ..results.quantities import duration
 from ..runner import load_of
 from ..simulation.rewire import at_one_soc
 
-# A power from a file that lasts longer than this is taken for a meter's.
+# A power from a file that lasts longer than this is taken to be an electricity meter's export.
 _METER_S = 3600.0
+# A meter's load runs at the longest of these periods that is no longer than the step between its rows.
 _PERIODS_S = (0.1, 1.0, 10.0)
-# A cycle takes hours. At this period it runs in seconds, and comes within a point of its result at 10 ms.
+# A whole cycle takes hours. At this period it is simulated in seconds, and its usable energy is within one
+# percentage point of the result at 10 ms.
 _CYCLE_PERIOD_S = 1.0
-_CYCLE_ROW_S = 60.0  # nothing but its summary is kept
+_CYCLE_ROW_S = 60.0  # The time series can be coarse, because only the cycle's summary is kept.
 
 
-def contenders(scenario: Scenario, more: Iterable[ControllerChoice]) -> dict[str, str | OwnController]:
-    """The user's own controllers and then the built-in ones, by names that can also be folders."""
+def controllers_to_compare(
+    scenario: Scenario, more: Iterable[ControllerChoice]
+) -> dict[str, str | OwnController]:
+    """Return the user's own controllers and then the built-in ones, under names that are distinct as
+    folders."""
     named: dict[str, str | OwnController] = {}
     for own in (resolve(choice, scenario) for choice in more):
         if isinstance(own, OwnController):
@@ -30,10 +35,11 @@ def contenders(scenario: Scenario, more: Iterable[ControllerChoice]) -> dict[str
 
 
 def suited_to_a_meter(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """The defaults of a scenario suit a drive: a period of 10 ms, a load that stops at the first limit, and
-    modules that start out of balance. For a meter's hours, choose others where the file leaves them out.
+    """Adapt a scenario's defaults if its load is hours of power from a meter.
 
-    Returns the scenario, and notes on what was chosen.
+    The defaults suit a vehicle's drive: a period of 10 ms, a load that stops at the first limit, and modules
+    that start out of balance. Only keys that the file leaves out are changed. Returns the scenario, and a
+    note for each change.
     """
     section, notes = scenario.load, []
     if scenario.lifetime or scenario.architecture != "parallel" or section.file is None or section.repeat > 1:
@@ -48,21 +54,25 @@ def suited_to_a_meter(scenario: Scenario) -> tuple[Scenario, list[str]]:
         scenario = scenario.model_copy(
             update={"plant": scenario.plant.model_copy(update={"soc_spread": 0.0})}
         )
-        notes.append("the modules start at one SoC, as a fixed pack's would (or set plant.soc_spread)")
+        notes.append(
+            "all modules start at the same SoC, as in a fixed pack (to change this, set plant.soc_spread)"
+        )
     periods_s = [period_s for period_s in _PERIODS_S if period_s <= load.step_s * (1 + 1e-6)]
     if "period_s" not in scenario.control.model_fields_set and periods_s:
         scenario = _with_period(scenario, periods_s[-1])
         notes.append(
-            f"the controllers run every {duration(periods_s[-1])}, for speed (or set control.period_s)"
+            f"the controllers run every {duration(periods_s[-1])}, "
+            "to save time (to change this, set control.period_s)"
         )
     return scenario, notes
 
 
 def whole_cycle_of(scenario: Scenario) -> Scenario | None:
-    """The same site and modules, charged to full and then emptied at 0.5 C. None where there is no such test.
+    """Return a scenario in which the same site is charged to full and then emptied at 0.5 C.
 
-    It keeps the link's voltage or band, and leaves out the events and all else that belongs to the load. All
-    modules start at one SoC, since the energy that a site can use is not a matter of how one run begins.
+    It keeps the link's voltage or band, and drops the events and everything else that belongs to the load.
+    All modules start at the same SoC, because the usable energy should not depend on how one run begins.
+    Returns None for a life study or a single string, which have no such test.
     """
     if scenario.lifetime or scenario.architecture != "parallel":
         return None
@@ -81,7 +91,8 @@ def whole_cycle_of(scenario: Scenario) -> Scenario | None:
 
 
 def _with_period(scenario: Scenario, period_s: float) -> Scenario:
-    """A horizon and sub-cell capacitors that were sized for a shorter period go back to their defaults."""
+    """Change the period. A horizon that is then too short, and the sub-cell capacitors, get their
+    defaults."""
     control = scenario.control
     if period_s == control.period_s:
         return scenario

@@ -1,4 +1,7 @@
-"""A user's own controller in the simulator: finding it, calling it, and checking what it returns."""
+"""Run a user's own controller in the simulator.
+
+`choice` finds the controller, `hosted` calls it in each period, and `returned` checks what it returns.
+"""
 
 from .choice import ControllerChoice, OwnController, controller_name, resolve
 

@@ -1,4 +1,4 @@
-"""Which controller a run has: a built-in one by its name, or the user's own."""
+"""Find the controller for a run: a built-in controller by its name, or a class that the user wrote."""
 
 import contextlib
 import inspect
@@ -20,18 +20,20 @@ ControllerChoice = str | Callable[[Site], Any]
 
 @dataclass(frozen=True)
 class OwnController:
+    """A user's controller: its name in results, and the class or function that makes it for a site."""
+
     name: str
     make: Callable[[Site], Any]
 
     def __call__(self, site: Site) -> Any:
-        """A new controller. It is given the site alone, and nothing of a scenario's plant or load."""
+        """Make a new controller. It is given only the site, so it cannot see the scenario's plant or load."""
         bare = Site.model_construct(**{key: getattr(site, key) for key in Site.model_fields})
         with exit_refused(f"{self.name}(site)"):
             made = self.make(bare)
         if not callable(getattr(made, "step", None)):
             raise InputError(
-                f"{self.name}(site) gave {type(made).__name__}, which has no method step; "
-                "add step(self, measurement, setpoint)"
+                f"{self.name}(site) returned {type(made).__name__}, which has no method step; add "
+                "step(self, measurement, setpoint)"
             )
         _check_call(made.step, f"{self.name}.step", "measurement", "setpoint")
         return made
@@ -39,7 +41,7 @@ class OwnController:
 
 @dataclass(frozen=True)
 class _InFile:
-    """It carries the file's text, so that a sweep's workers can run it without the file."""
+    """Makes a controller from a file. It holds the file's text, so a sweep's workers do not need the file."""
 
     path: Path
     text: bytes
@@ -50,7 +52,7 @@ class _InFile:
 
 
 def resolve(choice: ControllerChoice, scenario: Scenario) -> str | OwnController:
-    """Raises `InputError` unless the scenario can run under this controller."""
+    """Return a built-in controller's name or an `OwnController`. Raise `InputError` if it cannot run here."""
     if isinstance(choice, str) and ":" not in choice and not choice.endswith(".py"):
         if choice not in scenario.controllers:
             raise InputError(
@@ -68,18 +70,19 @@ def resolve(choice: ControllerChoice, scenario: Scenario) -> str | OwnController
 
 
 def controller_name(choice: ControllerChoice) -> str:
-    """As summaries and tables have it."""
+    """Return the name under which a controller appears in summaries and tables."""
     if isinstance(choice, str):
         return choice.rpartition(":")[2]
     if isinstance(choice, OwnController):
         return choice.name
-    inner = getattr(choice, "func", choice)  # of a functools.partial
+    inner = getattr(choice, "func", choice)  # unwrap a functools.partial
     return getattr(inner, "__name__", type(inner).__name__).strip("<>")
 
 
 @contextlib.contextmanager
 def exit_refused(name: str) -> Iterator[None]:
-    """A user's code that calls `sys.exit` would end a command, or a whole study, without a word."""
+    """Turn `sys.exit` in a user's code into an error. It would otherwise end a command or a study
+    silently."""
     try:
         yield
     except SystemExit as end:
@@ -94,8 +97,12 @@ def _own(choice: ControllerChoice) -> OwnController:
     name = controller_name(choice)
     if not callable(choice):
         if hasattr(choice, "step"):
-            raise InputError(f"give the class {name} itself, not an object of it: each run makes its own")
-        raise InputError(f"a controller is a name, 'FILE.py:Class' or a class; got {choice!r:.60}")
+            raise InputError(
+                f"give the class {name} itself, not an object of it, because each run makes a new controller"
+            )
+        raise InputError(
+            f"a controller must be a built-in name, 'FILE.py:CLASS' or a class; got {choice!r:.60}"
+        )
     _check_call(choice, name, "site")
     return OwnController(name, choice)
 
@@ -115,7 +122,7 @@ def _from_file(choice: str) -> OwnController:
             key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__
         ]
         hint = suggestion(name, own) if own else "add it"
-        raise InputError(f"{path}: has no class {name!r}; {hint}")
+        raise InputError(f"{path}: the file has no class {name!r}; {hint}")
     _check_call(make, name, "site")
     return OwnController(name, _InFile(path.absolute(), text, name))
 
@@ -126,10 +133,10 @@ def _module(path: Path, text: bytes) -> types.ModuleType:
     try:
         code = compile(text, str(path), "exec")
     except (SyntaxError, ValueError) as error:
-        raise InputError(f"{path}: is not valid Python: {error}") from None
+        raise InputError(f"{path}: the file is not valid Python: {error}") from None
     module = types.ModuleType(f"_controller_{len(sys.modules)}_{path.stem}")
     module.__file__ = str(path)
-    sys.modules[module.__name__] = module  # where dataclasses and pickle look for it
+    sys.modules[module.__name__] = module  # dataclasses and pickle look for the module here
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     with exit_refused(str(path)):
@@ -138,9 +145,10 @@ def _module(path: Path, text: bytes) -> types.ModuleType:
 
 
 def _check_call(function: Callable[..., Any], name: str, *arguments: str) -> None:
+    """Raise `InputError` unless `function` can be called with these positional arguments."""
     try:
         signature = inspect.signature(function)
-    except (TypeError, ValueError):  # compiled code need not tell
+    except (TypeError, ValueError):  # compiled code may have no signature to check
         return
     try:
         signature.bind(*arguments)

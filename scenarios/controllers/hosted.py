@@ -13,8 +13,11 @@ from .returned import Returned
 
 
 class HostedLoop(PassiveLoop):
-    """A controller that returns a `Decision` states its own limits and events. For one that returns only
-    configs, the passive loop states them, as a BMS beside it would. No guard corrects either."""
+    """Calls a user's controller once a period. No guard corrects its commands.
+
+    A controller that returns a `Decision` supplies the stated limits and the events itself. If it returns
+    only configs, the passive loop supplies them, as a BMS beside the controller would.
+    """
 
     def __init__(self, site: Site, controller: OwnController) -> None:
         super().__init__(site, sub_cells=True)
@@ -53,6 +56,8 @@ class HostedLoop(PassiveLoop):
 
     @in_python
     def _pass_on_decision(self) -> None:
+        """If the controller returned a `Decision`, put its limits and events in place of the passive
+        loop's."""
         if self._decision:
             self._returned.write(self.output)
             if self._decision.events:

@@ -1,4 +1,4 @@
-"""What a user's `step` returned: checked, and written to the loop's arrays."""
+"""Check what a user's `step` returned, and write it to the loop's arrays."""
 
 import math
 from collections.abc import Mapping, Sized
@@ -17,15 +17,20 @@ _SITE_FIELDS = ("status", "outcome", "discharge_limit_a", "charge_limit_a")
 
 
 class Returned:
+    """Checks each value that `step` returns, and remembers the parts that `write` needs later."""
+
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._lowest_states = layout.modules["lowest"]
         self._has_sub_cell = np.array([pack.sub_cell is not None for pack in layout.site.packs])
-        self._site: tuple[int, int, float, float] = (0, 0, 0.0, 0.0)  # as in `_SITE_FIELDS`
+        self._site: tuple[int, int, float, float] = (0, 0, 0.0, 0.0)  # the values of `_SITE_FIELDS`
         self._targets_a: Floats = np.zeros(len(layout.packs))
 
     def take(self, value: Any, enabled: bool, command: Command) -> Decision | None:
-        """Write its command, and return it if it is a `Decision`. `enabled` applies to bare configs."""
+        """Check `value` and write it to `command`. Return `value` if it is a `Decision`, and otherwise None.
+
+        If `value` is only a list of configs, `enabled` says whether the packs are enabled.
+        """
         is_decision = isinstance(value, Decision)
         command.states[:] = self._states(value.configs if is_decision else value)
         if not is_decision:
@@ -34,25 +39,29 @@ class Returned:
         command.packs["enabled"] = self._for_each_pack("enabled", value.enabled)
         sub_cells = 0 if value.sub_cells is None else self._for_each_pack("sub_cells", value.sub_cells)
         if not np.all((sub_cells == 0) | (self._has_sub_cell & (np.abs(sub_cells) == 1))):
-            raise InputError(f"sub_cells takes 0, and 1 or -1 for a pack with a stage; got {value.sub_cells}")
+            raise InputError(
+                "each entry of sub_cells must be 0, or 1 or -1 for "
+                f"a pack with a sub-cell stage; got {value.sub_cells}"
+            )
         command.packs["sub_cell"] = sub_cells
         self._targets_a = self._for_each_pack("target_currents_a", value.target_currents_a)
         if value.status not in STATUSES:
-            raise InputError(f"status takes one of {', '.join(STATUSES)}; got {value.status!r:.40}")
+            raise InputError(f"status must be one of {', '.join(STATUSES)}; got {value.status!r:.40}")
         if not isinstance(value.events, tuple | list) or not all(isinstance(e, Event) for e in value.events):
-            raise InputError(f"events takes a tuple of Event; got {value.events!r:.60}")
+            raise InputError(f"events must be a tuple of Event; got {value.events!r:.60}")
         outcome = OUTCOMES.index(value.solver if value.solver in OUTCOMES else "solved")
         limits_a = _limit_a(value, "discharge_limit_a"), _limit_a(value, "charge_limit_a")
         self._site = (STATUSES.index(value.status), outcome, *limits_a)
         return value
 
     def write(self, output: Output) -> None:
-        """The rest of the last `Decision`."""
+        """Write the target currents, the status and the stated limits of the last `Decision`."""
         output.target_a[:] = self._targets_a
         for field, value in zip(_SITE_FIELDS, self._site, strict=True):
             output.site[field] = value
 
     def _states(self, configs: Any) -> Floats:
+        """Check the packs' configs, and return the states of all modules as one array."""
         names, slices = self._layout.names, self._layout.slices
         if getattr(configs, "ndim", 1) == 2:  # a DataFrame would iterate over its columns' labels
             configs = np.asarray(configs)
@@ -93,7 +102,7 @@ class Returned:
 
 
 def _numbers(values: Any) -> Floats | None:
-    """None unless they are a flat list of numbers."""
+    """Return the values as an array, or None unless they are a flat list of numbers."""
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):

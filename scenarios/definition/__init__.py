@@ -1,1 +1,1 @@
-"""A scenario as a file describes it: its tables, its events, and changes to it from the command line."""
+"""A scenario as its file describes it: its tables, its events, and overrides from the command line."""

@@ -1,4 +1,8 @@
-"""A scenario: a site, its true hardware, a load, and what is asked and happens along the way."""
+"""The scenario: a site, its plant (the simulated hardware), a load, and the setpoints and events over time.
+
+A switched run simulates every control period, unlike a life study (`[lifetime]`), which averages over them. A
+single string (`[ac]`, `[balancer]` or `[bank]`) is an architecture with one pack in place of parallel packs.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -30,8 +34,11 @@ _STRINGS = ("ac", "balancer", "bank")
 
 
 class ScenarioLoad(LoadSection):
-    """`at_limit` says what a load does when it meets the limits that the controller states. `lag_s` is the
-    time constant with which it follows its demand and those limits."""
+    """The `[load]` table, with the keys that say how the load responds to the stated limits.
+
+    `at_limit` says whether a load that meets a limit stops the run, is curtailed, or ignores the limit.
+    `lag_s` is the time constant with which the load follows its demand and the limits.
+    """
 
     at_limit: Literal["stop", "curtail", "ignore"] = "stop"
     lag_s: Annotated[NonNegative, Field(le=600)] = 0.0
@@ -39,8 +46,11 @@ class ScenarioLoad(LoadSection):
     @model_validator(mode="before")
     @classmethod
     def _curtail_what_must_be(cls, data: Any) -> Any:
-        """These loads ask for charge until the battery is full, so they can neither stop at a limit nor
-        ignore it."""
+        """Make "curtail" the only choice for a whole cycle and for peak shaving.
+
+        These loads ask for charge until the battery is full, so they can neither stop at a limit nor ignore
+        it.
+        """
         for key in ("whole_cycle", "peak_shaving"):
             if isinstance(data, Mapping) and data.get(key) is not None:
                 if data.get("at_limit", "curtail") != "curtail":
@@ -50,12 +60,15 @@ class ScenarioLoad(LoadSection):
 
 
 class ScenarioTruth(Truth):
-    """The lists have a value for each module, through all packs, in place of a drawn one."""
+    """The `[plant]` table, with the keys that only a scenario has.
+
+    `module_soc` and `module_soh` replace the random draws. They list every module, pack after pack.
+    """
 
     module_soc: tuple[Fraction, ...] | None = None
     module_soh: tuple[Health, ...] | None = None
     cells: CellsTruth | None = None
-    cell: str | None = None  # what all modules really hold, in place of the cells that the packs name
+    cell: str | None = None  # the cell that all modules really have, in place of the packs' cells
 
     def draw(self, layout: Layout) -> tuple[Records, Floats]:
         circuits, cooling = super().draw(layout)
@@ -66,7 +79,7 @@ class ScenarioTruth(Truth):
 
 
 def _as_event(data: Any) -> Any:
-    """Choose the section by `kind`, so that an error speaks of that one alone."""
+    """Parse an event as the class that its `kind` selects, so that an error concerns only that class."""
     if not isinstance(data, Mapping):
         return data
     return (SetpointEvent if data.get("kind", "setpoint") == "setpoint" else FaultEvent).model_validate(data)
@@ -76,11 +89,30 @@ AnyEvent = Annotated[SetpointEvent | FaultEvent, BeforeValidator(_as_event)]
 
 
 class Output(Section):
-    interval_s: Positive | None = None  # between rows of the time series
+    """The `[output]` table."""
+
+    interval_s: Positive | None = None  # the time between rows of the time series
 
 
 class Scenario(Site):
-    """Read one with `Scenario.open`. It has parallel packs, unless `ac`, `balancer` or `bank` is given."""
+    """A site together with everything that a simulation of it needs. Read one with `Scenario.open`.
+
+    A scenario has all the fields of a `Site`, and those below. Each field is a table of the scenario file,
+    and docs/reference/files.md lists their keys. A scenario has parallel packs unless `ac`, `balancer` or
+    `bank` is given.
+
+    Attributes:
+        load: The current, power or speed that the battery must supply.
+        charger: A charger on the link, or None.
+        ac: The settings of a single string that makes an AC voltage, or None.
+        balancer: The settings of a single string with DC/DC balancing converters, or None.
+        bank: The settings of a single string with a converter on each module, or None.
+        plant: The true values of the simulated hardware, which the controller is not told.
+        setpoint: What the controller is asked for at the start, such as the link's voltage.
+        events: The later setpoints and the injected faults, each with its time.
+        output: How often a row of the time series is kept.
+        lifetime: The settings of a life study, which repeats the load for years, or None.
+    """
 
     load: ScenarioLoad
     charger: ChargerSection | None = None
@@ -97,7 +129,16 @@ class Scenario(Site):
 
     @classmethod
     def open(cls, name: str | Path, overrides: Mapping[str, Any] | None = None) -> Self:
-        """Read a file, or a built-in example. `overrides` has dotted keys, such as `plant.seed`."""
+        """Read and check a scenario file or a built-in example.
+
+        Args:
+            name: The path of a TOML file, or the name of an example such as "two-packs".
+            overrides: Values that replace the file's, by dotted key, such as `{"plant.seed": 3}`. The value
+                None removes a key.
+
+        Raises:
+            InputError: The file cannot be read, or it is not a valid scenario.
+        """
         tables, folder = read_file_or_example(name)
         return cls.from_dict(with_overrides(tables, overrides or {}), folder=folder, source=str(name))
 
@@ -105,29 +146,43 @@ class Scenario(Site):
     def from_dict(
         cls, data: Mapping[str, Any], *, folder: str | Path = ".", source: str = "scenario"
     ) -> Self:
+        """Make a scenario from tables that have the same form as a scenario file.
+
+        Args:
+            data: The tables, as `tomllib` would return them.
+            folder: The folder that relative paths in the tables start from.
+            source: The name of the scenario in error messages and results.
+
+        Raises:
+            InputError: The tables are not a valid scenario.
+        """
         scenario = super().from_dict(data, folder=folder, source=source)
         scenario._folder, scenario._source = Path(folder).absolute(), source
         return scenario
 
     @property
     def controllers(self) -> tuple[ControllerName, ...]:
-        """Those that `compare` sets side by side. On a single string, "mpc" is the architecture's own."""
+        """The built-in controllers that can run this scenario, which are those that `compare` runs.
+
+        For a single string, "mpc" stands for the controller of that architecture.
+        """
         if self.lifetime:
             return ("mpc", "soc-only", "fixed")
         return CONTROLLERS if self.architecture == "parallel" else ("mpc", "fixed")
 
     @property
     def architecture(self) -> str:
+        """The name of the architecture: "parallel", "ac", "balancer" or "bank"."""
         return next((name for name in _STRINGS if getattr(self, name)), "parallel")
 
     @property
     def folder(self) -> Path:
-        """What its paths are relative to."""
+        """The folder that the scenario's relative paths start from."""
         return self._folder
 
     @property
     def source(self) -> str:
-        """Its file's or example's name."""
+        """The name of the file or the example that the scenario was read from."""
         return self._source
 
     @model_validator(mode="after")
@@ -140,10 +195,13 @@ class Scenario(Site):
         for key in ("module_soc", "module_soh"):
             if (values := getattr(self.plant, key)) is not None and len(values) != modules:
                 raise ValueError(
-                    f"plant.{key}: has {len(values)} values; give one for each of {modules} modules"
+                    f"plant.{key}: the list has {len(values)} values; give one for each of {modules} modules"
                 )
         if self.plant.cells and max(self.plant.cells.weak_modules, default=0) >= modules:
-            raise ValueError(f"plant.cells.weak_modules: the site's modules are numbered 0 to {modules - 1}")
+            raise ValueError(
+                f"plant.cells.weak_modules: there is no module {max(self.plant.cells.weak_modules)}; the "
+                f"site's modules are numbered 0 to {modules - 1}"
+            )
         known = [*self.cells, *CHEMISTRIES]
         if (name := self.plant.cell) is not None and name not in known:
             raise ValueError(f"plant.cell: unknown cell {name!r}; {suggestion(name, known)}")
@@ -162,7 +220,10 @@ class Scenario(Site):
                 extras |= {"load.lag_s": self.load.lag_s, "load.whole_cycle": self.load.whole_cycle}
             extras |= {f"packs[{index}].sub_cell": pack.sub_cell for index, pack in enumerate(self.packs)}
             for key in (key for key, given in extras.items() if given):
-                raise ValueError(f"{key}: applies only to a switched run of parallel packs; remove it")
+                raise ValueError(
+                    f"{key}: this applies only to a switched run of parallel packs, and not with "
+                    "[lifetime], [ac], [balancer] or [bank]; remove it"
+                )
         if self.charger and self.load.whole_cycle:
             raise ValueError("charger: load.whole_cycle does its own charging; remove one of them")
         if self.charger:
@@ -170,6 +231,7 @@ class Scenario(Site):
         return self
 
     def _check_charger(self, charger: ChargerSection, asked: Schedule) -> None:
+        """Refuse a charger whose highest voltage is below the link's target at every time after it starts."""
         times_s = [
             charger.start_s,
             *(e.time_s + e.ramp_s for e in self.events if isinstance(e, SetpointEvent)),
@@ -182,11 +244,13 @@ class Scenario(Site):
             )
 
     def _check_string(self, name: str) -> None:
-        """Refuse what a single string would otherwise ignore."""
+        """Refuse the keys that a single string would otherwise ignore."""
         if sum(getattr(self, other) is not None for other in _STRINGS) > 1:
             raise ValueError(f"only one of {', '.join(_STRINGS)} may be given; remove the others")
         if len(self.packs) > 1:
-            raise ValueError(f"packs: [{name}] takes one pack, got {len(self.packs)}; remove the others")
+            raise ValueError(
+                f"packs: [{name}] takes exactly one pack, got {len(self.packs)}; remove the others"
+            )
         try:
             getattr(self, name).check(self)
         except ValueError as error:
@@ -199,7 +263,8 @@ class Scenario(Site):
             if not isinstance(each, Asked):
                 if each.kind != "module_failed":
                     raise ValueError(
-                        f'{place}: the only fault that [{name}] knows is "module_failed"; remove it'
+                        f'{place}: the only fault that [{name}] simulates is "module_failed"; remove this '
+                        "event"
                     )
             elif (
                 each.shares
@@ -209,9 +274,9 @@ class Scenario(Site):
                 or not each.enabled
                 or each.voltage_v == 0
             ):
-                raise ValueError(f"{place}: [{name}] takes only a voltage_v above 0; remove the rest")
+                raise ValueError(f"{place}: [{name}] takes only a voltage_v above 0; remove the other keys")
             elif each.voltage_v and not own_voltage:
-                raise ValueError(f"{place}: this string does not set its own voltage; remove it")
+                raise ValueError(f"{place}: this string does not set its own voltage; remove voltage_v")
         for key in ("delay_periods", "link_voltage_v", "capacitance_f", "inductance_h"):
             if any(getattr(each, key, None) is not None for each in (self.plant, *self.plant.packs.values())):
                 raise ValueError(f"plant.{key} applies only to parallel packs; remove it")
@@ -219,12 +284,12 @@ class Scenario(Site):
             raise ValueError(f"plant.sensors.{key} applies only to parallel packs; remove it")
 
     def _check_reach(self, pack: Pack) -> None:
-        if self.bank is None:  # its converters can also raise the voltage
+        if self.bank is None:  # a bank's converters can raise the voltage above that of its modules
             super()._check_reach(pack)
 
 
 def as_built(scenario: Scenario) -> Scenario:
-    """The same site, with the plant's cell in every pack."""
+    """Return the scenario as it is really built: with `plant.cell`, if that is given, in every pack."""
     if scenario.plant.cell is None:
         return scenario
     true = {"cell": scenario.plant.cell}

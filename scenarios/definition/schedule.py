@@ -1,4 +1,4 @@
-"""What a file asks of a site over time: its `[setpoint]`, and the setpoints among its `[[events]]`."""
+"""The setpoint over time, from a file's `[setpoint]` table and the setpoints among its `[[events]]`."""
 
 import bisect
 import dataclasses
@@ -15,7 +15,7 @@ from ...supervisor.request import check_setpoint
 
 
 class Asked(Section):
-    """A `Setpoint`, as a table."""
+    """The `[setpoint]` table. Its keys are those of a `Setpoint`."""
 
     voltage_v: NonNegative | None = None
     band_v: tuple[NonNegative, ...] | None = None
@@ -29,11 +29,11 @@ class Asked(Section):
 
 
 class SetpointEvent(Asked):
-    """From `time_s` on, this is the setpoint. See `_continued` for what it leaves out."""
+    """A new setpoint from `time_s` on. `_continued` says which omitted keys keep their earlier values."""
 
     time_s: NonNegative
     kind: Literal["setpoint"] = "setpoint"
-    ramp_s: NonNegative = 0.0  # the time that the target takes to get to `voltage_v`
+    ramp_s: NonNegative = 0.0  # the time that the target takes to reach `voltage_v`
 
     def check(self, site: Site) -> None:
         check_setpoint(site, self.model_copy(update={"balance_first": False}).setpoint())
@@ -41,7 +41,7 @@ class SetpointEvent(Asked):
     @model_validator(mode="after")
     def _check_ramp(self) -> Self:
         if self.ramp_s and self.voltage_v is None:
-            raise ValueError("ramp_s needs a voltage_v to go to; add one")
+            raise ValueError("ramp_s needs a voltage_v at which the ramp ends; add one")
         return self
 
 
@@ -51,7 +51,7 @@ class _Tables(Section):
 
 
 class Schedule:
-    """A ramp starts from the target as it then is, or from the middle of a band."""
+    """Gives the setpoint at any time. A ramp starts from the target at that time, or from a band's middle."""
 
     def __init__(self, site: Site, first: Asked, events: tuple[Any, ...]) -> None:
         changes = sorted(
@@ -59,7 +59,7 @@ class Schedule:
         )
         self._times_s: list[float] = []
         self._setpoints = [_continued(first, Setpoint(site.link.voltage_v))]
-        self._ramps = [(0.0, 0.0, 0.0)]  # the start, the length and the first voltage of each
+        self._ramps = [(0.0, 0.0, 0.0)]  # each setpoint's ramp: start time, length and first voltage
         for change in changes:
             before = self.at(change.time_s)
             self._ramps.append((change.time_s, change.ramp_s, sum(edges_v(before, site)) / 2))
@@ -72,7 +72,8 @@ class Schedule:
 
     @classmethod
     def from_dict(cls, site: Site, data: Mapping[str, Any], source: str) -> Self:
-        """Reads past the rest of a scenario, so that a site needs no load."""
+        """Read the setpoints from a file's tables. Other tables and fault events are ignored, so no load is
+        needed."""
         events = data.get("events", [])
         if isinstance(events, list):
             events = [
@@ -99,7 +100,7 @@ class Schedule:
 
 
 def _continued(asked: Asked, before: Setpoint) -> Setpoint:
-    """What a table leaves out of the voltage, and of being enabled, stays as it was."""
+    """Return the setpoint that follows `before`. The voltage keys and `enabled` carry over if omitted."""
     keys = {key: getattr(asked, key) for key in Asked.model_fields}
     kept = {"enabled"}
     if asked.voltage_v is None and asked.band_v is None:

@@ -1,4 +1,8 @@
-"""One pack controller's side of the protocol, and its own protection: what real firmware must do."""
+"""One pack controller's side of the CAN protocol, and its own protection. Real firmware must do the same.
+
+A pack latches (stores) a command when it arrives, and applies it on the next Sync frame. To trip is to go to
+Disable without being commanded there.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,16 +16,20 @@ from ...supervisor.hardware.dbc import ABOVE, BELOW, CURRENT, LINK_VOLTAGE, TEMP
 from ...supervisor.hardware.wiring import Kind, Trip, Wiring
 from ...supervisor.messages import PackReading
 
-# Its limits lie beyond the supervisor's, which so has the first chance to act.
+# The pack's own limits lie beyond the supervisor's, so that the supervisor has the first chance to act.
+# _OVERCURRENT and _OVERVOLTAGE are factors on the pack's current rating and on the link's highest voltage.
 _OVERCURRENT, _CELL_MARGIN_V, _TEMPERATURE_MARGIN_C, _OVERVOLTAGE = 1.25, 0.15, 5.0, 1.05
+# How long each limit must be exceeded before the pack trips.
 _DEBOUNCE_S = {Trip.OVERCURRENT: 0.25, Trip.CELL_VOLTAGE: 1.0, Trip.TEMPERATURE: 1.0, Trip.LINK_VOLTAGE: 0.25}
-_REST_S = 0.5  # in Disable after a trip
-_MISMATCH = 0.1  # of the site's voltage, beyond one module's
-_IDLE_C = 0.02
+_REST_S = 0.5  # the time that a pack must stay in Disable after a trip
+# A pack refuses to connect if it differs from the link by more than one module's voltage plus this fraction
+# of the link's nominal voltage.
+_MISMATCH = 0.1
+_IDLE_C = 0.02  # below this C-rate, cell voltages and temperatures trip nothing
 
 
 class Firmware:
-    """`config`, `sub_cell` and `enabled` are what it asks of its switches."""
+    """One emulated pack controller. `config`, `sub_cell` and `enabled` are its commands to its switches."""
 
     def __init__(
         self, wiring: Wiring, codec: Codec, layout: Layout, index: int, config: States, enabled: bool
@@ -38,8 +46,10 @@ class Firmware:
         self._safe_v = self._sheets["min_voltage_v"].max(), self._sheets["max_voltage_v"].min()
         self._warm_c = self._sheets["max_temperature_c"].min()
         self._lowest = layout.modules["lowest"][part]
-        self._latched: dict[int, tuple[int, int, list[int]]] = {}  # by block: counter, enable, states
-        self._counter: int | None = None  # of the last command that it accepted
+        # The command frames since the last Sync, by block number: the counter, the enable flag and the
+        # states.
+        self._latched: dict[int, tuple[int, int, list[int]]] = {}
+        self._counter: int | None = None  # the counter of the last command that was accepted
         self._acknowledge = self._owes_voltages = False
         self._quiet_s = self._rested_s = 0.0
         self._beyond_s = dict.fromkeys(_DEBOUNCE_S, 0.0)
@@ -56,7 +66,8 @@ class Firmware:
             self._latched[form.block] = values["Counter"], values["Enable"], states
 
     def sync(self, counter: int) -> None:
-        """Apply the latched command if it is whole, of this Sync, new, and possible."""
+        """Apply the latched command, if it is complete, has this Sync's counter, is new, and has valid
+        states."""
         blocks, self._latched = [self._latched[block] for block in sorted(self._latched)], {}
         heads = {block[:2] for block in blocks}
         if len(blocks) < len(self._forms[Kind.COMMAND]) or len(heads) > 1:
@@ -80,7 +91,8 @@ class Firmware:
         self.config, self.sub_cell, self.enabled = config, sub_cell, enable and not self.trip
 
     def watch(self, reading: PackReading | None, link_v: float, step_s: float) -> None:
-        """Take a period's readings, and protect the pack. With none, it only keeps time."""
+        """Take one period's readings, and trip if a limit is exceeded. Without readings, only the timers
+        run."""
         self._reading, self._link_v = reading, link_v
         self._quiet_s, self._rested_s = self._quiet_s + step_s, self._rested_s + step_s
         if self._quiet_s > self._wiring.timeout_s + 1e-9:
@@ -103,11 +115,13 @@ class Firmware:
                 self._trip(trip)
 
     def report(self, counter: int, with_voltages: bool) -> list[Frame]:
+        """Return the frames with which the pack answers a Sample."""
         reading, forms = self._reading, self._forms
         if reading is None:
             return []
         failed = [] if reading.module_fault is None else np.asarray(reading.module_fault, bool).tolist()
-        asked = self._owes_voltages or with_voltages  # if they were not read in this period, they come later
+        # Module voltages that were asked for but not measured in this period are sent in a later period.
+        asked = self._owes_voltages or with_voltages
         with_voltages = asked and reading.module_voltage_v is not None
         self._owes_voltages = asked and not with_voltages
         states = [state if state in (-1, 0, 1) else -2 for state in np.asarray(reading.config).tolist()]
@@ -141,6 +155,8 @@ class Firmware:
         return frames + [next(self._turns) for _ in range(self._wiring.details_per_period(self.node))]
 
     def _slow_turns(self) -> Iterator[Frame]:
+        """Yield the frames that are sent a few at a time, in an endless cycle: the identity and the
+        details."""
         (form,), count = self._forms[Kind.DETAILS], len(self.node.cells)
         while True:
             yield self._forms[Kind.IDENTITY][0].encode((), **identity(self.node))
@@ -160,13 +176,18 @@ class Firmware:
         return bool(abs(config @ self._module_v - self._link_v) > allowed_v)
 
     def _is_near_a_voltage_limit(self, module_v: Floats) -> bool:
-        """A quick first look, since an emulator has many packs to watch in each period."""
+        """A quick test that usually saves the full check, since the emulator watches many packs each
+        period."""
         cell_v = (module_v / self._cells).tolist()
         inside = self._safe_v[0] < min(cell_v) and max(cell_v) < self._safe_v[1]
         return not inside or any(gap_v is not None for gap_v in self._gaps_v)
 
     def _limits(self, reading: PackReading) -> dict[Trip, bool]:
-        """A module counts only while current drives it further, so the supervisor may still bypass it."""
+        """Return whether each limit is exceeded.
+
+        A module counts only while the current drives it further beyond its limit, so the supervisor can still
+        prevent a trip by bypassing it.
+        """
         pack, sheets, current_a = self._pack, self._sheets, reading.current_a
         cells = heat = False
         if abs(current_a) > _IDLE_C * pack["capacity_ah"]:
@@ -192,6 +213,7 @@ class Firmware:
 
 
 def _raws(field: Field, values: Floats | None, part: slice) -> list[int]:
-    """What has no value is absent, as a sub-cell stage's details are."""
+    """Return the raw signal values of these modules. Missing values, as for a sub-cell stage, are
+    "absent"."""
     known = [] if values is None else values[part].tolist()
     return [to_raw(field, value) for value in known + [None] * (part.stop - part.start - len(known))]

@@ -1,4 +1,7 @@
-"""CAN buses on 127.0.0.1, in the raw mode of socketcand's text protocol. Each client hears all others."""
+"""Emulated CAN buses on 127.0.0.1, in the raw mode of socketcand's text protocol.
+
+Each client receives the frames of all other clients on its bus.
+"""
 
 import contextlib
 import re
@@ -13,9 +16,11 @@ from ...supervisor.hardware.codec import EXTENDED, Frame
 
 HOST = "127.0.0.1"
 _MOST_CLIENTS = 16  # for each bus
-_MOST_SOCKETS = 900  # select takes no descriptor beyond 1023
-_LONGEST_MESSAGE, _LONGEST_BACKLOG = 512, 1 << 16
-_SETTLE_S = 0.1  # python-can takes "< ok >" only if nothing follows it in the same read
+_MOST_SOCKETS = 900  # select() cannot watch a descriptor above 1023
+_LONGEST_MESSAGE, _LONGEST_BACKLOG = 512, 1 << 16  # in bytes
+# A client gets no frames for this long, because python-can accepts "< ok >" only if nothing follows it in the
+# same read.
+_SETTLE_S = 0.1
 _MESSAGE = re.compile(rb"<([^<>]*)>")
 
 
@@ -29,13 +34,15 @@ class _Client:
 
 
 class Hub:
-    """The packs' buses are `can0` and so on. After them comes one that is named `inverter`."""
+    """The server for all buses. The packs' buses are `can0`, `can1` and so on, and the last is `inverter`."""
 
     def __init__(self, port: int, buses: int) -> None:
         try:
             self._listener = socket.create_server((HOST, port))
         except OSError as error:
-            raise InputError(f"--port {port}: {error.strerror}; choose another, or 0 for any") from None
+            raise InputError(
+                f"--port {port}: {error.strerror}; choose another port, or 0 for any free port"
+            ) from None
         self._listener.setblocking(False)
         names = [*(f"can{bus}" for bus in range(buses)), "inverter"]
         self._channels = [name.encode() for name in names]
@@ -46,7 +53,7 @@ class Hub:
         self.address, self._most_clients = ",".join(addresses), min(_MOST_CLIENTS * len(names), _MOST_SOCKETS)
 
     def receive(self, timeout_s: float) -> list[tuple[int, Frame]]:
-        """Wait for frames. Returns each with its bus, having passed it on to the other clients."""
+        """Wait for frames, pass them on to the other clients, and return each with the number of its bus."""
         heard: list[tuple[int, Frame]] = []
         for ready in select.select([*self._clients, self._listener], [], [], max(timeout_s, 0.0))[0]:
             if ready is self._listener:
@@ -113,7 +120,7 @@ class Hub:
         return frames
 
     def _write(self, client: _Client, text: bytes) -> None:
-        """A client that does not read loses frames, as it would on a real bus."""
+        """Send without blocking. A client that does not read loses frames, as it would on a real bus."""
         client.outbox += text if len(client.outbox) < _LONGEST_BACKLOG else b""
         try:
             client.outbox = client.outbox[client.socket.send(client.outbox) :]
@@ -128,7 +135,8 @@ class Hub:
 
 
 def parse_frame(words: list[bytes]) -> Frame | None:
-    """`ID LENGTH BYTE...` in hexadecimal, or else None. An identifier of eight digits has 29 bits."""
+    """Parse `ID LENGTH BYTE...` in hexadecimal, or return None. An ID of eight digits is a 29-bit
+    identifier."""
     try:
         frame_id, length, *data = (int(word, 16) for word in words)
         is_extended = len(words[0]) == 8

@@ -1,4 +1,7 @@
-"""An inverter that knows the battery only from Pylontech's frames. It shares no code with their sender."""
+"""An emulated inverter, which knows the battery only from Pylontech's CAN frames.
+
+It shares no code with the supervisor's encoder of those frames, so it is an independent check on them.
+"""
 
 import math
 from typing import Any
@@ -6,8 +9,8 @@ from typing import Any
 from ...models.site.site import InverterBus
 from ...supervisor.hardware.codec import EXTENDED, Frame
 
-_TIMEOUT_S = 3.0  # without its limits, it stops
-_TURN_S = 1.0  # between its polls, or its signs of life
+_TIMEOUT_S = 3.0  # the inverter stops if it receives no limits for this long
+_TURN_S = 1.0  # the time between its polls (high voltage) or keep-alive frames (low voltage)
 
 
 class Inverter:
@@ -26,7 +29,7 @@ class Inverter:
             self._read_high_voltage(frame_id - EXTENDED - self._settings.address, data)
 
     def tick(self, step_s: float) -> list[Frame]:
-        """Let time pass. Returns what it sends."""
+        """Advance by `step_s`, and return the frames that the inverter sends."""
         self._unheard_s, self._until_turn_s = self._unheard_s + step_s, self._until_turn_s - step_s
         if self._until_turn_s > 1e-9:
             return []
@@ -39,7 +42,8 @@ class Inverter:
         ]
 
     def limits_a(self, link_v: float) -> tuple[float, float]:
-        """What it would draw and feed at most. It drives the link no further out of its window."""
+        """Return the most current that the inverter draws and feeds. Each is 0 beyond that edge of its
+        window."""
         out_a, in_a = self._allowed_a()
         return out_a * (link_v > self._low_v), in_a * (link_v < self._high_v)
 
@@ -49,7 +53,7 @@ class Inverter:
         return "running" if any(self._allowed_a()) else "stopped by the battery"
 
     def summary(self) -> dict[str, Any]:
-        """What it was last told."""
+        """Return the inverter's state and the last values that it received."""
         return {
             "state": self.state(),
             "discharge_limit_a": self._discharge_a,

@@ -1,7 +1,7 @@
-"""A scenario's plant behind its pack controllers: frames go in, frames come out, and `tick` is time.
+"""A scenario's plant behind its emulated pack controllers. `receive` takes frames, and `tick` advances time.
 
-The scenario begins at the first Sync. Until then the packs rest, and announce themselves.
-The bus after the packs' last is the inverter's.
+The scenario begins at the first Sync frame. Until then the packs rest and announce themselves. The inverter's
+bus has the number that follows the packs' last bus.
 """
 
 import math
@@ -27,7 +27,7 @@ from ..plant.simulated import SimulatedLink
 from .firmware import Firmware
 from .inverter import Inverter
 
-_CHUNK = 500  # periods of load that are worked out at once
+_CHUNK = 500  # the number of periods for which the load is calculated at once
 
 
 class Rack:
@@ -50,7 +50,7 @@ class Rack:
             scenario.plant.cells,
             scenario.load.lag_s,
         )
-        Plant(*made_of).advance(0.0)  # compiles
+        Plant(*made_of).advance(0.0)  # compile now, on a plant that is then discarded
         self.plant = plant = Plant(*made_of)
         self._charger = scenario.charger and Charger(scenario.charger, layout)
         simulated = SimulatedLink(plant, scenario.plant)
@@ -78,7 +78,7 @@ class Rack:
         self._read(0.0)
 
     def receive(self, bus: int, frame: Frame) -> list[Frame]:
-        """Hear a frame on a bus. Returns the packs' answers."""
+        """Receive a frame on a bus, and return the packs' answers."""
         if bus == self.wiring.buses:
             if self.inverter:
                 self.inverter.receive(frame)
@@ -101,8 +101,10 @@ class Rack:
         return []
 
     def tick(self) -> list[list[Frame]]:
-        """Let a period pass. Returns, for each bus, what is sent unasked: by packs when no Sample comes,
-        and by the inverter."""
+        """Advance by one period, and return the frames that are sent unasked on each bus.
+
+        The inverter sends such frames, and so do packs that have had no Sample within their timeout.
+        """
         period_s = self.wiring.period_s
         if self.started:
             self._advance()
@@ -117,7 +119,11 @@ class Rack:
         return [*unasked, self.inverter.tick(period_s)] if self.inverter else unasked
 
     def summary(self) -> dict[str, Any]:
-        """On the plant's truth, while the load ran and a pack was on. The current's error needs shares."""
+        """Return the run's figures, from the plant's true values.
+
+        The errors count the periods in which the load ran and a pack was on. The current error is None unless
+        the setpoint gives shares.
+        """
         return {
             "format": 1,
             "duration_s": round(self._periods * self.wiring.period_s, 9),
@@ -146,7 +152,11 @@ class Rack:
             pack.watch(reading, measurement.link_voltage_v, step_s)
 
     def _advance(self) -> None:
-        """The load heeds the inverter's frames, or else the Sync's limits. Without a pack it stops."""
+        """Send the packs' commands to the plant, and supply the load for one period.
+
+        The load follows the limits in the inverter's frames or, without an inverter, those in the Sync frame.
+        It stops while no pack is on.
+        """
         plant, period_s = self.plant, self.wiring.period_s
         enabled, nothing = np.array([pack.enabled for pack in self.packs]), np.zeros(len(self.packs))
         link_v = plant.link["voltage_v"].item()

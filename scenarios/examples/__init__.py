@@ -1,4 +1,4 @@
-"""The built-in scenarios. The first line of each says what it shows."""
+"""The built-in scenarios. The first line of each file is a comment that describes the example."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,10 @@ def example_files() -> dict[str, Path]:
 
 
 def read_file_or_example(name: str | Path) -> tuple[dict[str, Any], Path]:
-    """Its tables, and the folder that its paths are relative to. A file wins over an example of its name."""
+    """Return a scenario's tables, and the folder that its relative paths start from.
+
+    If a file and an example have the same name, the file is read.
+    """
     path, examples = Path(name), example_files()
     if not path.is_file() and str(name) in examples:
         return read_toml(examples[str(name)]), path.parent

@@ -1,4 +1,4 @@
-"""The duty-averaged plant in closed loop with the supervisor's own limits and H."""
+"""The duty-averaged plant, in closed loop with the supervisor's own limits and outer loop."""
 
 import numpy as np
 
@@ -13,22 +13,28 @@ from ...supervisor.monitor.status import Health
 from ...supervisor.request import RequestReader
 from ..definition.scenario import Scenario
 from ..loads import Load
-from .averaging import carry, look
+from .averaging import carry, prepare_part
 from .control import carry_step, known_soc, observe, plan
 from .duty import STEP_SOC, Duty, Step
 from .records import MODULE, PACK, SITE, SOC, SOH, TOTALS, Averaged
 
-# The standard deviations of the estimates' errors: in SoC, in SoH, in K, and as a share of the resistance.
-_LASTING_STD = (0.005, 0.005, 0.5, 0.05)  # a module keeps this error for life,
-_PASSING_STD = (0.01, 0.005, 0.1, 0.02)  # and this one is drawn afresh for each duty
-_LEAST_SOC_STD = 0.005  # the estimator never claims to be much surer, and H's level depends on that claim
-_NEAR_END_SOC = 4 * STEP_SOC  # H corrects over a quarter of the SoC that is left, which is then under a step
+# The standard deviations of the estimates' errors in SoC, SoH, temperature (K) and resistance (a fraction).
+_LIFELONG_STD = (0.005, 0.005, 0.5, 0.05)  # a module keeps this error for life
+_PER_DUTY_STD = (0.01, 0.005, 0.1, 0.02)  # this error is drawn anew for each duty
+# The real estimator never reports a much smaller uncertainty, and the outer loop's choice of level depends on
+# the uncertainty that is reported.
+_LEAST_SOC_STD = 0.005
+# The outer loop corrects an imbalance over a quarter of the SoC that is left. Nearer than this to the end of
+# the SoC window, that quarter is less than one step.
+_NEAR_END_SOC = 4 * STEP_SOC
 
 
 class AveragedSite:
-    """`circuits` is the truth, and may be changed between duties. `totals` counts since `begin`.
+    """A site that supplies a duty step by step. Call `begin`, and then `carry` for each step.
 
-    `voltage_v` is the voltage asked for; in a band, the one that is nearest to the link's usual voltage.
+    `circuits` holds the modules' true values, which may be changed between duties. `totals` counts from the
+    last `begin`. `voltage_v` is the target voltage. In a band, it is the voltage of the band that is nearest
+    to the link's nominal voltage.
     """
 
     def __init__(self, scenario: Scenario, fixed: bool = False, error_scale: float = 1.0) -> None:
@@ -44,8 +50,8 @@ class AveragedSite:
         self.rated_wh = float(self._rated_wh.sum())
 
         self._random = np.random.default_rng([scenario.plant.seed, 8])
-        self._error_std = error_scale * np.array([_LASTING_STD, _PASSING_STD])[:, :, None]
-        self._lasting = self._error_std[0] * self._random.standard_normal((4, len(layout.modules)))
+        self._error_std = error_scale * np.array([_LIFELONG_STD, _PER_DUTY_STD])[:, :, None]
+        self._lifelong = self._error_std[0] * self._random.standard_normal((4, len(layout.modules)))
         self._known, self._health = SiteEstimator(layout).model, Health.of(layout)
         self._known.estimates["covariance"][:, SCALE, SCALE] = np.sum(self._error_std[:, SOH] ** 2)
         self._known.outlook["soc_std"] = max(np.hypot(*self._error_std[:, SOC, 0]), _LEAST_SOC_STD)
@@ -55,9 +61,9 @@ class AveragedSite:
             Targets.of(layout),
         )
         self._targets.packs["on_line"] = self._health.packs["on_line"] = True
-        self._targets.site["unused_soc"] = 1.0  # the first duty stands for all that H has seen
+        self._targets.site["unused_soc"] = 1.0  # so that the first duty already sets the deepest discharge
         self.begin()
-        look(self._hardware, plant, 1e-3)  # a moment at rest gives each pack a config
+        prepare_part(self._hardware, plant, 1e-3)  # a moment at rest gives each pack a first config
         carry(self._hardware, plant, np.array([1e-3, 0.0, 0.0]))
 
     def duty(self, load: Load) -> Duty:
@@ -66,25 +72,27 @@ class AveragedSite:
     def begin(self) -> None:
         """Start a duty: clear the totals and the trace, and draw the estimates' errors."""
         modules = self._plant.modules
-        passing = self._error_std[1] * self._random.standard_normal(self._lasting.shape)
-        modules["errors"] = (self._lasting + passing).T
+        per_duty = self._error_std[1] * self._random.standard_normal(self._lifelong.shape)
+        modules["errors"] = (self._lifelong + per_duty).T
         for name in TOTALS:
             self.totals[name] = 0.0
         modules["moved_as"] = modules["square_a2s"] = self.packs["given_as"] = self.time_s = 0.0
         self._trace = [(0.0, self.circuits["soc"].copy(), self.circuits["temperature_c"].copy())]
 
     def skip(self, seconds: float) -> None:
-        """Tell H of time that has passed without being simulated."""
+        """Tell the outer loop about time that has passed without being simulated."""
         self._targets.site["periods"] += round(seconds / self.layout.site.control.period_s)
 
     def balance(self) -> None:
-        """What a conventional pack's balancer does over the weeks, here at once and without loss."""
+        """Even out the SoC within each pack, at once and without loss, as a conventional balancer does over
+        weeks."""
         sums, capacity_wh = self.layout.pack_sums, self.capacity_wh()
         soc = sums(capacity_wh * self.circuits["soc"]) / sums(capacity_wh)
         self.circuits["soc"] = soc[self.layout.modules["pack"]]
 
     def carry(self, step: Step) -> None:
-        """Toward the end of the SoC window H corrects ever faster, so there it plans for each part."""
+        """Supply one step. Near an end of the SoC window the outer loop corrects faster, so it plans each
+        part."""
         for piece in step.split() if self._is_near_end(step) else (step,):
             self._carry(piece)
         self.time_s += step.duration_s
@@ -108,12 +116,15 @@ class AveragedSite:
         carry_step(hardware, plant, limits, request, targets, step.parts)
 
     def trace(self) -> tuple[Floats, Floats, Floats]:
-        """The times since `begin`, and each module's SoC and temperature at each."""
+        """Return the times since `begin`, and each module's SoC and temperature at those times."""
         time_s, soc, temperature_c = (np.array(column) for column in zip(*self._trace, strict=True))
         return time_s, soc, temperature_c
 
     def c_rates(self) -> Floats:
-        """Each module's while it has been in, weighted by charge. The trace averages over its bypasses."""
+        """Return each module's C-rate while it was inserted, weighted by charge.
+
+        The trace cannot give this, because it averages over the times when a module is bypassed.
+        """
         modules = self._plant.modules
         return modules["square_a2s"] / (modules["moved_as"] + 1e-300) / self.layout.of_cell("capacity_ah")
 

@@ -1,7 +1,8 @@
-"""One part of a step of the duty-averaged plant: its limits, its currents, and what they do to the cells.
+"""Simulate one part of a step on the duty-averaged plant: the limits, the currents and the cells' response.
 
-The link is in its steady state. Packs with fine steps carry their shares exactly, since the inner loop
-averages out what a step leaves. Other packs share as their voltages and resistances have it.
+The link is taken to be in its steady state. Packs with fine voltage steps carry exactly their shares, because
+the inner loop averages out the remaining error. Packs with coarse steps divide the load according to their
+voltages and resistances.
 """
 
 import math
@@ -16,33 +17,35 @@ from .configs import choose_configs, reach_v, sum_config
 from .duty import CURRENT, POWER, SECONDS
 from .records import Averaged
 
-# The supervisor's margins, once it knows SoC.
-_RATED_SHARE, _VOLTAGE_MARGIN_V = RATED_SHARE[SUSTAINED], VOLTAGE_MARGIN_V[SUSTAINED]
+# The margins that the supervisor keeps from the limits once it knows the SoC.
+_RATED_FRACTION, _VOLTAGE_MARGIN_V = RATED_SHARE[SUSTAINED], VOLTAGE_MARGIN_V[SUSTAINED]
 _SOC_MARGIN = 0.005
 
 
 @kernel
-def look(hardware: Hardware, plant: Averaged, step_s: float) -> None:
-    """Prepare for a part of this length."""
+def prepare_part(hardware: Hardware, plant: Averaged, step_s: float) -> None:
+    """Work out each module's and each pack's source, resistance and limits for a part that lasts `step_s`."""
     for cell in plant.cells:
         set_step(cell, step_s)
     for j in range(len(hardware.modules)):
         module = hardware.modules[j]
-        _look(plant.cells[module.cell], plant.circuits[j], module.cells, plant.modules[j], plant.site[0])
+        _prepare_module(
+            plant.cells[module.cell], plant.circuits[j], module.cells, plant.modules[j], plant.site[0]
+        )
     for index in range(len(hardware.packs)):
         sum_config(hardware.packs[index], plant.modules, plant.packs[index])
 
 
 @kernel
 def carry(hardware: Hardware, plant: Averaged, part: Floats) -> None:
-    """Supply a part, as far as the limits allow. Call `look` first."""
+    """Supply one part, as far as the limits allow. Call `prepare_part` first."""
     packs, link, site, branches = hardware.packs, hardware.link[0], plant.site[0], plant.packs
     step_s, current_a, power_w = part[SECONDS], part[CURRENT], part[POWER]
     demand_a, served = current_a + power_w / site.target_v, 1.0
     if not site.fixed:
         served = _share(packs, plant.modules, branches, site, demand_a)
         choose_configs(packs, plant, step_s)
-    if site.at_will:
+    if site.fine_steps:
         link_v = _deliver(link, branches, site, demand_a, current_a, power_w)
     else:
         carried, link_v = _connect(packs, link, plant.modules, branches, served * current_a, served * power_w)
@@ -69,7 +72,7 @@ def carry(hardware: Hardware, plant: Averaged, part: Floats) -> None:
 
 @kernel
 def _flow(hardware: Hardware, plant: Averaged, pack: Record, current_a: float, step_s: float) -> float:
-    """Pass a pack's current through its modules. Returns the power that the pack loses."""
+    """Pass a pack's current through its modules, and return the pack's loss in watts."""
     loss_w = pack.resistance_ohm * current_a**2
     for j in range(pack.start, pack.stop):
         cell, circuit, own = plant.cells[hardware.modules[j].cell], plant.circuits[j], plant.modules[j]
@@ -87,21 +90,23 @@ def _flow(hardware: Hardware, plant: Averaged, pack: Record, current_a: float, s
 
 
 @kernel
-def _look(cell: Record, circuit: Record, count: float, own: Record, site: Record) -> None:
-    """The module as a source and a resistance, and the currents that it can hold to the end of the part."""
+def _prepare_module(cell: Record, circuit: Record, count: float, own: Record, site: Record) -> None:
+    """Reduce a module to a source and a resistance, and find the currents that it can carry for the whole
+    part."""
     evaluate(cell, circuit)
     emf_v, resistance_ohm = look_ahead(cell, circuit)
     out_a, in_a = derated_a(cell, circuit)
     per_soc_a = 3600.0 * cell.capacity_ah * circuit.soh / cell.step_s
-    own.early_ohm = min(circuit.slope_v / per_soc_a / 2.0, circuit.r0_ohm)  # more would make fixed packs ring
+    # This is capped at R0, because a larger value would make the currents of fixed packs oscillate.
+    own.early_ohm = min(circuit.slope_v / per_soc_a / 2.0, circuit.r0_ohm)
     own.emf_v, own.resistance_ohm = count * emf_v, count * (resistance_ohm - own.early_ohm)
     discharge_a = min(
-        _RATED_SHARE * out_a,
+        _RATED_FRACTION * out_a,
         (emf_v - cell.min_voltage_v - _VOLTAGE_MARGIN_V) / resistance_ohm,
         (circuit.soc - site.min_soc - _SOC_MARGIN) * per_soc_a,
     )
     charge_a = min(
-        _RATED_SHARE * in_a,
+        _RATED_FRACTION * in_a,
         (cell.max_voltage_v - _VOLTAGE_MARGIN_V - emf_v) / resistance_ohm,
         (site.max_soc - _SOC_MARGIN - circuit.soc) * per_soc_a,
     )
@@ -112,13 +117,15 @@ def _look(cell: Record, circuit: Record, count: float, own: Record, site: Record
 def _connect(
     packs: Records, link: Record, modules: Records, branches: Records, current_a: float, power_w: float
 ) -> tuple[float, float]:
-    """Packs that share by their voltages, within the limits of the modules that are in. Returns the share of
-    the load that is served, and the link's voltage."""
+    """Divide the load among the packs by their voltages, within the limits of their inserted modules.
+
+    Returns the fraction of the load that is served, and the link's voltage.
+    """
     source_a = conductance = lowest_v = 0.0
     highest_v = link.max_voltage_v
     for index in range(len(packs)):
         pack, branch = packs[index], branches[index]
-        discharge_a, charge_a = _RATED_SHARE * pack.max_discharge_a, _RATED_SHARE * pack.max_charge_a
+        discharge_a, charge_a = _RATED_FRACTION * pack.max_discharge_a, _RATED_FRACTION * pack.max_charge_a
         for j in range(pack.start, pack.stop):
             if modules[j].inserted:
                 discharge_a = min(discharge_a, modules[j].limit_a[0])
@@ -139,7 +146,8 @@ def _connect(
 
 @kernel
 def _current(emf_v: float, resistance_ohm: float, current_a: float, power_w: float) -> float:
-    """What a source gives to a load of a current and a power; infinite if it cannot."""
+    """Return the current that a source gives to a load of a current plus a power, or infinity if it
+    cannot."""
     left_v = emf_v - resistance_ohm * current_a
     square = left_v**2 - 4.0 * resistance_ohm * power_w
     return current_a + 2.0 * power_w / (left_v + math.sqrt(square)) if square > 0.0 < left_v else math.inf
@@ -147,7 +155,10 @@ def _current(emf_v: float, resistance_ohm: float, current_a: float, power_w: flo
 
 @kernel
 def _share(packs: Records, modules: Records, branches: Records, site: Record, demand_a: float) -> float:
-    """Give each pack its share, and what one cannot take to the others. Returns the share that is served."""
+    """Give each pack its share, and move what a pack cannot carry to the other packs.
+
+    Returns the fraction of the load that is served.
+    """
     sign, enough = math.copysign(1.0, demand_a), True
     for index in range(len(packs)):
         branches[index].current_a = demand_a * branches[index].share
@@ -175,8 +186,8 @@ def _share(packs: Records, modules: Records, branches: Records, site: Record, de
 
 @kernel
 def _can_carry(pack: Record, modules: Records, site: Record, current_a: float) -> bool:
-    """Whether the modules that can bear a current keep the link in its window."""
-    rated = -_RATED_SHARE * pack.max_charge_a <= current_a <= _RATED_SHARE * pack.max_discharge_a
+    """Return whether the modules that can carry this current are enough to keep the link in its window."""
+    rated = -_RATED_FRACTION * pack.max_charge_a <= current_a <= _RATED_FRACTION * pack.max_discharge_a
     return rated and reach_v(pack, modules, current_a) >= site.floor_v
 
 
@@ -184,8 +195,10 @@ def _can_carry(pack: Record, modules: Records, site: Record, current_a: float) -
 def _deliver(
     link: Record, branches: Records, site: Record, demand_a: float, current_a: float, power_w: float
 ) -> float:
-    """Trim the currents, so that each pack gives its share of the power at the voltage that its config
-    really makes. Returns the link's voltage."""
+    """Adjust the currents, so that each pack gives its share of the power at the voltage of its config.
+
+    Returns the link's voltage.
+    """
     total_a = total_w = 0.0
     for branch in branches:
         if branch.current_a != 0.0:

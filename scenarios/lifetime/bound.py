@@ -1,15 +1,17 @@
-"""The longest life that a sharing of the duty among the modules could give. No controller enters it.
+"""An upper bound on the battery's life, for any division of the duty among the modules and any controller.
 
-Each module follows the duty's course between a lowest and a highest SoC of its own. Together the modules
-must give the duty's energy, and have the mean SoC at which the recharge ends. Then service can last until
+Each module follows the shape of the duty between a lowest and a highest SoC that it may choose. There are two
+constraints: together the modules must give the duty's energy, and their mean SoC must be the SoC at which the
+recharge ends. Service can then last until one of two things happens:
 
-    all modules are down to `end_soh` together, but for those that can work no harder; or
-    the sharing that loses the least capacity no longer holds the duty's energy.
+- All modules reach `end_soh` together, except for those that cannot work any harder.
+- Even the division that loses the least capacity can no longer store the duty's energy.
 
-Every simplification favours the battery. It has no losses, stays at its ambient temperature, and has all the
-spare voltage that it wants. It knows its modules exactly, and meets both conditions only on the mean over its
-life. Each condition is a sum over the modules, so with a multiplier for each the modules choose alone. Any
-multipliers give an upper bound, and the search for the lowest is in one or two dimensions.
+Every simplification favours the battery. It has no losses, stays at its ambient temperature, and has
+unlimited spare voltage. It knows its modules exactly, and has to meet the constraints only on average over
+its life. Each constraint is a sum over the modules, so with a Lagrange multiplier for each constraint, every
+module can be optimised separately. Any multipliers give an upper bound, and the search for the lowest bound
+has only one or two dimensions.
 """
 
 import math
@@ -27,13 +29,15 @@ from .duty import CURRENT, POWER, SECONDS, Step
 from .routine import Routine
 from .wear import Wear
 
-_POINTS = 17  # on the grids of the highest SoC and of the depth; twice as many raise the bound by up to 1 %
-_MEAN_AT = 4 / 9  # of a life: where a fade that goes as the root of time has its mean
+# The size of the grids of highest SoC and of depth of discharge. Twice as many raise the bound by up to 1 %.
+_GRID_SIZE = 17
+# A fade that grows with the square root of time reaches its mean value at this fraction of a life.
+_MEAN_AT = 4 / 9
 _YEARS = (1e-4, 1000.0)  # the range in which the bound is sought
 
 
 def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> float | None:
-    """None unless each duty asks for the same energy, and the recharge returns it."""
+    """Return the bound, or None unless each duty asks for the same energy and the recharge returns it."""
     if not routine.full_soc or scenario.load.recharges:
         return None
     link_v = edges_v(scenario.setpoint.setpoint(), scenario)
@@ -53,7 +57,7 @@ def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> 
 
 
 def _last_year(margin: Callable[[float], float], most: float) -> float:
-    """Where a margin that falls with the years runs out."""
+    """Return the year, up to `most`, in which a margin that falls over the years reaches zero."""
     if most == 0 or margin(most) >= 0:
         return most
     if margin(_YEARS[0]) <= 0:
@@ -63,8 +67,11 @@ def _last_year(margin: Callable[[float], float], most: float) -> float:
 
 
 class _Choices:
-    """Arrays have an axis for a module's highest SoC, one for its depth, and one for the modules.
-    Energies are shares of the duty's."""
+    """The SoC ranges that each module could work in, with the energy and the ageing that each range gives.
+
+    The arrays have three axes: a module's highest SoC, its depth of discharge, and the modules. Energies are
+    fractions of the duty's energy.
+    """
 
     def __init__(
         self, scenario: Scenario, routine: Routine, seconds: Floats, power_w: Floats, link_v: float
@@ -73,21 +80,22 @@ class _Choices:
         circuits = scenario.plant.draw(layout)[0]
         self._soh, ambient_c = circuits["soh"], circuits["temperature_c"]
         time_s, drawn_wh = (np.append(0.0, np.cumsum(each)) for each in (seconds, seconds * power_w / 3600))
-        drawn_wh -= np.minimum.accumulate(drawn_wh) * (routine.full_soc >= control.max_soc)  # full is full
+        # a full battery stores no more
+        drawn_wh -= np.minimum.accumulate(drawn_wh) * (routine.full_soc >= control.max_soc)
         duty_wh, self._duty_s = np.ptp(drawn_wh), time_s[-1]
         time_s, fallen = _thinned(time_s, (drawn_wh - drawn_wh.min()) / duty_wh)
         mean_w = seconds @ power_w**2 / (seconds @ np.abs(power_w))
         c_rate = mean_w / link_v / layout.packs["capacity_ah"].sum()
 
-        grid = np.linspace(0, 1, _POINTS)
+        grid = np.linspace(0, 1, _GRID_SIZE)
         high = np.union1d(control.min_soc + grid * (control.max_soc - control.min_soc), routine.full_soc)
         depth = np.outer(high - control.min_soc, grid)
         high = np.broadcast_to(high[:, None], depth.shape)
         self._energy = (_stored_wh(layout, high) - _stored_wh(layout, high - depth)) / duty_wh
         self._above = (high - depth * fallen[0] - routine.full_soc)[..., None] * layout.rated_wh / duty_wh
-        # A load that charges first may rise above the end of the recharge.
+        # A load that begins with a charge may take the SoC above that at the end of the recharge.
         top = min(control.min_soc + (routine.full_soc - control.min_soc) / (1 - fallen[0]), control.max_soc)
-        self._held = np.ptp(_stored_wh(layout, np.array([control.min_soc, top])), axis=0) / duty_wh
+        self._storable = np.ptp(_stored_wh(layout, np.array([control.min_soc, top])), axis=0) / duty_wh
 
         self._wear = wear = Wear(scenario, layout, circuits)
         even = routine.full_soc - (fallen - fallen[0]) * duty_wh / (layout.rated_wh @ self._soh)
@@ -96,10 +104,11 @@ class _Choices:
         self._doses = wear.course_doses(time_s, courses, ambient_c, c_rate).reshape(*depth.shape, 4, -1)
 
     def spare_energy(self, years: float) -> float:
-        """The most that the modules can give beyond the duty, if none is to pass `end_soh` by then."""
+        """Return the most energy that the modules can give beyond the duty, if none may fall below
+        `end_soh`."""
         mean, last = self._health(years)
         energy, above, left = mean * self._energy, mean * self._above, last - self._end_soh
-        # Between two depths of which one is too much, a module can go as far as the end of its life.
+        # Where one depth keeps a module above `end_soh` and the next does not, interpolate between the two.
         crosses = (left[:, :-1] >= 0) & (left[:, 1:] < 0)
         along = np.zeros(left.shape)
         np.divide(left[:, :-1], left[:, :-1] - left[:, 1:], out=along[:, :-1], where=crosses)
@@ -107,36 +116,40 @@ class _Choices:
         if not (left >= 0).any(axis=(0, 1)).all():
             return -1.0
         energy = np.where(left >= 0, energy, -np.inf)
-        # The multiplier can be huge: a mean SoC of 1 allows no module any other.
+        # The multiplier is sinh(x), because it can be huge: a mean SoC of 1 forces every module to 1.
         least = minimize_scalar(lambda x: _best(energy + math.sinh(x) * above), bounds=(-20, 20))
         return float(least.fun) - 1  # type: ignore
 
     def spare_capacity(self, years: float) -> float:
-        """The most that the modules can hold by then, beyond the duty's energy."""
+        """Return the most energy that the modules can still store after `years`, beyond the duty's energy."""
         mean, last = self._health(years)
-        held, energy, above = last * self._held, mean * self._energy, mean * self._above
+        storable, energy, above = last * self._storable, mean * self._energy, mean * self._above
 
-        def most(prices: Floats) -> float:
-            return _best(held + abs(prices[0]) * energy + prices[1] * above) - abs(prices[0])
+        def most(multipliers: Floats) -> float:
+            return _best(storable + abs(multipliers[0]) * energy + multipliers[1] * above) - abs(
+                multipliers[0]
+            )
 
         options = {"initial_simplex": [[0.2, 0.1], [0.6, 0.1], [0.2, 0.4]], "xatol": 0.01, "maxfev": 60}
         return float(minimize(most, np.zeros(2), method="Nelder-Mead", options=options).fun) - 1
 
     def _health(self, years: float) -> tuple[Floats, Floats]:
-        """The mean SoH over so many years, and the last."""
+        """Return the mean SoH over this many years, and the SoH at their end."""
         doses, mean = years * YEAR_S / self._duty_s * self._doses, self._soh
-        for _ in range(2):  # the charge of a cycle depends on the health, which depends on that charge
+        # Iterate, because the charge of a cycle depends on the SoH, which in turn depends on that charge.
+        for _ in range(2):
             mean = self._wear.soh_after(self._wear.for_soh(_MEAN_AT * doses, mean)).clip(min=0)
         return mean, self._wear.soh_after(self._wear.for_soh(doses, mean)).clip(min=0)
 
 
 def _best(values: Floats) -> float:
-    """The sum over the modules of each one's best choice."""
+    """Return the sum over the modules of each module's highest value."""
     return float(values.reshape(-1, values.shape[-1]).max(axis=0).sum())
 
 
 def _thinned(time_s: Floats, fallen: Floats) -> tuple[Floats, Floats]:
-    """The course at its turning points and the ends of its rests, and at steps of a twentieth between."""
+    """Reduce the duty's course to its turning points, the ends of its rests, and steps of 5 % of its
+    depth."""
     way = np.sign(np.diff(fallen))
     kept = np.r_[True, (way[1:] != way[:-1]) | (np.diff(np.floor(20 * fallen[:-1])) != 0), True]
     recharge = np.linspace(time_s[-3], time_s[-2], 20)
@@ -145,7 +158,7 @@ def _thinned(time_s: Floats, fallen: Floats) -> tuple[Floats, Floats]:
 
 
 def _stored_wh(layout: Layout, soc: Floats) -> Floats:
-    """What each module holds at these SoCs when new, along a last axis."""
+    """Return the energy in each new module at these SoCs. The modules are along a new last axis."""
     stored = []
     for cell in layout.cells:
         knots, ocv_v = cell["soc"][: cell["points"]], cell["ocv_v"][: cell["points"]]

@@ -1,7 +1,8 @@
-"""What stands in for the inner loop's search: each pack's config for one part of a step.
+"""Choose each pack's config for one part of a step. This stands in for the inner loop's search.
 
-A pack takes the config that is nearest to the voltage wanted, at the least price. So duties that the layout
-cannot make do not occur. A module's price is its debt: the charge that it has given beyond H's plan.
+A pack takes the config that is nearest to the target voltage and, among those, has the lowest price. So the
+plant never follows a plan that its layout could not make. A module's price comes from its debt, which is the
+charge that it has given beyond the outer loop's plan.
 """
 
 import math
@@ -12,32 +13,33 @@ from .records import Averaged
 
 @kernel
 def choose_configs(packs: Records, plant: Averaged, step_s: float) -> None:
-    """Packs that cannot hold their shares at will take one level, which all of them can make."""
+    """Choose every pack's config. Packs with coarse steps take a common voltage that all of them can
+    reach."""
     site, branches = plant.site[0], plant.packs
     voltage_v = site.target_v
-    for index in range(0 if site.at_will else len(packs)):
+    for index in range(0 if site.fine_steps else len(packs)):
         voltage_v = min(voltage_v, reach_v(packs[index], plant.modules, branches[index].current_a))
     for index in range(len(packs)):
         branch = branches[index]
         _set_prices(packs[index], plant.modules, branch.current_a * step_s / 3600.0)
         _choose(packs[index], plant, branch, voltage_v)
-        if index == 0 and not site.at_will:
+        if index == 0 and not site.fine_steps:
             voltage_v = branch.emf_v - branch.resistance_ohm * (branch.current_a + branch.levelling_a)
 
 
 @kernel
 def reach_v(pack: Record, modules: Records, current_a: float) -> float:
-    """The voltage that a pack makes at a current, with all modules in that can bear it."""
+    """Return a pack's voltage at a current, with every module inserted that can carry that current."""
     voltage_v = -pack.resistance_ohm * current_a
     for j in range(pack.start, pack.stop):
         own = modules[j]
-        voltage_v += _bears(own, current_a) * (own.emf_v - own.resistance_ohm * current_a)
+        voltage_v += _can_carry(own, current_a) * (own.emf_v - own.resistance_ohm * current_a)
     return voltage_v
 
 
 @kernel
 def sum_config(pack: Record, modules: Records, branch: Record) -> None:
-    """The pack as a source and a resistance, with the modules that are in."""
+    """Reduce a pack, with its inserted modules, to a source and a resistance."""
     branch.emf_v, branch.resistance_ohm = 0.0, pack.resistance_ohm
     for j in range(pack.start, pack.stop):
         branch.emf_v += modules[j].inserted * modules[j].emf_v
@@ -45,13 +47,16 @@ def sum_config(pack: Record, modules: Records, branch: Record) -> None:
 
 
 @kernel
-def _bears(own: Record, current_a: float) -> bool:
+def _can_carry(own: Record, current_a: float) -> bool:
     return -own.limit_a[1] <= current_a <= own.limit_a[0]
 
 
 @kernel
 def _set_prices(pack: Record, modules: Records, charge_ah: float) -> None:
-    """Each module's debt after the part, were it bypassed. Only differences within the pack count."""
+    """Price each module at the debt that it would have after the part if it were bypassed.
+
+    Only differences within the pack matter, so the pack's mean debt is removed first.
+    """
     mean_ah = units = 0.0
     for j in range(pack.start, pack.stop):
         mean_ah, units = mean_ah + modules[j].size * modules[j].debt_ah, units + modules[j].size
@@ -63,19 +68,20 @@ def _set_prices(pack: Record, modules: Records, charge_ah: float) -> None:
 
 @kernel
 def _choose(pack: Record, plant: Averaged, branch: Record, voltage_v: float) -> None:
-    """Bypass the dearest modules that leave the nearest voltage: a knapsack over their sizes."""
+    """Bypass the most expensive modules that leave the nearest voltage, as a knapsack problem over their
+    sizes."""
     modules, least, taken = plant.modules, plant.least, plant.taken
     current_a = branch.current_a + branch.levelling_a
     all_v, units, largest = 0.0, 0, 0
     for j in range(pack.start, pack.stop):
         own = modules[j]
-        own.inserted = _bears(own, branch.current_a)
+        own.inserted = _can_carry(own, branch.current_a)
         if own.inserted:
             all_v += own.emf_v - own.resistance_ohm * current_a
             units, largest = units + own.size, max(largest, own.size)
     needed_v = voltage_v + pack.resistance_ohm * current_a
     spare = units * (1.0 - needed_v / all_v) if all_v > needed_v else 0.0
-    width = max(min(int(spare) + largest + 2, units), 1)  # at least one module stays in
+    width = max(min(int(spare) + largest + 2, units), 1)  # at least one module stays inserted
     least[:width] = math.inf
     least[0] = 0.0
     for j in range(pack.start, pack.stop):

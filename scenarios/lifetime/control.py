@@ -1,6 +1,6 @@
-"""The supervisor's own limits, plan, shares and level, run on the duty-averaged plant.
+"""Run the supervisor's own limits and outer loop on the duty-averaged plant.
 
-No estimator runs. `observe` gives them the truth with errors instead.
+No estimator runs. Instead, `observe` gives the supervisor the true values with random errors added.
 """
 
 import math
@@ -17,22 +17,24 @@ from ...supervisor.balance.sharing import hold_shares, share
 from ...supervisor.limits.records import Limits
 from ...supervisor.monitor.status import Health
 from ...supervisor.request import CHARGE, DISCHARGE, FREE, Request
-from .averaging import carry, look
+from .averaging import carry, prepare_part
 from .duty import CURRENT, POWER, SECONDS
 from .records import RESISTANCE, SOC, SOH, TEMPERATURE, Averaged
 
-_SURE_WITHIN_SOC = 0.1  # this near to either end, the voltage tells SoC ever better
-_LEAST_SOH = 0.05  # no error takes an estimate below this
+# Within this SoC of empty or full, the error shrinks toward 0, because the voltage shows the SoC ever better.
+_SURE_WITHIN_SOC = 0.1
+_LEAST_SOH = 0.05  # the lowest SoH that an estimate can have, whatever its error
 
 
 @kernel
 def known_soc(soc: float, error: float) -> float:
+    """Return the estimate of a true SoC, given the module's error in the middle of the range."""
     return soc + error * min(max(min(soc, 1.0 - soc) / _SURE_WITHIN_SOC, 0.0), 1.0)
 
 
 @kernel
 def observe(hardware: Hardware, plant: Averaged, model: Model, health: Health, load_a: float) -> None:
-    """Fill in what the estimators and the monitor would, for a step of this mean current."""
+    """Fill in what the estimators and the monitor would report, for a step with this mean current."""
     health.site[0].load_a = load_a
     for index in range(len(hardware.packs)):
         pack, total = hardware.packs[index], model.packs[index]
@@ -51,7 +53,7 @@ def observe(hardware: Hardware, plant: Averaged, model: Model, health: Health, l
             known.temperature_c = true.temperature_c + own.errors[TEMPERATURE]
             known.r0_scale = known.rc_scale = true.r0_scale * math.exp(own.errors[RESISTANCE])
             evaluate(cell, known)
-            known.ocv_v, known.emf_v = true.ocv_v, true.emf_v  # voltages are measured
+            known.ocv_v, known.emf_v = true.ocv_v, true.emf_v  # voltages are measured, so they have no error
             outlook.state = status.commanded = own.inserted
             outlook.emf_v, outlook.resistance_ohm = module.cells * true.emf_v, module.cells * known.r0_ohm
             status.rated_a[DISCHARGE], status.rated_a[CHARGE] = derated_a(cell, known)
@@ -72,7 +74,8 @@ def plan(
     load_a: float,
     seconds: float,
 ) -> None:
-    """Plan the modules' duties and the packs' shares for a step. H takes its current as the usual one."""
+    """Plan the modules' duties and the packs' shares for a step, taking its current as the typical
+    current."""
     packs, site, asked = hardware.packs, plant.site[0], request.site[0]
     targets.site[0].typical_a = abs(load_a)
     for j in range(len(plant.modules)):
@@ -85,7 +88,7 @@ def plan(
     plan_site(limits, groups, targets, asked.sharing == FREE, site.target_v, seconds)
     share(packs, limits.packs, request, groups, targets, load_a, 0)
 
-    site.at_will = hold_shares(limits.packs, targets.packs)
+    site.fine_steps = hold_shares(limits.packs, targets.packs)
     for index in range(len(packs)):
         own, branch = targets.packs[index], plant.packs[index]
         branch.share, branch.levelling_a = own.share_a / load_a, own.target_a[0] - own.share_a
@@ -99,8 +102,9 @@ def carry_step(
 ) -> None:
     site, asked = plant.site[0], request.site[0]
     for part in parts:
-        look(hardware, plant, part[SECONDS])
-        if asked.band and not site.fixed and targets.site[0].typical_a > 0.0:  # once H has planned
+        prepare_part(hardware, plant, part[SECONDS])
+        # The level can change only after the outer loop has made a plan.
+        if asked.band and not site.fixed and targets.site[0].typical_a > 0.0:
             site.target_v = _level_v(hardware, plant, limits, asked, targets, part)
         carry(hardware, plant, part)
 
@@ -109,7 +113,7 @@ def carry_step(
 def _level_v(
     hardware: Hardware, plant: Averaged, limits: Limits, asked: Record, targets: Targets, part: Floats
 ) -> float:
-    """The link floats on the modules that are in, unless H changes the level."""
+    """Return the link's voltage in a band. It follows the inserted modules, unless the level is changed."""
     source_a = conductance = 0.0
     for branch in plant.packs:
         source_a += branch.emf_v / branch.resistance_ohm

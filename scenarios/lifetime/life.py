@@ -1,4 +1,8 @@
-"""A life: simulate one duty, let it stand for as many as wear a module by half a point, and so on."""
+"""Run a life study: simulate one duty, skip ahead over many repeats of it, and so on to the end of service.
+
+Each skip covers as many repeats as it takes for a module to lose half a percentage point of SoH. A duty's
+doses measure the ageing that it causes, as models/cells/ageing.py defines them.
+"""
 
 import contextlib
 import math
@@ -28,13 +32,15 @@ from .duty import LONGEST_STEP_S, STEP_SOC, Step
 from .routine import Routine
 from .wear import Wear
 
-LEAP_SOH = 0.005
-_LONGEST_LEAP_S = YEAR_S
-_MOST_DUTIES = 2000  # more than a life can need, at these leaps
-_SHORTFALL = 0.002  # of a duty's energy: with more than this unserved, the duty is not met
-_BISECTIONS = 3  # of the last leap, which leave the end unsure by about 0.1 % of a life
-_UNCLOSED = 0.05  # of the energy served: a duty that stores or drains more than this does not repeat
-_ENDED = 0.1  # the battery is full, or empty, when it takes or gives less than this share of what is asked
+SKIP_SOH = 0.005  # the SoH that a module may lose in one skip ahead
+_LONGEST_SKIP_S = YEAR_S
+_MOST_DUTIES = 2000  # the most duties that are simulated and recorded, which is more than a life needs
+_SHORTFALL = 0.002  # A duty is not met if its unserved energy is above this fraction of its served energy.
+_BISECTIONS = 3  # The last skip is bisected this many times, which finds the end to about 0.1 % of a life.
+# If the duties store or drain more than this fraction of the energy served, they do not repeat exactly.
+_ENERGY_IMBALANCE = 0.05
+# The battery counts as full or empty when it takes or gives less than this fraction of what is asked.
+_ENDED = 0.1
 SOC_ONLY = {"health_weight": 0.0, "temperature_weight": 0.0, "loss_weight": 0.0}
 _TOTALS = ("served_wh", "charged_wh", "unserved_wh", "refused_wh", "loss_wh")
 _COLUMNS = ("served_wh", "lowest_soh", "mean_soh", "highest_soh", "mean_resistance_growth")
@@ -49,7 +55,7 @@ class _Record:
 
 @dataclass(frozen=True)
 class _Outcome:
-    """What one duty came to. The voltage and the packs' currents are means over its discharge."""
+    """The result of one duty. The voltage and the packs' currents are means over its discharge."""
 
     is_met: bool
     duration_s: float
@@ -61,7 +67,7 @@ class _Outcome:
 
 
 class Life:
-    """Runs a scenario that has a `[lifetime]` table, as `ClosedLoop` runs any other."""
+    """Runs a scenario that has a `[lifetime]` table. `ClosedLoop` runs all other scenarios."""
 
     def __init__(self, scenario: Scenario, controller: ControllerChoice = "mpc") -> None:
         self._scenario, self._controller = scenario, controller_name(resolve(controller, scenario))
@@ -91,37 +97,37 @@ class Life:
         self.end_reason = "interrupted"
 
     def run(self, progress: Callable[[float, float], None] | None = None) -> Result:
-        """Ctrl-C ends it early, and keeps the results."""
+        """Run to the end of service. Ctrl-C ends the study early and keeps the results so far."""
         began, end_s = time.perf_counter(), self._routine.years * YEAR_S
         with contextlib.suppress(KeyboardInterrupt):
-            for time_s in self.leaps():
+            for time_s in self.skips():
                 if progress:
                     progress(time_s, end_s)
         return self._result(time.perf_counter() - began)
 
-    def leaps(self) -> Iterator[float]:
-        """Run to the end, and yield the time after each leap."""
+    def skips(self) -> Iterator[float]:
+        """Run to the end, and yield the simulated time after each skip ahead."""
         wear, routine = self._wear, self._routine
         self._recharge()
-        self._duty()  # not counted: it settles SoC and temperature into their daily round
+        self._duty()  # this duty is not counted; it settles the SoC and the temperature into their cycle
         wear.backdate(self._even_doses())
         duty, reason = self._duty(), ""
         while duty.is_met and not reason:
             left = (routine.years * YEAR_S - self._time_s) / duty.duration_s
-            next_soh = self.site.circuits["soh"] - LEAP_SOH
-            leap = max(wear.repeats_until(duty.doses, next_soh, _LONGEST_LEAP_S / duty.duration_s), 1.0)
-            repeats = wear.repeats_until(duty.doses, routine.end_soh, min(leap, left))
-            reason = "load finished" if repeats == left else "worn out" if repeats < leap else ""
+            next_soh = self.site.circuits["soh"] - SKIP_SOH
+            skip = max(wear.repeats_until(duty.doses, next_soh, _LONGEST_SKIP_S / duty.duration_s), 1.0)
+            repeats = wear.repeats_until(duty.doses, routine.end_soh, min(skip, left))
+            reason = "load finished" if repeats == left else "worn out" if repeats < skip else ""
             following = self._duty_after(repeats * duty.doses)
             if not following.is_met:
                 repeats, reason = self._repeats_met(duty.doses, repeats), "duty not met"
-            self._leap(duty, repeats)
+            self._skip_ahead(duty, repeats)
             duty = following
             yield self._time_s
         self.end_reason = reason or "duty not met"
 
     def _repeats_met(self, doses: Floats, most: float) -> float:
-        """Where in a leap the duty ceases to be met."""
+        """Return after how many repeats, up to `most`, the battery can no longer meet the duty."""
         low, high = 0.0, most
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -133,13 +139,17 @@ class Life:
         return self._duty()
 
     def _age(self, doses: Floats) -> None:
-        """Make the modules what they would be after more doses."""
+        """Set the plant's modules to what they would be after further doses, without recording those
+        doses."""
         circuits = self.site.circuits
         circuits["soh"], circuits["r0_scale"] = self._wear.after(doses)
         circuits["rc_scale"] = circuits["r0_scale"]
 
     def _even_doses(self) -> Floats:
-        """Those of the last duty, had all modules shared it alike. Their past is not this controller's."""
+        """Return the doses that the last duty would have given if all modules had worked alike.
+
+        They stand for the modules' earlier life, which must not depend on the controller under study.
+        """
         site, weights = self.site, self.site.capacity_wh()
         time_s, soc, temperature_c = site.trace()
         soc = np.broadcast_to(np.average(soc, axis=1, weights=weights, keepdims=True), soc.shape)
@@ -147,6 +157,7 @@ class Life:
         return self._wear.doses(time_s, soc, temperature_c, site.circuits["soh"], c_rates)
 
     def _duty(self) -> _Outcome:
+        """Simulate one duty: the load, the recharge and the rest."""
         site = self.site
         if self._controller == "fixed":
             site.balance()
@@ -157,7 +168,8 @@ class Life:
             asked_wh = step.power_w * step.duration_s / 3600
             if self._routine.to_empty and site.totals["served_wh"] - served_wh < _ENDED * asked_wh:
                 break
-        site.totals["unserved_wh"] *= not self._routine.to_empty  # such a load asks only for what there is
+        # A load that runs until the battery is empty has no unserved energy.
+        site.totals["unserved_wh"] *= not self._routine.to_empty
         self._recharge()
         rest_s = self._routine.every_s - site.time_s
         count = min(math.ceil(rest_s / LONGEST_STEP_S - 1e-9), 100)
@@ -166,7 +178,7 @@ class Life:
         return self._outcome()
 
     def _recharge(self) -> None:
-        """What the packs refuse of this is not counted as curtailed."""
+        """Recharge to the routine's SoC. Charge that the packs refuse here is not counted as curtailed."""
         site, totals, charge_w = self.site, self.site.totals, self._routine.charge_w
         refused_wh, capacity_wh = totals["refused_wh"], site.capacity_wh().sum()
         while (missing := self._routine.full_soc - site.mean_soc()) > 0.02 * STEP_SOC:
@@ -194,7 +206,8 @@ class Life:
             },
         )
 
-    def _leap(self, duty: _Outcome, repeats: float) -> None:
+    def _skip_ahead(self, duty: _Outcome, repeats: float) -> None:
+        """Age the modules by `repeats` of a duty, add up its totals, and record the new state."""
         self._age(repeats * duty.doses)
         self._wear.add(repeats * duty.doses)
         self._time_s += repeats * duty.duration_s
@@ -215,14 +228,14 @@ class Life:
         return float(self.site.capacity_wh().sum() / self.site.rated_wh)
 
     def _result(self, seconds: float) -> Result:
-        self._age(np.zeros((4, 1)))  # an interrupt may have come while a leap was being tried
+        self._age(np.zeros((4, 1)))  # undo any trial ageing that an interrupt left behind
         circuits, totals, routine = self.site.circuits, self._totals, self._routine
         ended = self.end_reason in ("worn out", "duty not met")
         cautions = list(routine.cautions)
         drained_wh = totals["served_wh"] + totals["loss_wh"] - totals["charged_wh"]
         if self.end_reason == "duty not met" and not self._duties:
             cautions.append("the battery cannot meet even the first duty; make the load smaller")
-        if abs(drained_wh) > _UNCLOSED * max(totals["served_wh"], self.site.rated_wh):
+        if abs(drained_wh) > _ENERGY_IMBALANCE * max(totals["served_wh"], self.site.rated_wh):
             cautions.append(
                 "the duty does not end at the SoC that it began with, so its repeats differ, and these "
                 "figures are rough; set lifetime.charge_to_soc, or balance the load"
@@ -248,9 +261,9 @@ class Life:
             "mean_soh": self._mean_soh(),
             "soh_spread": float(np.ptp(circuits["soh"])),
             "mean_resistance_growth": float(circuits["r0_scale"].mean()),
-            "calendar_share": self._wear.calendar_share(),
+            "calendar_share": self._wear.calendar_fraction(),
             "soc_spread": float(np.ptp(circuits["soc"])),
-            # Only the switched simulation can tell these.
+            # Only the switched simulation can measure these.
             "voltage_rms_error_v": None,
             "current_rms_error_a": None,
             "switches_per_module_s": None,

@@ -1,44 +1,44 @@
-"""The state of the duty-averaged plant."""
+"""The state of the duty-averaged plant, as records that compiled code can change."""
 
 import numpy as np
 
 from ...models.compiled.bundle import Bundle
 from ...models.compiled.kernel import Floats, Records, record_type
 
-SOC, SOH, TEMPERATURE, RESISTANCE = range(4)  # the places in a module's `errors`
+SOC, SOH, TEMPERATURE, RESISTANCE = range(4)  # the indices in a module's `errors`
 
 MODULE = record_type(
     ambient_c=float,
     cooling=float,
-    size=np.int64,  # its voltage, in its pack's smallest step
-    errors=(float, 4),  # of its estimates, in this duty
+    size=np.int64,  # its voltage, in units of its pack's smallest step
+    errors=(float, 4),  # the errors of its estimates in this duty
     duty=float,
     debt_ah=float,
-    price=float,  # for each unit of its size
+    price=float,  # the cost of inserting it, for each unit of its size
     emf_v=float,
     resistance_ohm=float,
-    early_ohm=float,  # what a cell's mean voltage in the part is above its last, for each ampere
-    limit_a=(float, 2),  # on discharge, and on charge
+    early_ohm=float,  # how far a cell's mean voltage in a part is above its final voltage, per ampere
+    limit_a=(float, 2),  # its current limits on discharge and on charge
     inserted=np.bool_,
-    # Totals of its current's size, and of its square.
+    # The integrals over time of its absolute current and of its squared current.
     moved_as=float,
     square_a2s=float,
 )
 PACK = record_type(
-    share=float,  # of the load
-    levelling_a=float,  # what H asks of it beyond that share
-    emf_v=float,  # of the config that it has
+    share=float,  # its share of the load current
+    levelling_a=float,  # the current that the outer loop asks for beyond that share
+    emf_v=float,  # the source voltage of its present config
     resistance_ohm=float,
     most_a=float,
     current_a=float,
-    given_as=float,  # a total, on discharge
+    given_as=float,  # the total charge that it has given on discharge
 )
 TOTALS = ("served_wh", "charged_wh", "unserved_wh", "refused_wh", "loss_wh", "discharge_s", "discharge_vs")
 SITE = record_type(
-    fixed=np.bool_,  # every module is always in
-    at_will=np.bool_,  # the packs' steps are fine enough for them to hold their shares
-    target_v=float,  # in a band, this follows the level
-    floor_v=float,  # how far the link may give way
+    fixed=np.bool_,  # this is the fixed pack, so every module is always inserted
+    fine_steps=np.bool_,  # the packs' voltage steps are fine enough for them to carry exactly their shares
+    target_v=float,  # the link's target voltage, which in a band follows the level
+    floor_v=float,  # the lowest voltage that the link may fall to
     min_soc=float,
     max_soc=float,
     **dict.fromkeys(TOTALS, float),
@@ -46,11 +46,12 @@ SITE = record_type(
 
 
 class Averaged(Bundle):
-    cells: Records  # a copy, which is set to the length of each part
+    cells: Records  # a copy of the layout's cells, whose step length is set for each part
     circuits: Records
     modules: Records
     packs: Records
     site: Records  # one record
-    # Room for the choice of a config.
+    # Work arrays for the knapsack in `configs`: the least cost of each total size, and the modules chosen for
+    # it.
     least: Floats
     taken: np.ndarray

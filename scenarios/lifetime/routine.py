@@ -1,4 +1,5 @@
-"""What a scenario's `[lifetime]` table comes to, with its defaults, and what a life study refuses."""
+"""Read the settings of a life study from a scenario, fill in their defaults, and refuse what it cannot
+run."""
 
 import math
 from collections.abc import Iterator
@@ -13,13 +14,18 @@ from ..loads.whole_cycle import uneven_power
 from ..plant.truth import LEAST_END_SOH, Lifetime
 from ..results.series import module_places
 
-_CHARGE_C = 0.25
-_NEARLY_WORN_SOH = 0.02  # a module that starts this near to `end_soh` all but sets the life alone
+_CHARGE_C = 0.25  # the default recharge power, in rated energies per hour
+# A module that starts this near to `end_soh` almost decides the life alone, so the user is warned.
+_NEARLY_WORN_SOH = 0.02
 
 
 @dataclass(frozen=True)
 class Routine:
-    """A duty is the load, a recharge at `charge_w` to the mean SoC `full_soc`, and a rest until `every_s`."""
+    """The settings of a life study.
+
+    A duty is the load, then a recharge at `charge_w` up to the mean SoC `full_soc`, and then a rest until
+    `every_s` has passed.
+    """
 
     load: Load
     to_empty: bool  # the load ends when the battery is empty
@@ -29,7 +35,7 @@ class Routine:
     every_s: float
     years: float
     end_soh: float
-    cautions: tuple[str, ...]  # notes that need attention
+    cautions: tuple[str, ...]  # the notes that need attention
     notes: tuple[str, ...]
 
     @classmethod
@@ -62,13 +68,17 @@ class Routine:
 
 
 def _check_end_soh(scenario: Scenario, layout: Layout, end_soh: float, is_default: bool) -> Iterator[str]:
-    """A default that leaves no life is an error. One's own value that does so, or nearly, gets a note."""
+    """Check `end_soh` against the weakest module's SoH at the start.
+
+    If the default leaves no life, this raises an error. Otherwise it yields a caution if little or no life is
+    left.
+    """
     soh = scenario.plant.draw(layout)[0]["soh"]
     (pack, number), lowest = module_places(scenario)[soh.argmin()], float(soh.min())
     weakest = f"the weakest module (pack {pack}, module {number}) starts at an SoH of {lowest:.3f}"
     remedy = f"set lifetime.end_soh well below {lowest:.2f}"
     if lowest <= LEAST_END_SOH:
-        remedy = f"lifetime.end_soh is {LEAST_END_SOH:g} at the least, so give that module more health"
+        remedy = f"lifetime.end_soh cannot be below {LEAST_END_SOH:g}, so give that module a higher SoH"
     if lowest <= end_soh and is_default:
         raise InputError(f"{weakest}, so the default end_soh of {end_soh:g} leaves it no life; {remedy}")
     if lowest <= end_soh + _NEARLY_WORN_SOH:
@@ -77,24 +87,30 @@ def _check_end_soh(scenario: Scenario, layout: Layout, end_soh: float, is_defaul
 
 
 def _left_out(scenario: Scenario, layout: Layout) -> Iterator[str]:
+    """Yield a note for each feature of the scenario that a life study does not simulate."""
     if (layout.modules["lowest"] < 0).any():
-        yield "the duty-averaged mode never reverses a full bridge"
-    if scenario.load.lag_s > 1:  # a load is sampled once a second
-        yield "the duty-averaged mode leaves out load.lag_s"
+        yield "a life study never reverses a full bridge"
+    if scenario.load.lag_s > 1:  # a shorter lag would not show, because the load is sampled once a second
+        yield "a life study ignores load.lag_s"
 
 
 def _refusals(scenario: Scenario) -> Iterator[str]:
-    """What this mode would otherwise ignore."""
+    """Yield an error message for each setting that a life study would otherwise ignore."""
     asked, control = scenario.setpoint, scenario.control
     if scenario.architecture != "parallel":
-        yield f"[lifetime] is for parallel packs; remove it, or [{scenario.architecture}]"
+        yield f"[lifetime] works only with parallel packs; remove either it or [{scenario.architecture}]"
     if scenario.events:
-        yield "events: [lifetime] has none; remove them"
+        yield "events: a scenario with [lifetime] has none; remove the events"
     is_off = not asked.enabled or asked.voltage_v == 0
     if is_off or asked.currents_a or min(asked.shares or [0]) < 0:
         yield "setpoint: [lifetime] takes only a voltage_v above 0 or a band_v, and shares of 0 or more"
     if scenario.load.at_limit == "ignore":
-        yield 'load.at_limit: [lifetime] keeps all limits; use "stop" or "curtail"'
+        yield (
+            'load.at_limit: [lifetime] keeps all limits, so "ignore" is not possible; use "stop" or "curtail"'
+        )
     full_soc = (scenario.lifetime or Lifetime()).charge_to_soc
     if full_soc is not None and not control.min_soc <= full_soc <= control.max_soc:
-        yield f"lifetime.charge_to_soc: outside the window; give {control.min_soc:g} to {control.max_soc:g}"
+        yield (
+            f"lifetime.charge_to_soc: {full_soc:g} is outside the window of SoC; give {control.min_soc:g} "
+            f"to {control.max_soc:g}"
+        )

@@ -1,4 +1,8 @@
-"""Each module's capacity and resistance over the years."""
+"""Track each module's capacity and resistance over the years.
+
+Ageing is counted in doses, which models/cells/ageing.py defines. An array of doses has a column for each
+module and four rows: calendar and cycle loss of capacity, and then calendar and cycle growth of resistance.
+"""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,7 +17,7 @@ from ..plant.truth import Lifetime
 
 
 class Wear:
-    """The doses that the modules have had, and what those have done since the start."""
+    """The doses that the modules have had, and the ageing that those doses have caused since the start."""
 
     def __init__(self, scenario: Scenario, layout: Layout, circuits: Records) -> None:
         lifetime = scenario.lifetime or Lifetime()
@@ -21,8 +25,8 @@ class Wear:
         kinds = [lifetime.model or scenario.cell_of(pack, group).chemistry for pack, group in groups]
         for kind in sorted(set(kinds) - set(MODELS)):
             raise InputError(
-                f"lifetime.model: there is no ageing model for {kind} cells; "
-                f"set it to {' or '.join(MODELS)}, to borrow one"
+                f"lifetime.model: there is no ageing model for {kind} cells; set the key to "
+                f"{' or '.join(MODELS)} to use the model of that chemistry"
             )
         of_module = np.repeat(kinds, [group.modules for _, group in groups])
         self._models = [(MODELS[kind], of_module == kind) for kind in sorted(set(kinds))]
@@ -37,14 +41,15 @@ class Wear:
     def doses(
         self, time_s: Floats, soc: Floats, temperature_c: Floats, soh: Floats, c_rate: Floats
     ) -> Floats:
-        """Those of one duty, from its trace."""
+        """Return the doses of one duty, from each module's SoC and temperature over time."""
         doses = np.zeros(self._doses.shape)
         for model, own in self._models:
             doses[:, own] = model.doses(time_s, soc[:, own], temperature_c[:, own], soh[own], c_rate[own])
         return doses
 
     def course_doses(self, time_s: Floats, soc: Floats, ambient_c: Floats, c_rate: float) -> Floats:
-        """For each column of `soc`, the doses of each module, were it new and at its ambient temperature."""
+        """For each SoC course (a column of `soc`), return each module's doses when new and at ambient
+        temperature."""
         doses, ones = np.zeros((soc.shape[1], *self._doses.shape)), np.ones(soc.shape[1])
         for model, own in self._models:
             at_zero = model.doses(time_s, soc, np.zeros(soc.shape), ones, c_rate * ones)
@@ -56,15 +61,20 @@ class Wear:
 
     @staticmethod
     def for_soh(doses: Floats, soh: Floats) -> Floats:
-        """From the doses of new modules. A cycle of the same depth moves less charge in a worn one."""
+        """Scale new modules' doses to this SoH. A cycle of the same depth moves less charge in a worn
+        module."""
         doses = doses.copy()
         doses[..., 1::2, :] *= soh[..., None, :]
         return doses
 
     def backdate(self, doses: Floats) -> None:
-        """A module that starts worn is taken to have come by that in duties like this one. It is past the
-        quick fade of a new cell."""
-        low, high = np.full((2, len(self._lost)), [[-30.0], [30.0]])  # logarithms of their number
+        """Give each module that starts worn the doses that would have worn it so far, in duties like this
+        one.
+
+        Such a module is then past the quick early fade of a new cell.
+        """
+        # Bisect on the logarithm of the number of earlier duties.
+        low, high = np.full((2, len(self._lost)), [[-30.0], [30.0]])
         for _ in range(50):
             middle = (low + high) / 2
             short = self._terms(np.exp(middle) * doses)[:2].sum(axis=0) < self._lost
@@ -73,12 +83,12 @@ class Wear:
         self._before = self._terms(self._doses)
 
     def after(self, doses: Floats) -> tuple[Floats, Floats]:
-        """SoH, and resistance over the data sheet's, as they would be after more doses."""
+        """Return each module's SoH, and its resistance relative to the data sheet, after further doses."""
         terms = self._rates * (self._terms(self._doses + doses) - self._before)
         return self.soh_after(doses), self._start_growth + terms[2:].sum(axis=0)
 
     def soh_after(self, doses: Floats) -> Floats:
-        """`doses` may have further axes in front."""
+        """Return each module's SoH after further doses. `doses` may have extra leading axes."""
         fade = self._scales[:2] * (self._doses[:2] + doses[..., :2, :]) ** self._exponents[:2]
         return self._start_soh - self._rates * (fade - self._before[:2]).sum(axis=-2)
 
@@ -86,7 +96,7 @@ class Wear:
         self._doses += doses
 
     def repeats_until(self, doses: Floats, soh: Floats | float, most: float) -> float:
-        """How often a duty can be repeated before any module is down to `soh`."""
+        """Return how often a duty can be repeated, up to `most`, before any module falls to `soh`."""
 
         def margin(repeats: float) -> float:
             return float(np.min(self.soh_after(repeats * doses) - soh))
@@ -95,8 +105,8 @@ class Wear:
             return most
         return float(np.asarray(brentq(margin, 0.0, most))) if margin(0.0) > 0 else 0.0
 
-    def calendar_share(self) -> float | None:
-        """Of the capacity that has been lost since the start."""
+    def calendar_fraction(self) -> float | None:
+        """Return the fraction of the capacity lost since the start that is due to calendar ageing."""
         calendar, cycle = (self._terms(self._doses) - self._before)[:2] @ self._rates
         return float(calendar / (calendar + cycle)) if calendar + cycle > 0 else None
 

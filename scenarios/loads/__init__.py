@@ -1,8 +1,8 @@
-"""What the link must supply: a current or a power, positive on discharge.
+"""Loads: the current or power that the link must supply, positive on discharge.
 
-`section` is the `[load]` table, and `build` makes a `load` of it. Every load is held as one period of
-piecewise cubics, so its mean over any interval is exact, and the charge and energy of a run do not depend
-on the control period.
+`section` defines the `[load]` table, and `build` turns the table into a `Load`. A load is stored as piecewise
+cubics over one repeat. Its mean over any interval is therefore exact, and the charge and energy of a run do
+not depend on the control period.
 """
 
 from .build import build_load

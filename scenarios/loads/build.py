@@ -1,4 +1,4 @@
-"""From a `[load]` table to its load."""
+"""Build a `Load` from a scenario's `[load]` table."""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from .vehicle import Vehicle, nedc
 
 @dataclass(frozen=True)
 class _Period:
-    """One repeat of a load."""
+    """One repeat of a load. `current` and `power` have a row of coefficients for each piece between knots."""
 
     knots_s: Floats
     current: Floats | None = None
@@ -33,9 +33,9 @@ class _Period:
     above_rating: Curve | None = None
 
     def power_lines(self, key: str) -> Lines:
-        """For a key of `[load]` that applies to nothing else."""
+        """Return the power as straight lines, for a `key` of `[load]` that works only on a power."""
         if self.power is None or self.braking or (self.current is not None and self.current.any()):
-            raise InputError(f"load.{key}: applies to a power, not to a current or a speed; remove it")
+            raise InputError(f"load.{key}: this applies to a power, not to a current or a speed; remove it")
         return Lines(self.knots_s, self.power[:, :2])
 
     def times(self, scale: float) -> "_Period":
@@ -46,7 +46,9 @@ class _Period:
 def build_load(section: LoadSection, folder: Path) -> Load:
     """Make the load that a scenario describes. A file's path is relative to `folder`."""
     if section.whole_cycle:
-        raise InputError("load.whole_cycle: works only with run, compare and the studies; give another load")
+        raise InputError(
+            "load.whole_cycle: this works only with run, compare, sweep and tune; give another kind of load"
+        )
     with np.errstate(over="ignore", invalid="ignore"):
         period = _household(section, folder) if section.pv else _single(section, folder).times(section.scale)
         if section.peak_shaving:
@@ -77,6 +79,7 @@ def build_load(section: LoadSection, folder: Path) -> Load:
 
 
 def _single(section: LoadSection, folder: Path) -> _Period:
+    """Build a load that has one source: steps, a built-in cycle or a file."""
     if section.steps is not None:
         return _from_steps(section.steps, section.vehicle)
     if section.cycle == "nedc":
@@ -102,6 +105,7 @@ def _samples(section: LoadSection, folder: Path) -> Samples:
 
 
 def _household(section: LoadSection, folder: Path) -> _Period:
+    """Build a household's load, which is its consumption minus its PV generation."""
     assert section.pv
     house = _samples(section, folder)
     used = house.lines(section).times(section.scale)
@@ -112,6 +116,7 @@ def _household(section: LoadSection, folder: Path) -> _Period:
 
 
 def _through(inverter: Inverter, period: _Period) -> _Period:
+    """Turn an AC power into the power at the link, given the inverter's rating and efficiency."""
     rating_w, power = inverter.rating_w or math.inf, period.power_lines("inverter")
     out, back = power.clipped(0, rating_w), power.clipped(-rating_w, 0)
     link = out.times(1 / inverter.efficiency).minus(back.times(-inverter.efficiency))
@@ -141,7 +146,7 @@ def _from_steps(steps: tuple[Step, ...], vehicle: Vehicle) -> _Period:
 
 
 def _ramp(begin_kmh: float, target_kmh: float, duration_s: float, vehicle: Vehicle) -> tuple[Floats, Floats]:
-    """A step's speed. It cannot jump, because that would take infinite power."""
+    """Return the times and speeds of a step. The speed ramps, because a jump would take infinite power."""
     ramp_s = abs(target_kmh - begin_kmh) / 3.6 / vehicle.step_acceleration_m_s2
     if ramp_s == 0:
         return np.array([0, duration_s]), np.array([target_kmh, target_kmh])

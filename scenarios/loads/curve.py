@@ -1,4 +1,7 @@
-"""Piecewise polynomials in time, with exact means, differences and clipping."""
+"""Piecewise polynomials in time, with exact means, differences and clipping.
+
+A knot is a time at which one piece ends and the next begins.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +15,8 @@ Interpolation = Literal["linear", "hold"]
 
 
 class Curve:
-    """A periodic function: between each two knots, a polynomial in the time since the first."""
+    """A periodic function. Each piece is a polynomial in the time since the knot at which the piece
+    begins."""
 
     def __init__(self, knots_s: Floats, pieces: Floats) -> None:
         wide = np.diff(knots_s) > 0
@@ -36,7 +40,7 @@ class Curve:
         return float(np.median(self._widths_s))
 
     def before(self, time_s: float) -> float:
-        """The value just before a time."""
+        """Return the value just before a time."""
         phase_s = time_s % self.period_s
         if time_s >= self.period_s / 2 and phase_s <= 4 * math.ulp(time_s):
             phase_s = self.period_s
@@ -44,14 +48,18 @@ class Curve:
         return float(self._value(piece, phase_s - self._starts_s[piece])[0])
 
     def means(self, edges_s: Floats) -> Floats:
-        """The mean between each two edges, which must not fall; the value itself where they coincide."""
+        """Return the mean over each interval between `edges_s`, which must not fall.
+
+        Where two edges are equal, the result is the value at that time.
+        """
         lap, phase_s = np.divmod(edges_s, self.period_s)
         piece = np.searchsorted(self._starts_s, phase_s, side="right") - 1
         into_s = phase_s - self._starts_s[piece]
         first, last, laps = piece[:-1], piece[1:], np.diff(lap)
         means = self._mean(first, into_s[:-1], into_s[1:])
 
-        # Running totals serve only for the whole pieces in between, so a long run loses no digits.
+        # Running totals are used only for the whole pieces within an interval, so a long run loses no
+        # precision.
         cross = np.flatnonzero((first != last) | (laps != 0))
         first, last, begin_s, end_s = first[cross], last[cross], into_s[cross], into_s[cross + 1]
         width_s = self._widths_s[first]
@@ -75,7 +83,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class Lines:
-    """Straight pieces between rising knots. Each has its first value and its slope, so jumps are allowed."""
+    """Straight pieces between rising knots. Each piece has its own first value and slope, so jumps are
+    allowed."""
 
     knots_s: Floats
     pieces: Floats
@@ -90,15 +99,17 @@ class Lines:
         return Lines(self.knots_s, self.pieces * factor)
 
     def minus(self, other: "Lines") -> "Lines":
-        """Over this one's span, which the other must cover."""
+        """Subtract `other`, which must cover the whole time span of these lines."""
         inside = (self.knots_s[0] < other.knots_s) & (other.knots_s < self.knots_s[-1])
         knots_s = np.union1d(self.knots_s, other.knots_s[inside])
         return Lines(knots_s, self._cut_at(knots_s) - other._cut_at(knots_s))
 
     def mapped(self, inputs: Floats, outputs: Floats) -> "Lines":
-        """Through a curve of straight segments that is level beyond its ends.
+        """Pass the values through the function that joins the points (`inputs`, `outputs`) with straight
+        lines.
 
-        A repeated input is a jump, and a value that rests on one takes the side nearer to zero.
+        The function is constant beyond its ends. A repeated input is a jump in it, and a value that stays
+        exactly on a jump takes the side that is nearer to zero.
         """
         (first, slope), widths_s = self.pieces.T, np.diff(self.knots_s)
         crossings_s = [self.knots_s]
@@ -123,6 +134,7 @@ class Lines:
         return self.mapped(ends, ends)
 
     def _cut_at(self, knots_s: Floats) -> Floats:
+        """Return the pieces between other knots, which must include all of the present knots."""
         piece = np.searchsorted(self.knots_s[1:-1], knots_s[:-1], side="right")
         first, slope = self.pieces[piece].T
         return np.column_stack([first + slope * (knots_s[:-1] - self.knots_s[piece]), slope])

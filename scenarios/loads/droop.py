@@ -1,4 +1,7 @@
-"""Frequency response: the battery discharges when the grid is slow, and charges when it is fast."""
+"""Frequency response: the battery discharges when the grid's frequency is low, and charges when it is high.
+
+The droop is the curve that turns the frequency's deviation from its nominal value into a power.
+"""
 
 import numpy as np
 
@@ -9,30 +12,36 @@ from .samples import Samples
 from .section import Droop, Source
 
 _GRIDS_HZ = (50.0, 60.0)
-_PLAUSIBLE = 0.1  # of the nominal frequency: no grid runs further from it
-_DEVIATIONS_HZ = 1.0  # a file whose median is this near zero holds deviations
+_PLAUSIBLE = 0.1  # no grid deviates from its nominal frequency by more than this fraction
+_DEVIATIONS_HZ = 1.0  # a file whose median is this near to zero holds deviations, not frequencies
 
 
 def response(droop: Droop, samples: Samples, source: Source) -> tuple[Lines, tuple[str, ...]]:
-    """The power from the first row on, and what was guessed."""
+    """Return the battery's power over the time since the first row, and notes on what was guessed."""
     centre_hz, notes = _centre(droop, samples, source)
-    deviation_hz = (samples.values - centre_hz).round(9)  # so that 50.01 Hz is on the edge of 0.01 Hz
-    wild = np.abs(deviation_hz) > _PLAUSIBLE * (centre_hz or droop.nominal_hz or _GRIDS_HZ[0])
-    time_s = samples.time_s[~wild]
-    if wild.any():
-        first = f"{samples.values[wild][0]:g} Hz, {samples.time_s[wild][0] - samples.time_s[0]:g} s in"
+    # Round, so that 50.01 Hz lies exactly on the edge of a dead band of 0.01 Hz.
+    deviation_hz = (samples.values - centre_hz).round(9)
+    implausible = np.abs(deviation_hz) > _PLAUSIBLE * (centre_hz or droop.nominal_hz or _GRIDS_HZ[0])
+    time_s = samples.time_s[~implausible]
+    if implausible.any():
+        first = (
+            f"{samples.values[implausible][0]:g} Hz, "
+            f"{samples.time_s[implausible][0] - samples.time_s[0]:g} s in"
+        )
         if not source.skip_bad_rows or len(np.unique(time_s)) < 2:
             raise InputError(
-                f"{samples.source}: {first}, is no reading of a grid; correct it, or set "
+                f"{samples.source}: {first}, is not a plausible grid frequency; correct it, or set "
                 f"{source.spell('units.frequency', 'UNIT')} or {source.spell('skip_bad_rows')}"
             )
-        notes += (f"left out {wild.sum()} rows that are no reading of a grid, the first {first}",)
-    deviation = Lines.through(time_s - time_s[0], deviation_hz[~wild], source.interpolation)
+        notes += (
+            f"left out {implausible.sum()} rows that are not a plausible grid frequency, the first {first}",
+        )
+    deviation = Lines.through(time_s - time_s[0], deviation_hz[~implausible], source.interpolation)
     return deviation.mapped(*_corners(droop)).times(droop.power_w), samples.notes + notes
 
 
 def _centre(droop: Droop, samples: Samples, source: Source) -> tuple[float, tuple[str, ...]]:
-    """The value in the file that calls for no power."""
+    """Return the value in the file at which the power is zero, and notes on what was guessed."""
     median_hz = float(np.median(samples.values))
     if abs(median_hz) < _DEVIATIONS_HZ:
         return 0.0, ("the frequencies are taken as deviations from the nominal one",)
@@ -46,6 +55,7 @@ def _centre(droop: Droop, samples: Samples, source: Source) -> tuple[float, tupl
 
 
 def _corners(droop: Droop) -> tuple[Floats, Floats]:
+    """Return the corners of the droop: the deviations in Hz, and the fraction of the power at each."""
     if droop.curve:
         return np.array(droop.curve.deviation_hz), np.array(droop.curve.share)
     dead_hz, full_hz = droop.dead_band_hz, droop.full_deviation_hz

@@ -1,4 +1,5 @@
-"""A household with PV: putting the generation on the household's clock, and the meter at the grid."""
+"""A household with PV: align the generation with the household's clock, and meter the exchange with the
+grid."""
 
 import math
 from dataclasses import replace
@@ -18,11 +19,11 @@ from .section import Inverter, Pv
 from .synthetic import synthetic
 
 _YEAR_DAYS = 365.2425
-_LATEST_S = 2e11  # a later time is no date
+_LATEST_S = 2e11  # a time later than this, in seconds since 1970, is not shown as a date
 
 
 def generation(pv: Pv, folder: Path, house: Samples) -> tuple[Lines, tuple[str, ...]]:
-    """The PV's power, in time since the household's first row, and what was guessed."""
+    """Return the PV power over the time since the household's first row, and notes on what was guessed."""
     sun = synthetic(pv.cycle) if pv.cycle else _read(pv, folder)
     duration_s = float(np.ptp(house.time_s))
     start_s, how = _start(sun, house, pv.shift_s)
@@ -38,7 +39,8 @@ def generation(pv: Pv, folder: Path, house: Samples) -> tuple[Lines, tuple[str, 
 
 
 def _read(pv: Pv, folder: Path) -> Samples:
-    """Positive for generation. Unless `sign` says otherwise, that is the sign of most of the energy."""
+    """Read the PV file, with generation positive. Without `sign`, most of the energy is taken as
+    generation."""
     sun = read_only("power", pv.model_copy(update={"sign": "discharge-positive"}), folder)
     if is_consumption(sun.title) and pv.columns.keys().isdisjoint(("power", "energy")):
         power, energy = (pv.spell(f"columns.{quantity}", "TITLE") for quantity in ("power", "energy"))
@@ -52,12 +54,13 @@ def _read(pv: Pv, folder: Path) -> Samples:
 
 
 def _first_s(samples: Samples) -> float:
-    """The first row on the file's own clock. Without dates, time 0 is a midnight."""
+    """Return the first row's time on the file's own clock. In a file without dates, time 0 is a midnight."""
     return float(samples.time_s[0]) + (samples.epoch.clock_s if samples.epoch else 0.0)
 
 
 def _start(sun: Samples, house: Samples, shift_s: float) -> tuple[float, str]:
-    """How long after the household's first row the PV's comes, and by which rule."""
+    """Return how long after the household's first row the PV's first row comes, and the rule that was
+    used."""
     start_s = _first_s(sun) + shift_s - _first_s(house)
     sun_s, house_s = float(np.ptp(sun.time_s)), float(np.ptp(house.time_s))
 
@@ -65,7 +68,7 @@ def _start(sun: Samples, house: Samples, shift_s: float) -> tuple[float, str]:
         return min(start_s + sun_s, house_s) - max(start_s, 0.0)
 
     def elapsed_s(start_s: float) -> float:
-        """From a difference between two local clocks, one of which may have changed in that time."""
+        """Turn a difference between the two local clocks into real time, allowing for summer time."""
         assert sun.epoch and house.epoch
         return house.epoch.time_s(start_s) if start_s > 0 else -sun.epoch.time_s(-start_s)
 
@@ -84,7 +87,7 @@ def _start(sun: Samples, house: Samples, shift_s: float) -> tuple[float, str]:
 
 
 def _covering(sun: Samples, time_s: Floats, duration_s: float) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """Rows from before 0 to after `duration_s`. Where the file has none, its whole days are repeated."""
+    """Return PV rows that cover 0 to `duration_s`, repeating the file's whole days where it falls short."""
     power_w, notes, slack_s = sun.values, (), 0.0 if sun.intervals else 1.5 * sun.step_s
     if time_s[0] <= 0 and time_s[-1] >= duration_s:
         return time_s, power_w, notes
@@ -94,18 +97,17 @@ def _covering(sun: Samples, time_s: Floats, duration_s: float) -> tuple[Floats, 
         notes += ("the file is shorter than a day; for the rest of the day there is no generation",)
     lap_s = max(days, 1) * DAY_S
     if time_s[0] - slack_s > 0 or time_s[-1] + slack_s < duration_s:
-        notes += (f"does not cover the household's time, and is repeated every {lap_s / DAY_S:g} d",)
+        notes += (f"the file does not cover the household's time, and is repeated every {lap_s / DAY_S:g} d",)
     first = min(math.floor(-time_s[0] / lap_s), 0)
     last = max(math.ceil((duration_s - time_s[-1]) / lap_s), 0)
     if (last - first) * len(time_s) > 2 * MAX_ROWS:
         raise InputError(
-            f"{sun.source}: repeated over the household's time it has more than {2 * MAX_ROWS:,} rows; "
-            "thin it out, or check load.pv.shift_s"
+            f"{sun.source}: repeated over the household's time, the file would have more than "
+            f"{2 * MAX_ROWS:,} rows; use fewer rows, or check load.pv.shift_s"
         )
     early, late = time_s < time_s[0] + lap_s, time_s > time_s[-1] - lap_s
-    if (
-        sun.intervals
-    ):  # The last row only marks the end, so the next lap needs the interval that begins there.
+    # The last row only marks the end, so the next repeat needs the interval that begins there.
+    if sun.intervals:
         late[:-1] |= late[1:]
     laps = [(n, early if n < 0 else late if n > 0 else slice(None)) for n in range(first, last + 1)]
     all_s = np.concatenate([time_s[rows] + n * lap_s for n, rows in laps])
@@ -122,7 +124,7 @@ def _clock(samples: Samples) -> str:
 
 
 class Meter:
-    """The grid supplies, and takes, whatever the inverter or the battery does not."""
+    """The household's meter. The grid supplies or takes whatever the inverter and the battery do not."""
 
     def __init__(self, used: Lines, net: Lines, inverter: Inverter) -> None:
         beyond = net.minus(net.clipped(-(rating_w := inverter.rating_w or math.inf), rating_w))
@@ -131,7 +133,7 @@ class Meter:
         self._efficiency = inverter.efficiency
 
     def read(self, duration_s: float, unserved_wh: float, unstored_wh: float) -> dict[str, float | None]:
-        """The last two are what was curtailed at the link."""
+        """Return the household's energies. `unserved_wh` and `unstored_wh` were curtailed at the link."""
         used_wh, net_wh, over_wh, under_wh = (
             float(flow.means(np.array([0.0, duration_s]))[0]) * duration_s / 3600 for flow in self._flows
         )

@@ -9,13 +9,13 @@ from ...models.compiled.kernel import Floats
 from .curve import Curve, Lines
 from .section import Inverter, PeakShaving
 
-BILLING_S = 900.0  # a demand charge is on the highest mean over a quarter of an hour
+BILLING_S = 900.0  # a demand charge is billed on the highest mean over a quarter of an hour
 _MOST_INTERVALS = 1_000_000
 
 
 @dataclass(frozen=True)
 class GridDraw:
-    """Mean powers between each two `edges_s`: the building's own, and at the grid with the battery."""
+    """The mean power in each billing interval: the building's own demand, and the grid's with the battery."""
 
     cap_w: float
     edges_s: Floats
@@ -23,7 +23,7 @@ class GridDraw:
     grid_w: Floats
 
     def figures(self) -> dict[str, float]:
-        """For the summary."""
+        """Return the entries for the summary."""
         above_w = np.maximum(self.grid_w - self.cap_w, 0)
         return {
             "cap_w": self.cap_w,
@@ -34,7 +34,8 @@ class GridDraw:
 
 
 class Shaver:
-    """`asked` is the battery's AC power: the building's demand above the cap, or a recharge below it."""
+    """The peak-shaving rule. `asked` is the battery's AC power: the demand above the cap, or else a
+    recharge."""
 
     def __init__(self, section: PeakShaving, building: Lines, inverter: Inverter) -> None:
         cap = Lines(building.knots_s[[0, -1]], np.array([[section.cap_w, 0.0]]))
@@ -45,7 +46,7 @@ class Shaver:
         self._cap_w, self._efficiency = section.cap_w, inverter.efficiency
 
     def grid_draw(self, time_s: Floats, unserved_wh: Floats, unstored_wh: Floats) -> GridDraw:
-        """Given the energy that the battery had not supplied, and had not taken, at the link by each time."""
+        """Return the draw from the grid, given the totals of curtailed discharge and charge at each time."""
         end_s = float(time_s[-1])
         count = min(max(math.ceil(end_s / BILLING_S - 1e-9), 1), _MOST_INTERVALS)
         edges_s = np.append(BILLING_S * np.arange(count), end_s)

@@ -1,4 +1,4 @@
-"""One quantity over time, from a load's file."""
+"""Read one quantity over time from a load's file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +13,16 @@ from ..tables.units import CANONICAL, UNITS
 from .curve import Interpolation, Lines
 from .section import DEMANDS, LoadSection, Source
 
-_GAP_STEPS, _GAP_S = 10, 600.0  # a step that is longer than both is worth a note
+_GAP_STEPS, _GAP_S = 10, 600.0  # a step between rows gets a note if it is longer than both
 
 
 @dataclass(frozen=True)
 class Samples:
-    """`name` is a column's. Without an `epoch`, `time_s` is as the file has it.
+    """The values of one column over time.
 
-    With `intervals`, each value is the mean until the next time. `title` is the column's title in the file.
+    `name` is the canonical name of the column, such as `power_w`, and `title` is its title in the file.
+    Without an `epoch`, `time_s` is as the file has it. With `intervals`, each value is the mean until the
+    next time.
     """
 
     source: str
@@ -34,20 +36,21 @@ class Samples:
 
     @property
     def step_s(self) -> float:
-        """The usual time between two rows."""
+        """The median time between two rows."""
         return float(np.median(np.diff(np.unique(self.time_s))))
 
     def interpolation(self, source: Source) -> Interpolation:
-        """The means of intervals are always held, since any line between them would change the energy."""
+        """Return the interpolation to use. The mean of an interval stays constant, or its energy would
+        change."""
         return "hold" if self.intervals else source.interpolation
 
     def lines(self, source: Source) -> Lines:
-        """The values at every instant, in time since the first row."""
+        """Return the interpolated values, over the time since the first row."""
         return Lines.through(self.time_s - self.time_s[0], self.values, self.interpolation(source))
 
 
 def read_demand(section: LoadSection, folder: Path) -> Samples:
-    """A current, a power or a speed."""
+    """Read the current, the power or the speed from a load's file."""
     table = read_table(_path(section, folder), section)
     wanted = [name for name in DEMANDS if name in table.frame and name.startswith(section.use or "")]
     if not wanted:
@@ -55,14 +58,15 @@ def read_demand(section: LoadSection, folder: Path) -> Samples:
         for note in table.notes:
             if note.startswith(tuple(f"left out {name}:" for name in quantities)):
                 raise InputError(f"{table.source}: {note}")
-        mend = f"name it with {section.spell(f'columns.{quantities[0]}', 'TITLE')}"
+        remedy = f"name it with {section.spell(f'columns.{quantities[0]}', 'TITLE')}"
         if "frequency_hz" in table.frame:
-            mend += ", or answer the frequency with load.droop"
+            remedy += ", or answer the frequency with load.droop"
         raise InputError(
-            f"{table.source}: no column of {section.use or 'current, power or speed'}, only "
-            f"{', '.join(table.frame.columns)}; {mend}"
+            f"{table.source}: there is no column of {section.use or 'current, power or speed'}, only "
+            f"{', '.join(table.frame.columns)}; {remedy}"
         )
-    wanted.sort(key=lambda name: name.partition("_")[0] not in section.columns)  # A named column comes first.
+    # A column that the user named comes first.
+    wanted.sort(key=lambda name: name.partition("_")[0] not in section.columns)
     notes = table.notes
     if len(wanted) > 1:
         other = section.spell("use", wanted[1].partition("_")[0])
@@ -71,7 +75,7 @@ def read_demand(section: LoadSection, folder: Path) -> Samples:
 
 
 def read_only(quantity: str, source: Source, folder: Path) -> Samples:
-    """One quantity of the AC side. A current or a voltage beside it is not the battery's, and is not read."""
+    """Read one quantity of the AC side. Any current or voltage is not the battery's, so it is ignored."""
     kept = ("time", quantity, "energy") if quantity == "power" else ("time", quantity)
     others = {other: "none" for other in (*UNITS, "state") if other not in kept}
     table = read_table(_path(source, folder), source.model_copy(update={"columns": source.columns | others}))
@@ -87,15 +91,19 @@ def _column(table: Table, name: str, source: Source, notes: tuple[str, ...]) -> 
     known = ~np.isnan(values)
     if np.ptp(time_s[known]) == 0:
         raise InputError(
-            f"{table.source}: a load needs rows at two different times at least; add a row for its end"
+            f"{table.source}: a load needs rows for at least two different times; add a row for its end"
         )
     if table.intervals and source.interpolation == "linear" and "interpolation" in source.model_fields_set:
         notes += (
-            f"{source.place}.interpolation is ignored: each interval's power is held, to keep its energy",
+            f"{source.place}.interpolation is ignored: the power is "
+            "constant within each interval, so that its energy is kept",
         )
     steps_s = np.diff(np.unique(time_s[known]))
     if not table.intervals and steps_s.max() > max(_GAP_STEPS * np.median(steps_s), _GAP_S):
-        notes += (f"the longest gap between rows, {steps_s.max():g} s, is bridged like any other",)
+        notes += (
+            f"the longest gap between rows is {steps_s.max():g} "
+            "s, and it is interpolated like any other step",
+        )
     title = table.origins[name].title
     return Samples(
         table.source, name, time_s[known], values[known], notes, table.epoch, table.intervals, title

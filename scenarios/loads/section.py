@@ -1,4 +1,4 @@
-"""The `[load]` table of a scenario."""
+"""The `[load]` table of a scenario, and the tables within it. docs/reference/loads.md explains each key."""
 
 from itertools import pairwise
 from typing import Annotated, ClassVar, Literal, Self
@@ -29,7 +29,10 @@ class Step(Section):
 
 
 class Source(TableOptions):
-    """A series from a file, or a built-in one. The inherited keys override the table reader's guesses."""
+    """A series from a file, or a built-in series. The inherited keys override the table reader's guesses.
+
+    `place` is the table's dotted name in a scenario, for messages.
+    """
 
     place: ClassVar[str]
     file: str | None = None
@@ -45,7 +48,7 @@ class Source(TableOptions):
         return self
 
     def spell(self, key: str, value: str | None = None) -> str:
-        """An option as the user would write it in a scenario."""
+        """Return an option as the user would write it in a scenario, for a message."""
         if value is None:
             return f"{self.place}.{key} = true"
         value = value.strip("'")
@@ -53,7 +56,7 @@ class Source(TableOptions):
 
 
 class Pv(Source):
-    """Generation, which is taken off a household's consumption."""
+    """The PV generation, which is subtracted from a household's consumption."""
 
     place = "load.pv"
     cycle: Literal["synthetic-pv"] | None = None
@@ -67,14 +70,14 @@ class Pv(Source):
 
 
 class Inverter(Section):
-    """Between an AC power and the link. The rating is on its AC side."""
+    """The inverter between an AC power and the link. Its rating applies on the AC side."""
 
     rating_w: Positive | None = None
     efficiency: Annotated[Positive, Field(le=1)] = 1.0
 
 
 class DroopCurve(Section):
-    """The share of the droop's power that is discharged at each deviation from the nominal frequency."""
+    """A droop as a table. `share` is the fraction of the droop's power to discharge at each deviation."""
 
     deviation_hz: Annotated[tuple[Number, ...], Field(min_length=2, max_length=64)]
     share: tuple[Annotated[Number, Field(ge=-1, le=1)], ...]
@@ -82,12 +85,15 @@ class DroopCurve(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len(self.share) != len(self.deviation_hz):
-            raise ValueError(f"share has {len(self.share)} values; give {len(self.deviation_hz)}")
+            raise ValueError(
+                f"share has {len(self.share)} values; give "
+                f"{len(self.deviation_hz)}, one for each deviation_hz"
+            )
         if any(after < before for before, after in pairwise(self.deviation_hz)):
             raise ValueError("deviation_hz must not fall; sort it")
         if max(map(abs, self.deviation_hz)) > 10:
             raise ValueError(
-                "deviation_hz is the frequency less the nominal one, in Hz; write -0.2, not 49.8"
+                "deviation_hz is the frequency minus the nominal frequency, in Hz; write -0.2, not 49.8"
             )
         if any(after > before for before, after in pairwise(self.share)):
             raise ValueError("share must not rise with the frequency; discharge is positive")
@@ -95,7 +101,7 @@ class DroopCurve(Section):
 
 
 class Upkeep(Section):
-    """Energy that is traded in blocks, ordered ahead, to keep the state of charge near `soc`."""
+    """The rule for trading blocks of energy, which are ordered ahead, to keep the SoC near `soc`."""
 
     power_w: Positive
     soc: Fraction = 0.5
@@ -105,7 +111,7 @@ class Upkeep(Section):
 
 
 class Droop(Section):
-    """From the grid's frequency to a power."""
+    """The rule that turns the grid's frequency into the battery's power."""
 
     power_w: Positive
     nominal_hz: Positive | None = None
@@ -126,22 +132,28 @@ class Droop(Section):
 
 
 class PeakShaving(Section):
-    """The grid is to supply no more than `cap_w`. Below that, the battery recharges from what is left."""
+    """The grid should supply at most `cap_w`. While the demand is lower, the battery recharges within the
+    cap."""
 
     cap_w: Positive
-    recharge_w: Positive | None = None  # the most that it recharges with; all that is left, if left out
+    # The highest power for recharging. By default the battery takes all the room under the cap.
+    recharge_w: Positive | None = None
 
 
 class WholeCycleSection(Section):
-    """A charge to full, then a discharge to empty. The power stays within `rate_c` (1 ± `unevenness`)."""
+    """A charge to full, then a discharge to empty. The C-rate stays within `rate_c` * (1 ± `unevenness`)."""
 
     rate_c: Annotated[Number, Field(ge=0.05, le=10)] = 0.5
     unevenness: Annotated[NonNegative, Field(le=0.9)] = 0.6
-    seed: Annotated[int, Strict(), Field(ge=0)] | None = None  # the plant's, if left out
+    seed: Annotated[int, Strict(), Field(ge=0)] | None = None  # the default is `plant.seed`
 
 
 class LoadSection(Source):
-    """With `droop` the source is a frequency, and with `pv` or `peak_shaving` a building's demand."""
+    """The `[load]` table.
+
+    With `droop`, the file or cycle is a grid frequency. With `pv` or `peak_shaving`, it is a building's
+    demand.
+    """
 
     place = "load"
     steps: tuple[Step, ...] | None = None
@@ -189,7 +201,10 @@ class LoadSection(Source):
         if self.upkeep and self.droop and self.inverter and self.inverter.rating_w:
             needed_w = abs(self.scale) * self.droop.power_w + self.upkeep.power_w
             if self.inverter.rating_w < needed_w:
-                raise ValueError(f"inverter.rating_w must carry droop and upkeep; raise it to {needed_w:g}")
+                raise ValueError(
+                    f"inverter.rating_w is {self.inverter.rating_w:g}, but it must carry the droop and the "
+                    f"upkeep together; raise it to {needed_w:g}"
+                )
         return self
 
     @property
@@ -199,11 +214,11 @@ class LoadSection(Source):
 
     @property
     def files(self) -> tuple[str, ...]:
-        """All that the load reads."""
+        """The paths of all the files that the load reads."""
         return tuple(source.file for source in (self, self.pv) if source and source.file is not None)
 
     def with_files(self, files: list[str]) -> Self:
-        """The same load, with these paths in place of its `files`."""
+        """Return the same load, with these paths in place of its `files`."""
         changes: dict[str, object] = {} if self.file is None else {"file": files[0]}
         if self.pv and self.pv.file is not None:
             changes["pv"] = self.pv.model_copy(update={"file": files[-1]})

@@ -1,4 +1,4 @@
-"""Keeping a plant in frequency response charged, by buying and selling blocks of energy ahead."""
+"""Keep a battery in frequency response near its target SoC, by buying and selling blocks of energy ahead."""
 
 import math
 from collections.abc import Callable
@@ -7,24 +7,26 @@ from ...models.compiled.kernel import Floats
 from ...models.site.layout import Layout
 from .load import Load
 
-_GAIN = 0.5  # of the error, in each block: it settles even on a battery with half its rated energy
+# Each block corrects this fraction of the error. That is stable even on a battery with half its rated energy.
+_GAIN = 0.5
 
 
 class Trader:
-    """`soc` gives each module's state of charge. It is asked once a block, `lead_s` before the block."""
+    """Orders each block `lead_s` before it begins, from the modules' SoCs that `soc` returns at that time."""
 
     def __init__(self, load: Load, layout: Layout, soc: Callable[[], Floats]) -> None:
         self._rule, self._soc = load.upkeep, soc
         self._modules_wh = layout.rated_wh
-        self._orders_w: dict[int, float] = {}  # by block, for those that have not ended
+        self._orders_w: dict[int, float] = {}  # the power sold in each block that has not yet ended
         self._next = math.ceil(self._rule.lead_s / self._rule.block_s - 1e-9) if self._rule else 0
 
     def power_w(self, time_s: float) -> float:
-        """What is being sold now, as a power on the link. Time must not fall."""
+        """Return the power that is being sold at this time, at the link. Times must not fall between
+        calls."""
         rule = self._rule
         if rule is None:
             return 0.0
-        now = time_s / rule.block_s + 1e-9  # in blocks
+        now = time_s / rule.block_s + 1e-9  # the time, in blocks
         while self._next <= now + rule.lead_s / rule.block_s:
             self._orders_w = {block: w for block, w in self._orders_w.items() if block + 1 > now}
             block_h, rated_wh = rule.block_s / 3600, float(self._modules_wh.sum())

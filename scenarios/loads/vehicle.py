@@ -1,10 +1,14 @@
-"""From a vehicle's speed to its battery's power, and the NEDC.
+"""Turn a vehicle's speed into its battery's power, and define the New European Driving Cycle (NEDC).
 
 The model and its defaults are those of Thomas et al., "Performance Analysis of a Novel High Frequency
 Self-Reconfigurable Battery", with the wheel radius squared:
 
     P = v (m_e dv/dt + Cr m g + rho S Cd v² / 2)
     m_e = m + ((J_motor + J_gear) N² + n J_wheel) / R²
+
+Here v is the speed, m the mass, m_e the effective mass, Cr the rolling coefficient, g gravity, rho the air's
+density, S the frontal area and Cd the drag coefficient. Each J is an inertia, N is the gear ratio, n the
+number of wheels and R their radius.
 """
 
 from typing import Annotated
@@ -43,10 +47,10 @@ class Vehicle(Section):
         return self.mass_kg + (drive + self.wheels * self.wheel_inertia_kg_m2) / self.wheel_radius_m**2
 
     def power(self, time_s: Floats, speed_kmh: Floats) -> tuple[Floats, Floats]:
-        """The battery's power for a speed that is linear between strictly rising times.
+        """Return the battery's power for a speed that is linear between strictly rising times.
 
-        Returns knots and, between each two, a cubic in the time since the first (lowest order first). There
-        is an extra knot wherever braking begins, so that each piece has a single efficiency.
+        The result is the knots and, for each piece, a cubic in the time since the piece began (lowest order
+        first). There is an extra knot wherever braking begins, so that each piece has a single efficiency.
         """
         speed = speed_kmh / 3.6
         drag = 0.5 * self.air_density_kg_m3 * self.frontal_area_m2 * self.drag_coefficient
@@ -93,6 +97,6 @@ _EXTRA_URBAN = (
 
 
 def nedc() -> tuple[Floats, Floats]:
-    """The breakpoints of the New European Driving Cycle: time in s and speed in km/h."""
+    """Return the corners of the New European Driving Cycle: time in s and speed in km/h."""
     operations = np.array([(0, 0), *_URBAN * 4, *_EXTRA_URBAN], dtype=np.float64)
     return np.cumsum(operations[:, 0]), operations[:, 1]

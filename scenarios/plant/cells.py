@@ -1,8 +1,9 @@
-"""The cells within each module, and the resistors that balance them ([0042]).
+"""The single cells within each module, and the bleed resistors that balance them.
 
-The plant runs a module's mean cell. Here each cell has its own SoC, capacity and resistance about that mean.
-Bypassing cannot even them out, since they share a current; only bleeding can. That is the work of the
-module's own monitor, which sees each cell's voltage. The supervisor is told the lowest and the highest.
+The plant simulates one mean cell for each module. Here each cell has its own SoC, capacity and resistance
+around that mean. The cells of a module carry the same current, so bypassing cannot balance them, and only
+bleeding can. The module's own monitor does that, because it sees each cell's voltage. The supervisor is told
+only the lowest and the highest voltage.
 """
 
 from typing import Annotated
@@ -19,27 +20,28 @@ from ...models.site.layout import Layout
 
 _Spread = Annotated[NonNegative, Field(le=0.4)]
 
-_IDLE_C = 0.1  # under more current, voltages differ by resistance as much as by charge
-_METER_V = 0.0005  # the deviation of each channel's offset
+# Cells are bled only below this C-rate. Above it, voltages differ as much by resistance as by charge.
+_IDLE_C = 0.1
+_METER_V = 0.0005  # the standard deviation of the offset of each cell's voltage reading
 
 CELL_IN_MODULE = record_type(soc=float, capacity=float, resistance=float, meter_v=float, voltage_v=float)
 BLEEDING = record_type(conductance=float, above_v=float, from_soc=float, bled_wh=float)
 
 
 class CellsTruth(Section):
-    """Half-widths of a uniform draw for each cell, about its module's value.
+    """The `[plant.cells]` table.
 
-    `weak_modules` are counted from 0 through all packs. One cell in each has `weak_capacity` times the
-    capacity of the others.
+    Each spread is the half-width of a uniform draw for each cell, around its module's value. `weak_modules`
+    are counted from 0 through all packs. In each of them, one cell has `weak_capacity` times the capacity of
+    the others.
     """
 
     soc_spread: _Spread = 0.01
     capacity_spread: _Spread = 0.01
     resistance_spread: _Spread = 0.05
-    bleed_resistance_ohm: Annotated[Positive, Field(ge=0.1)] | None = (
-        None  # across each cell; without it, nothing balances them
-    )
-    bleed_above_v: Positive = 0.005  # over the module's lowest cell
+    # The resistor across each cell. Without it, the cells are not balanced.
+    bleed_resistance_ohm: Annotated[Positive, Field(ge=0.1)] | None = None
+    bleed_above_v: Positive = 0.005  # a cell is bled if it is this far above the module's lowest cell
     bleed_from_soc: Fraction = 0.5
     weak_modules: tuple[Annotated[int, Strict(), Field(ge=0)], ...] = ()
     weak_capacity: Annotated[Fraction, Field(ge=0.1)] = 0.6
@@ -56,7 +58,10 @@ class _Cells(Bundle):
 
 
 class ModuleCells:
-    """`cells` has those of all modules in a row. `true` is the plant's record of each module."""
+    """Simulates the single cells. `cells` holds every cell, module after module.
+
+    `true` is the plant's record of each module, which `step` updates.
+    """
 
     def __init__(
         self, truth: CellsTruth, seed: int, layout: Layout, circuits: Records, true: Records
@@ -82,11 +87,12 @@ class ModuleCells:
         self._each_period = _Cells(*parts, step_s=layout.site.control.period_s)
 
     def step(self) -> None:
-        """Give the cells the charge that their module has moved, bleed them, and update the module."""
+        """Move each cell by its module's charge in the last period, bleed the cells, and update the
+        module."""
         _step(self._each_period)
 
     def soc_spreads(self) -> Floats:
-        """From each module's lowest cell to its highest."""
+        """Return each module's highest cell SoC minus its lowest."""
         soc = self.cells["soc"]
         return np.maximum.reduceat(soc, self._starts) - np.minimum.reduceat(soc, self._starts)
 

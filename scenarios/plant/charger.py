@@ -1,4 +1,4 @@
-"""The `[charger]` table: a source on the link, limited in current, voltage and power ([0042], [0088])."""
+"""A charger on the link, which is limited in current, voltage and power."""
 
 import math
 
@@ -6,12 +6,14 @@ from ...models.schema import NonNegative, Positive, Section
 from ...models.site.layout import Layout
 from .plant import Plant
 
-_END_C = 0.02
-_RISE_S = 5.0  # from nothing to its full current
-_PATIENCE_S = 10.0
+_END_C = 0.02  # the default end current, as a C-rate
+_RISE_S = 5.0  # the time that the current takes to rise from 0 to its highest value
+_END_DELAY_S = 10.0  # how long the stated limit must stay below the end current
 
 
 class ChargerSection(Section):
+    """The `[charger]` table."""
+
     max_voltage_v: Positive
     max_current_a: Positive
     max_power_w: Positive | None = None
@@ -20,8 +22,11 @@ class ChargerSection(Section):
 
 
 class Charger:
-    """It feeds the load, and what the controller states that the packs can take. The plant holds it to its
-    voltage. It is `finished` once they have wanted less than its end current for a while."""
+    """Feeds the load, plus the charge current that the stated limit allows.
+
+    The plant keeps the charger within its highest voltage. The charger is `finished` once the stated limit
+    has stayed below the end current for `_END_DELAY_S`, and for more than three periods.
+    """
 
     def __init__(self, section: ChargerSection, layout: Layout) -> None:
         self._section, self._period_s = section, layout.site.control.period_s
@@ -31,13 +36,13 @@ class Charger:
         self.finished = False
 
     def offer(self, plant: Plant, load_a: float, load_w: float, charge_limit_a: float) -> tuple[float, float]:
-        """The most current and voltage that it gives in the coming period."""
+        """Return the highest current and voltage that the charger gives in the coming period."""
         section, link_v = self._section, max(plant.link["voltage_v"].item(), 1e-3)
         if self.finished or plant.link["time_s"].item() < section.start_s or not plant.enabled.any():
             self._offer_a = self._ending_s = 0.0
             return 0.0, 0.0
         self._ending_s = self._ending_s + self._period_s if charge_limit_a < self._end_a else 0.0
-        self.finished = self._ending_s > max(_PATIENCE_S, 3 * self._period_s)
+        self.finished = self._ending_s > max(_END_DELAY_S, 3 * self._period_s)
         self._offer_a = min(
             self._offer_a + section.max_current_a * self._period_s / _RISE_S,
             section.max_current_a,

@@ -1,4 +1,4 @@
-"""Faults that a scenario's `[[events]]` inject, between the simulated packs and the controller."""
+"""Inject the faults of a scenario's `[[events]]` between the simulated packs and the controller."""
 
 import copy
 import dataclasses
@@ -20,7 +20,7 @@ from ...supervisor.messages import Decision, Measurement, PackReading
 from ...supervisor.mpc.problem import Outcome, Problem, Solver
 from .simulated import SimulatedLink
 
-# The keys that each kind, or each sensor, needs; and those that it may have besides.
+# For each kind of fault, and for each sensor: the keys that an event must have, and those that it may have.
 _KINDS = {
     "module_failed": ("pack module", ""),
     "switch_stuck": ("pack module", "value"),
@@ -51,7 +51,8 @@ _SENSORS = {
     "module_temperature_c": ("pack", "module"),
 }
 _RANGES = {"frame_loss": (0, 1), "module_temperature": (-80, 200), "cell_voltage": (0, 100)}
-_OF_WHOLE_REPORTS = ("readings_swapped", "readings_stale")  # these act on what the other faults have left
+# These are applied last, to the reports as the other faults have changed them.
+_OF_WHOLE_REPORTS = ("readings_swapped", "readings_stale")
 _OF_THE_SITE = ("time_s", "link_voltage_v")
 _SWITCHES = ("switch_stuck", "switch_refused")
 _OF_EACH_MODULE = ("module_voltage_v", "module_temperature_c", "min_cell_voltage_v", "max_cell_voltage_v")
@@ -60,7 +61,7 @@ _values = operator.attrgetter(*_FIELDS)
 
 
 class FaultEvent(Section):
-    """A fault from `time_s` on, for `duration_s` or for good. Modules count from 0."""
+    """A fault that begins at `time_s`, and lasts for `duration_s` or to the end. Modules count from 0."""
 
     time_s: NonNegative
     kind: str
@@ -85,7 +86,10 @@ class FaultEvent(Section):
             if getattr(self, key) is not None and key not in needed + optional:
                 raise ValueError(f"{key} does not apply to this {self.kind} event; remove it")
         if self.kind == "readings_swapped" and (self.sensor in _OF_THE_SITE or self.module is not None):
-            raise ValueError("readings_swapped swaps a whole sensor of two packs, or their whole reports")
+            raise ValueError(
+                "readings_swapped exchanges two packs' whole reports, or one kind of their sensors; remove "
+                "module, or choose a sensor that packs have"
+            )
         if self.value is not None and self.kind in _RANGES:
             low, high = _RANGES[self.kind]
             if not low <= self.value <= high:
@@ -116,16 +120,16 @@ class FaultEvent(Section):
 
 @dataclasses.dataclass
 class _Fault:
-    """An event, with its place in the plant and what it has to remember."""
+    """An event, the packs and the module that it acts on, and any value that it must remember (`kept`)."""
 
     event: FaultEvent
     packs: Sequence[int]
-    module: int  # through all packs
+    module: int  # counted through all packs
     kept: Any = None
 
 
 class _FailingSolver:
-    """While `failing`, it gives the worst answer that there is: every module bypassed."""
+    """Wraps a solver. While `failing` is set, it returns the worst possible plan: every module bypassed."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, self.failing = solver, False
@@ -139,7 +143,7 @@ class _FailingSolver:
 
 
 class FaultyLink:
-    """A `PackLink` that is a `SimulatedLink` with faults. The same events lose the same frames."""
+    """A `PackLink` that adds faults to a `SimulatedLink`. The same events always lose the same frames."""
 
     def __init__(self, link: SimulatedLink, events: Sequence[FaultEvent], loop: Loop | None) -> None:
         self._link, self._plant = link, link.plant
@@ -149,8 +153,9 @@ class FaultyLink:
             packs = range(len(layout.names)) if event.pack is None else [layout.names.index(event.pack)]
             self._coming.append(_Fault(event, packs, layout.slices[packs[0]].start + (event.module or 0)))
         self._active: list[_Fault] = []
-        self._flagging: set[int] = set()  # packs that report `module_fault`
-        # Leaving out an unused `other` keeps the frames that a released scenario loses.
+        self._flagging: set[int] = set()  # the packs that report `module_fault`
+        # The seed comes from the text of the events. An unused `other` is left out of that text, so that
+        # scenarios written for earlier releases lose the same frames.
         self._random = np.random.default_rng(
             zlib.crc32(repr(list(events)).replace(" other=None,", "").encode())
         )
@@ -186,7 +191,8 @@ class FaultyLink:
                 self._link.trip(fault.packs[0])
 
     def _update(self, time_s: float) -> None:
-        """Begin and end faults, and keep up those that act on the plant's temperatures."""
+        """Begin and end the faults that are due, and keep a faulty module's temperature at its injected
+        value."""
         plant = self._plant
         while self._coming and self._coming[-1].event.time_s <= time_s:
             fault = self._coming.pop()
@@ -210,7 +216,7 @@ class FaultyLink:
             self._solver.failing = any(fault.event.kind == "solve_failed" for fault in self._active)
 
     def _lost(self, kind: Literal["pack_silent", "commands_lost"]) -> set[int]:
-        """The packs that lose this period's frame, in one direction."""
+        """Return the packs that lose this period's report ("pack_silent") or command ("commands_lost")."""
         lost: set[int] = set()
         for fault in self._active:
             if fault.event.kind == kind:
@@ -220,6 +226,7 @@ class FaultyLink:
         return lost
 
     def _falsify(self, fault: _Fault, site: dict[str, Any], packs: list[dict[str, Any]]) -> None:
+        """Change this period's readings as one fault requires."""
         event, pack = fault.event, packs[fault.packs[0]]
         if event.kind == "module_failed":
             pack["module_fault"][event.module] = True

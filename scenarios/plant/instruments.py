@@ -1,4 +1,4 @@
-"""The readings that a plant's sensors give of it."""
+"""Simulate the sensors, which turn the plant's true values into readings with errors and delays."""
 
 import math
 
@@ -9,27 +9,27 @@ from ...models.compiled.kernel import Floats, Ints, Records, kernel, record_type
 from ...models.compiled.stage import stage
 from ...supervisor.monitor.intake import CONFIG, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .plant import Parts, Plant
-from .sensors import VOLTAGE_SHARE, Sensors
+from .sensors import VOLTAGE_FRACTION, Sensors
 
-_DRAWN_AHEAD = 50_000  # values of noise
+_DRAWN_AHEAD = 50_000  # the number of noise values that are drawn at once
 
-# A module, at the instant when its sensors took it.
+# A module's true values at the instant when its sensors sampled it.
 _SAMPLE = record_type(voltage_v=float, temperature_c=float, below_v=float, above_v=float)
 
 
 class _Gauges(Bundle):
-    """The sensors are in one row, in the order of `Sensors.deviations`."""
+    """The state of all sensors. Arrays over the sensors are in the order of `Sensors.deviations`."""
 
     gains: Floats
-    steps: Floats  # 0 for a reading that is not rounded
-    errors: Floats  # offset and noise, with a row for each of the coming readings
-    sub_cell_gains: Floats  # likewise, for each pack's sub-cell stage
-    samples: Records  # a ring of the module readings that are on their way, with a row for each report
-    reads: Ints  # one count
-    module_periods: int  # between module readings
-    late_periods: int  # from their taking to their report
-    is_aged: bool  # they are taken within a period, not at its end
-    told_age_s: float  # NaN if the reports give no age
+    steps: Floats  # the resolution, or 0 for a reading that is not rounded
+    errors: Floats  # offset plus noise, with a row for each coming period
+    sub_cell_gains: Floats  # the random gain of each pack's sub-cell voltage, with the same rows
+    samples: Records  # a ring buffer of delayed module readings, with a row for each report
+    reads: Ints  # one element: the number of reads so far
+    module_periods: int  # the periods between module readings
+    late_periods: int  # the whole periods from a module's sample to its report
+    is_aged: bool  # modules are sampled within a period, not at its end
+    told_age_s: float  # the age that the reports give, or NaN if they give none
     has_cells: bool
 
 
@@ -45,7 +45,8 @@ class Instruments:
         late_periods, rows = sensors.module_age(plant.period_s)[0], _DRAWN_AHEAD // len(steps) + 1
 
         samples = np.zeros((math.ceil(late_periods / module_periods) + 1, len(layout.modules)), _SAMPLE)
-        samples[:] = plant.modules[["sampled_v", "sampled_c", "below_v", "above_v"]]  # at rest before the run
+        # before the run, the modules were at rest
+        samples[:] = plant.modules[["sampled_v", "sampled_c", "below_v", "above_v"]]
         self._gauges = _Gauges(
             gains=1 + gain_stds * np.random.default_rng([seed, 11]).standard_normal(len(steps)),
             steps=steps,
@@ -70,12 +71,12 @@ class Instruments:
         errors *= self._noise
         errors += self._offsets
         if self._parts.stages["parts"].any():
-            gains[:] = self._sub_cell_random.normal(1.0, VOLTAGE_SHARE, gains.shape)
+            gains[:] = self._sub_cell_random.normal(1.0, VOLTAGE_FRACTION, gains.shape)
 
 
 @stage
 def _read(parts: Parts, gauges: _Gauges, raw: Raw) -> bool:
-    """Returns whether the noise that was drawn has been used up."""
+    """Write one period's readings to `raw`. Return whether the noise that was drawn has been used up."""
     reads, packs, modules = gauges.reads[0], len(parts.packs), len(parts.modules)
     row, due = reads % len(gauges.errors), reads % gauges.module_periods == 0
     gauges.reads[0] += 1

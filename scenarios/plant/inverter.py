@@ -1,6 +1,6 @@
-"""What the link's load and its charger draw in one of the plant's steps.
+"""The currents of the link's load and charger in one of the plant's steps.
 
-An inverter with a lag moves its current i toward its demand, clipped to the limits that it was told:
+An inverter with a lag moves its current i toward its demand, clipped to the stated limits:
 
     lag di/dt = clip(demand, -charge limit, discharge limit) - i
 
@@ -23,9 +23,10 @@ def demand_a(
     charger_a: float,
     step_s: float,
 ) -> float:
-    """The current that a load of a current plus a power would draw in the next step, if it had no limits."""
+    """Return the current that a load of a current plus a power would draw in the next step, without
+    limits."""
     net_a = load_current(link, branches, voltage_v, current_a - charger_a, power_w, step_s)
-    if math.isnan(net_a):  # the link could not carry all of it, but it may carry the limit
+    if math.isnan(net_a):  # the link cannot carry the whole demand, but it may carry the limit
         return current_a + power_w / max(voltage_v, 1e-3)
     return net_a + charger_a
 
@@ -42,7 +43,7 @@ def follow_demand(
     charge_limit_a: float,
     step_s: float,
 ) -> float:
-    """Move `state.inverter_a` on by a step, and return its mean. Without a pack, it stops at once."""
+    """Advance `state.inverter_a` by a step, and return its mean. With no pack conducting, it drops to 0."""
     live = False
     for branch in branches:
         live |= branch.conducting
@@ -53,7 +54,7 @@ def follow_demand(
     target_a = min(max(wanted_a, -charge_limit_a), discharge_limit_a)
     gap_a, closed = state.inverter_a - target_a, -math.expm1(-step_s / state.lag_s)
     state.inverter_a -= gap_a * closed
-    if abs(state.inverter_a) < 1e-30:  # subnormals are slow
+    if abs(state.inverter_a) < 1e-30:  # arithmetic on subnormal numbers is slow
         state.inverter_a = 0.0
     return target_a + gap_a * closed * state.lag_s / step_s
 
@@ -62,8 +63,10 @@ def follow_demand(
 def feed_open_link(
     link: Record, branches: Records, voltage_v: float, current_a: float, step_s: float
 ) -> float:
-    """What is left of a charging current while no pack is enabled. Even a source that ignores the stated
-    limits does not drive its own terminals above the link's limit."""
+    """Return the part of a charging current that flows while no pack is enabled.
+
+    Even a source that ignores the stated limits does not drive its own terminals above the link's limit.
+    """
     return min(max(holding_current(link, branches, voltage_v, link.max_voltage_v, step_s), current_a), 0.0)
 
 
@@ -78,7 +81,10 @@ def net_load(
     charger_v: float,
     step_s: float,
 ) -> tuple[float, float]:
-    """The load less what the charger feeds, and what the charger feeds. NaN if the link would collapse."""
+    """Return the load's current minus the charger's, and the charger's current.
+
+    The first is NaN if the link would collapse.
+    """
     load_a = load_current(link, branches, voltage_v, current_a - charger_a, power_w, step_s)
     if charger_a <= 0.0 or math.isnan(load_a):
         return load_a, charger_a

@@ -1,7 +1,8 @@
-"""The judge: every breach of a limit, counted on the plant's truth.
+"""The judge, which counts breaches. A breach is a period in which the plant's true values exceed a limit.
 
-It looks at the start of each period, just after the switches have moved, and at the end of each of the
-plant's steps within the period. At the start only R0 resists, so the current between packs is highest then.
+The judge checks the plant at the start of each period, just after the switches have moved, and at the end of
+each of the plant's steps within the period. At the start the cells' RC pairs have not yet responded and only
+R0 resists, so the current between packs is highest then.
 """
 
 import math
@@ -25,38 +26,44 @@ VERDICT = record_type(
     max_soc=float,
     low_v=float,  # the link's window
     high_v=float,
-    arrive_by_s=float,  # until this time, a link on its way into the window breaks no limit
-    broken=np.int64,  # the limits broken so far in this period, as bits in the order of LIMITS
-    seen_v=float,  # the link's voltage when the judge last looked
+    arrive_by_s=float,  # until this time, a link on its way into the window is not a breach
+    broken=np.int64,  # the limits exceeded so far in this period, as bits in the order of LIMITS
+    seen_v=float,  # the link's voltage at the last check
     lowest_v=float,
     highest_v=float,
     outside_s=float,
     violations=np.int64,
     by_limit=(np.int64, len(LIMITS)),
-    # The furthest beyond each limit: in volts, as a share of the rating, in volts a cell, and in SoC.
+    # The largest excess over each of the first four LIMITS: in volts, as a fraction of the rating, in volts
+    # per cell, and in SoC.
     excess=(float, 4),
     surge=SURGE,
 )
-# Each pack's string as it is switched now.
+# Each pack's present series string: its number of cells, whether that has just changed, and its ratings.
 STRING = record_type(cells=float, changed=np.bool_, max_discharge_a=float, max_charge_a=float)
 
-_SOC_TOLERANCE = 0.01  # no one knows SoC exactly, so a window within 0 to 1 is judged to this
-_ROUNDING = 1e-6  # a smaller current in amperes, or excess in volts, is an error of the arithmetic
-# The time that a link has to reach a new window, whichever is longer. It covers a precharge ramp, and a
-# command that is a period late and takes a few more to settle.
+# No controller knows the SoC exactly, so the SoC window is widened by this much, but not beyond 0 to 1.
+_SOC_TOLERANCE = 0.01
+_ROUNDING = 1e-6  # a smaller current in amperes, or excess in volts, is a rounding error
+# A link has the longer of these times to reach a new window. That covers a precharge ramp, and a command that
+# is one period late and takes a few more periods to settle.
 _APPROACH_S, _APPROACH_PERIODS = 5.0, 6
-_EARLY_LOOKS = 3  # at a slow link: after 1/4, 1/16 and 1/64 of the first step
+_EARLY_CHECKS = 3  # a slow link is checked after 1/4, 1/16 and 1/64 of the first step
 _NO_WINDOW = (-math.inf, math.inf)
 
 
 class Judge:
-    """The records that the plant hands to this file's kernels. No window is judged until `watch` sets one."""
+    """Holds the records that the plant passes to this file's kernels.
+
+    The link's window is not judged until `watch` sets one.
+    """
 
     def __init__(self, layout: Layout) -> None:
         control = layout.site.control
         self.verdicts: Records = np.zeros(1, VERDICT)
         self.strings: Records = np.zeros(len(layout.packs), STRING)
-        self.at_switch: Records = np.zeros(len(layout.packs), BRANCH)  # the packs, behind R0 alone
+        # The packs just after a switch, when R0 is the cells' only resistance.
+        self.at_switch: Records = np.zeros(len(layout.packs), BRANCH)
         self._verdict = verdict = self.verdicts[0]
         verdict["min_soc"] = max(control.min_soc - _SOC_TOLERANCE, 0)
         verdict["max_soc"] = min(control.max_soc + _SOC_TOLERANCE, 1)
@@ -65,13 +72,13 @@ class Judge:
         self._period_s, self._moved_s = control.period_s, -math.inf
 
     def watch(self, window_v: tuple[float, float] | None, link_v: float, time_s: float) -> None:
-        """Judge the link against this window from now on, or against none.
+        """Judge the link against this window from now on. With None, no window is judged.
 
-        A link that is outside a new window is given time to arrive. A ramp moves the window in every
-        period, so it renews that time only for a link that has kept up.
+        A link that is outside a new window is given time to reach it. A ramp moves the window in every
+        period, so during a ramp that time is renewed only if the link was inside the previous window.
         """
         before_v, window_v = self._window_v, window_v or _NO_WINDOW
-        if window_v[0] <= 0:  # a link that is asked to be dead rings about 0 V, and has no floor
+        if window_v[0] <= 0:  # a link with a target of 0 V rings around 0 V, so it has no lower limit
             window_v = (-math.inf, window_v[1])
         if window_v == before_v:
             return
@@ -85,7 +92,7 @@ class Judge:
             verdict["arrive_by_s"] = time_s + allowed_s - self._period_s / 2
 
     def figures(self) -> dict[str, Any]:
-        """For the summary."""
+        """Return the entries for the summary."""
         verdict = self._verdict
         looked = verdict["lowest_v"] <= verdict["highest_v"]
         return {
@@ -150,11 +157,11 @@ def judge_start(
     load_a: float,
     step_s: float,
 ) -> None:
-    """Judge the start of a period under `load_a`, and leave the packs' currents then in `at_switch`.
+    """Judge the start of a period under `load_a`, and leave the packs' currents at that time in `at_switch`.
 
-    A link that is quicker than the plant's step is judged on what it settles to within that step, and its
-    surge is reported apart. A slower one holds its voltage, or its currents, across the switch. So it is
-    followed from where it was, and what flows into its capacitor counts like any other current.
+    A link that settles within one of the plant's steps is judged on its settled values, and its surge is
+    reported separately. A slower link keeps its voltage, or its currents, across the switch. It is therefore
+    followed from its state before the switch, and the current into its capacitor counts like any other.
     """
     verdict.broken = 0
     conductance, slow, changed = 0.0, False, False
@@ -169,7 +176,7 @@ def judge_start(
         record_surge(verdict.surge, link, at_switch, strings, state.voltage_v, state.load_a)
 
     after_s = step_s / 4.0 if slow else step_s
-    for _ in range(_EARLY_LOOKS if slow else 1):
+    for _ in range(_EARLY_CHECKS if slow else 1):
         for index in range(len(at_switch)):
             at_switch[index].current_a = branches[index].current_a
         voltage_v, _mean_v = step_link(link, at_switch, state.voltage_v, load_a, after_s)
@@ -190,12 +197,12 @@ def judge_instant(
     voltage_v: float,
     elapsed_s: float,
 ) -> None:
-    """Judge the link at `voltage_v` and the branches' currents, `elapsed_s` after the last look."""
+    """Judge the link at `voltage_v` and the packs at their currents, `elapsed_s` after the last check."""
     broken = _LINK_VOLTAGE * (voltage_v > link.max_voltage_v + _ROUNDING)
     verdict.excess[0] = max(verdict.excess[0], voltage_v - link.max_voltage_v)
     low_v, high_v = verdict.low_v - _ROUNDING, verdict.high_v + _ROUNDING
     broken |= _LINK_WINDOW * (not low_v <= voltage_v <= high_v)
-    verdict.outside_s += elapsed_s * _share_outside(verdict.seen_v, voltage_v, low_v, high_v)
+    verdict.outside_s += elapsed_s * _fraction_outside(verdict.seen_v, voltage_v, low_v, high_v)
     verdict.seen_v = voltage_v
     verdict.lowest_v, verdict.highest_v = min(verdict.lowest_v, voltage_v), max(verdict.highest_v, voltage_v)
 
@@ -215,7 +222,7 @@ def judge_instant(
 
 @kernel
 def close_period(verdict: Record, start_s: float) -> int:
-    """Count the period that began at `start_s`. Returns the limits that it broke."""
+    """Count the period that began at `start_s`, and return the bits of the limits that it exceeded."""
     if start_s < verdict.arrive_by_s:
         verdict.broken &= ~_LINK_WINDOW
         if verdict.low_v <= verdict.seen_v <= verdict.high_v:
@@ -227,8 +234,8 @@ def close_period(verdict: Record, start_s: float) -> int:
 
 
 @kernel
-def _share_outside(from_v: float, to_v: float, low_v: float, high_v: float) -> float:
-    """How much of a straight line between two voltages lies outside a window."""
+def _fraction_outside(from_v: float, to_v: float, low_v: float, high_v: float) -> float:
+    """Return the fraction of a straight line between two voltages that lies outside a window."""
     least_v, most_v = min(from_v, to_v), max(from_v, to_v)
     if low_v <= least_v and most_v <= high_v:
         return 0.0
@@ -238,7 +245,10 @@ def _share_outside(from_v: float, to_v: float, low_v: float, high_v: float) -> f
 
 @kernel
 def _broken_in_module(cell: Record, circuit: Record, own: Record, verdict: Record, current_a: float) -> int:
-    """A module that is beyond a limit breaks it while any current drives it further."""
+    """Return the bits of the limits that a module exceeds while it carries a current.
+
+    A voltage or SoC limit counts only if the current drives the module further beyond it.
+    """
     voltage_v = circuit.emf_v + own.bias_v - circuit.r0_ohm * current_a
     broken = _TEMPERATURE * (not cell.min_temperature_c <= circuit.temperature_c <= cell.max_temperature_c)
     if current_a > 0.0:

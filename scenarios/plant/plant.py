@@ -1,4 +1,8 @@
-"""The simulated hardware: true modules, switches and link. `simulated` adds sensors and pack controllers."""
+"""The plant: the true state of the modules, the switches and the link, advanced one period at a time.
+
+A period is divided into steps of at most `_LONGEST_STEP_S`. `simulated` adds the sensors and the packs'
+controllers. In this file, `stages` are the packs' sub-cell stages.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,45 +24,47 @@ from .terminals import Terminals
 from .truth import Truth
 
 TRUE_MODULE = record_type(
-    state=np.int8,  # of its switches
-    carrying=np.int8,  # the state that the current sees; in Disable, the diodes decide
+    state=np.int8,  # the state of its switches
+    carrying=np.int8,  # the state that the current sees, which in Disable is set by the diodes
     voltage_v=float,
-    sampled_v=float,  # its voltage and temperature at the instant of the last period when sensors took them
+    sampled_v=float,  # its voltage and temperature when the sensors sampled it in the last period
     sampled_c=float,
     ambient_c=float,
     cooling=float,
-    # Where its cells differ: their mean voltage above the mean cell's, and the lowest and highest from that.
+    # With `[plant.cells]`: how far the mean of its cells' voltages is above the voltage of the mean cell, and
+    # how far the lowest cell is below that mean and the highest cell above it.
     bias_v=float,
     below_v=float,
     above_v=float,
-    cells_soc=float,  # its SoC, when they were last brought up to date
+    cells_soc=float,  # its SoC when its single cells were last updated
 )
 TRUE_SUB_CELL = record_type(
     parts=np.int64,
     capacitance_f=float,
     asked=np.int8,
-    state=np.int8,  # what its switches make of that
+    state=np.int8,  # the state that its switches really take
     voltage_v=float,
 )
 TRUE_LINK = record_type(
     time_s=float,
     voltage_v=float,
-    load_a=float,  # less what the charger feeds
+    load_a=float,  # the load's current minus the charger's
     charger_a=float,
     energy_out_wh=float,
     loss_wh=float,
-    broken=np.int64,  # the limits broken in the last period, as bits in the order of `judge.LIMITS`
-    lag_s=float,  # the inverter's
-    inverter_a=float,  # its current now, if it has a lag
+    broken=np.int64,  # the limits exceeded in the last period, as bits in the order of `judge.LIMITS`
+    lag_s=float,  # the inverter's time constant
+    inverter_a=float,  # the inverter's present current, if it has a lag
     sample_s=float,  # how far into each period the modules are sampled
 )
 
-_LONGEST_STEP_S = 0.1  # the packs' currents even out within a longer period
+# A longer period is divided into steps, because the packs' currents even out within it.
+_LONGEST_STEP_S = 0.1
 NO_LIMITS = (math.inf, math.inf)
 
 
 class Parts(Bundle):
-    """A plant's arrays. The first four are as in a `Layout`, but true."""
+    """A plant's arrays, for compiled code. The first four are those of a `Layout`, with the true values."""
 
     cells: Records
     modules: Records
@@ -70,7 +76,7 @@ class Parts(Bundle):
     stages: Records  # a TRUE_SUB_CELL for each pack
     enabled: np.ndarray
     state: Records  # one TRUE_LINK
-    # The judge's.
+    # The judge's records.
     verdicts: Records
     strings: Records
     at_switch: Records
@@ -79,7 +85,10 @@ class Parts(Bundle):
 
 
 class Plant:
-    """Set `states` and `enabled`, then `advance`. It starts at rest, near the link's voltage."""
+    """The simulated hardware. In each period, set `states` and `enabled`, and then call `advance`.
+
+    The plant starts at rest, on the configs that are nearest to `voltage_v`.
+    """
 
     def __init__(
         self,
@@ -140,10 +149,10 @@ class Plant:
         charger: tuple[float, float] = (0.0, 0.0),
         limits_a: tuple[float, float] = NO_LIMITS,
     ) -> bool:
-        """Supply a load for one period. Returns False if the link collapses under it.
+        """Supply a load for one period. Return False if the link collapses under it.
 
-        `charger` is the most current that one feeds, and the voltage that it does not drive the link above.
-        `limits_a` are the discharge and charge limits that a power, or a load with a lag, keeps within.
+        `charger` is a charger's highest current and highest voltage. `limits_a` are the discharge and charge
+        limits. They apply to a load that is a power or that has a lag.
         """
         now = self.terminals.now
         now[0] = (*now.item()[:3], current_a, power_w, *limits_a, *charger, False)
@@ -151,7 +160,8 @@ class Plant:
         return not now["collapsed"].item()
 
     def supply(self, on_collapse: Callable[[], None] | None = None) -> None:
-        """The same for the load that is at the terminals, as stages."""
+        """Like `advance`, for the load in `terminals`. A `Program` can record this, as it only calls
+        stages."""
         _advance.then(on_collapse)(self.parts)
         if self.cells:
             self.cells.step()
@@ -161,13 +171,13 @@ class Plant:
         _refresh(self._cells, self.layout.modules, self.circuits, self.modules, self.branches)
 
     def stored_wh(self) -> Floats:
-        """The energy in each module, down to SoC 0."""
+        """Return the energy in each module, down to an SoC of 0."""
         stored = np.zeros(len(self.modules))
         _store(self._cells, self.layout.modules, self.circuits, stored)
         return stored
 
     def window_wh(self) -> float:
-        """The energy that all modules hold between the ends of the SoC window."""
+        """Return the energy that all modules hold within the SoC window."""
         control, circuits, stored = (
             self.layout.site.control,
             self.circuits.copy(),
@@ -180,7 +190,7 @@ class Plant:
         return float((stored[1] - stored[0]).sum())
 
     def all_stored_wh(self) -> float:
-        """That of the modules, and of the sub-cell stages' capacitors."""
+        """Return the energy in all modules and in the capacitors of the sub-cell stages."""
         stages = self.sub_cells[self.sub_cells["parts"] > 0]
         return float(self.stored_wh().sum() + stages["capacitance_f"] @ stages["voltage_v"] ** 2 / 7200)
 
@@ -208,8 +218,11 @@ def _refresh_voltages(modules: Records, circuits: Records, true: Records, branch
 
 @kernel
 def _connect(parts: Parts, step_s: float) -> None:
-    """Reduce each pack to a source and a resistance. In Disable its switches are off, and their diodes
-    conduct only when the link is above the sum of all its modules ([0044])."""
+    """Reduce each pack to a source and a resistance.
+
+    In Disable a pack's switches are off. Their diodes conduct only when the link's voltage is above the sum
+    of all the pack's modules.
+    """
     modules, true, enabled, link_v = parts.modules, parts.true, parts.enabled, parts.state[0].voltage_v
     for cell in parts.cells:
         set_step(cell, step_s)
@@ -231,7 +244,7 @@ def _connect(parts: Parts, step_s: float) -> None:
 
 @stage
 def _advance(parts: Parts) -> bool:
-    """Returns whether the link has collapsed."""
+    """Advance the plant by one period, and return whether the link has collapsed."""
     cells, modules, packs, circuits, true = (
         parts.cells,
         parts.modules,
@@ -247,7 +260,7 @@ def _advance(parts: Parts) -> bool:
     steps = math.ceil(period_s / _LONGEST_STEP_S - 1e-9)
     step_s = period_s / steps
     sampled = min(max(math.ceil(state.sample_s / step_s - 1e-9), 1), steps) - 1
-    unsampled = sampled + 1.0 - state.sample_s / step_s  # the share of that step that follows the sample
+    unsampled = sampled + 1.0 - state.sample_s / step_s  # the fraction of that step after the sample
     connected, unseen_steps = False, 0
     for index in range(len(packs)):
         connected |= enabled[index]
@@ -257,7 +270,7 @@ def _advance(parts: Parts) -> bool:
         if state.lag_s > 0.0:
             first_a, drawn_w = state.inverter_a, 0.0
             drawn_a = follow_demand(link, branches, state, current_a, power_w, charger_a, out_a, in_a, step_s)
-            first_a *= drawn_a != 0.0  # it has stopped at once, for want of a pack
+            first_a *= drawn_a != 0.0  # with no pack conducting, the inverter stops at once
         elif power_w != 0.0:  # the limits are currents, and a power's current rises as the link falls
             wanted_a = demand_a(link, branches, state.voltage_v, current_a, power_w, charger_a, step_s)
             if not -in_a <= wanted_a <= out_a:
@@ -287,7 +300,8 @@ def _advance(parts: Parts) -> bool:
         state.voltage_v, mean_v = step_link(link, branches, state.voltage_v, load_a, step_s)
 
         loss_w = total_a = 0.0
-        is_seen = step == steps - 1 or sampled - 1 <= step <= sampled  # by a sensor, or by the next period
+        # A step is seen if a sensor samples it, or if the next period starts from it.
+        is_seen = step == steps - 1 or sampled - 1 <= step <= sampled
         for index in range(len(packs)):
             pack, branch = packs[index], branches[index]
             total_a += branch.mean_a
@@ -297,7 +311,7 @@ def _advance(parts: Parts) -> bool:
             )
             loss_w += pack.resistance_ohm * branch.mean_a**2
             for j in range(pack.start, pack.stop):
-                if not (true[j].carrying or is_seen):  # it only rests, and can catch up later
+                if not (true[j].carrying or is_seen):  # a resting module is brought up to date later
                     continue
                 cell, circuit, own = cells[modules[j].cell], circuits[j], true[j]
                 if unseen_steps and not own.carrying:
@@ -322,7 +336,7 @@ def _advance(parts: Parts) -> bool:
 
 @kernel
 def _rest(cell: Record, circuit: Record, own: Record, steps: int) -> None:
-    """What `advance` and `warm` do at no current, over many steps at once."""
+    """Do what `advance` and `warm` do at zero current, for many steps at once."""
     for k in range(cell.pairs):
         circuit.rc_a[k] *= cell.decay[k] ** steps
     cooled = -math.expm1(-own.cooling * cell.cooling_w_k * steps * cell.step_s / cell.heat_capacity_j_k)
@@ -331,7 +345,7 @@ def _rest(cell: Record, circuit: Record, own: Record, steps: int) -> None:
 
 @kernel
 def _carry(cell: Record, circuit: Record, own: Record, current_a: float) -> float:
-    """Advance one cell. Returns its heat."""
+    """Advance one cell by a step, and return its heat in watts."""
     before_v = circuit.ocv_v
     advance(cell, circuit, current_a)
     evaluate(cell, circuit)

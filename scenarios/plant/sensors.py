@@ -1,4 +1,4 @@
-"""The `[plant.sensors]` table: how good the simulated sensors are."""
+"""The `[plant.sensors]` table, which sets the errors of the simulated sensors."""
 
 from typing import Annotated, Literal, Self
 
@@ -11,8 +11,9 @@ from ...models.site.layout import Layout
 
 GainError = Annotated[NonNegative, Field(le=0.2)]
 
-VOLTAGE_SHARE, _CURRENT_SHARE = 1e-4, 1e-3  # default noise and offset, as shares of a voltage and of 1 C
-_FIELD_CURRENT_OFFSET = 3e-3  # of 1 C
+# The default noise and offset, as a fraction of the nominal voltage and as a fraction of 1 C.
+VOLTAGE_FRACTION, _CURRENT_FRACTION = 1e-4, 1e-3
+_FIELD_CURRENT_OFFSET = 3e-3  # the field preset's current offset, as a fraction of 1 C
 _FIELD = {
     "current_gain_error": 0.005,
     "current_step_a": 0.1,
@@ -25,8 +26,11 @@ _FIELD = {
 
 
 class Sensors(Section):
-    """Noise, offsets and gain errors are standard deviations. Noise is drawn for each reading, and the others
-    once for each sensor. A step is the resolution of a reading. `preset` supplies what is left out."""
+    """The errors of the sensors. `preset` supplies the values that are left out.
+
+    Noise, offsets and gain errors are standard deviations. Noise is drawn for each reading, and the other two
+    are drawn once for each sensor. A step is the resolution of a reading.
+    """
 
     preset: Literal["lab", "field"] = "lab"
     link_voltage_noise_v: NonNegative | None = None
@@ -42,33 +46,37 @@ class Sensors(Section):
     module_voltage_gain_error: GainError | None = None
     module_voltage_step_v: NonNegative | None = None
     temperature_noise_c: NonNegative = 0.1
-    module_period_s: Positive | None = None  # between module readings; every period if left out
-    module_age_s: Annotated[NonNegative, Field(le=60)] | None = None  # from their taking to their report
+    module_period_s: Positive | None = None  # the time between module readings; one period by default
+    # The time from a module's sample to its report.
+    module_age_s: Annotated[NonNegative, Field(le=60)] | None = None
     module_age_told: Annotated[bool, Strict()] = False  # whether the reports give that age
 
     def with_preset(self) -> Self:
-        """The same, with the preset's values for the keys that are left out."""
+        """Return a copy in which the preset fills in the keys that are left out."""
         preset = _FIELD if self.preset == "field" else {}
         return self.model_copy(update={key: preset[key] for key in preset if getattr(self, key) is None})
 
     def module_age(self, period_s: float) -> tuple[int, float]:
-        """The age of module readings, as whole periods and the seconds that are left."""
+        """Return the age of module readings, as whole periods and the remaining seconds."""
         age_s = self.with_preset().module_age_s or 0.0
         periods = int(age_s / period_s + 1e-9)
         return periods, max(age_s - periods * period_s, 0.0)
 
     def parallel_only(self) -> list[str]:
-        """The keys in use that single strings do not simulate."""
+        """Return the keys that are set, but that single strings do not simulate."""
         keys = [key for key in Sensors.model_fields if "_gain_" in key or "_step_" in key or "_age_" in key]
         return ["preset"] * (self.preset != "lab") + [key for key in keys if getattr(self, key)]
 
     def deviations(self, layout: Layout) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each sensor's noise, offset, gain error and step, in the order of the link, the packs' currents,
-        module voltages and module temperatures."""
+        """Return each sensor's noise, offset, gain error and step.
+
+        The sensors are in this order: the link's voltage, the packs' currents, the modules' voltages and the
+        modules' temperatures.
+        """
         ranges = [
-            VOLTAGE_SHARE * np.array([layout.site.link.voltage_v]),
-            _CURRENT_SHARE * layout.packs["capacity_ah"],
-            VOLTAGE_SHARE * layout.modules["cells"] * layout.nominal_v,
+            VOLTAGE_FRACTION * np.array([layout.site.link.voltage_v]),
+            _CURRENT_FRACTION * layout.packs["capacity_ah"],
+            VOLTAGE_FRACTION * layout.modules["cells"] * layout.nominal_v,
             np.zeros(len(layout.modules)),
         ]
         offsets, zeros = list(ranges), [np.zeros(len(each)) for each in ranges]
@@ -76,7 +84,7 @@ class Sensors(Section):
             offsets[1] = _FIELD_CURRENT_OFFSET * layout.packs["capacity_ah"]
 
         def vector(key: str, temperature: float, defaults: list[Floats]) -> Floats:
-            """A key's value for each sensor. `key` has `{}` where the unit goes."""
+            """Return a key's value for each sensor. `key` has `{}` in the place of the unit."""
             names = (f"link_voltage_{key}".format("v"), f"current_{key}".format("a"))
             given = [getattr(self, name) for name in (*names, f"module_voltage_{key}".format("v"))]
             pairs = zip((*given, temperature), defaults, strict=True)

@@ -1,8 +1,9 @@
-"""Simulated pack controllers and their sensors, behind the same interface as real ones.
+"""Simulated pack controllers and their sensors, behind the same interface as real packs.
 
-Each pack's controller latches a config and an enable, and all apply theirs on a common sync ([0070]). One
-that has tripped stays in Disable until it has been commanded there, so that no command made for a link as it
-was can connect it to the link as it is. One that hears no command for too long trips.
+Each pack's controller latches (stores) a config and an enable flag, and all controllers apply them on a
+common sync. A controller trips, which means that it goes to Disable, if it gets no command for too long.
+After a trip it stays in Disable until it has been commanded there. That keeps an old command, which was made
+for an earlier link voltage, from connecting the pack to the link.
 """
 
 from collections.abc import Container
@@ -19,32 +20,33 @@ from .instruments import Instruments
 from .plant import Parts, Plant
 from .truth import Truth
 
-_WATCHDOG_S, _WATCHDOG_PERIODS = 0.25, 5.5  # whichever is longer
+_WATCHDOG_S, _WATCHDOG_PERIODS = 0.25, 5.5  # a pack trips after the longer of these without a command
 
 _ORDER = record_type(enabled=np.bool_, sub_cell=np.int8)
 _CONTROLLER = record_type(
-    enabled=np.bool_,  # as latched
+    enabled=np.bool_,  # the latched enable flag
     sub_cell=np.int8,
     tripped=np.bool_,
-    deaf=np.bool_,  # it misses this period's command
+    deaf=np.bool_,  # the pack misses this period's command
     unheard_s=float,
 )
 
 
 class _Controllers(Bundle):
-    states: States  # as latched, for each module
+    states: States  # the latched state of each module
     packs: Records
-    # The commands on their way, as rings with a row for each period of the delay and one more.
+    # The delayed commands, in ring buffers that have a row for each period of the delay and one more.
     coming_states: States
     coming_orders: Records
-    sent: Ints  # one count
-    patience_s: float
+    sent: Ints  # one element: the number of commands sent
+    timeout_s: float
 
 
 class SimulatedLink:
     """A `PackLink` to a `Plant`. Call `read`, `send` and the plant's `advance` once each period.
 
-    `sense` and `deliver` do the same as the first two, as stages that work on a controller's own arrays.
+    `sense` and `deliver` do the same as `read` and `send`, but as compiled loop stages that work directly on
+    a controller's arrays.
     """
 
     def __init__(self, plant: Plant, truth: Truth) -> None:
@@ -75,7 +77,7 @@ class SimulatedLink:
         return self._raw.measurement(self.plant.layout)
 
     def send(self, decision: Decision, lost: Container[int] = ()) -> None:
-        """The packs in `lost` miss the command that reaches the others in this period."""
+        """Send a command. The packs in `lost` miss the command that reaches the others in this period."""
         output = self._output
         output.states[:], output.enabled[:] = np.concatenate(decision.configs), decision.enabled
         output.sub_cells[:] = 0 if decision.sub_cells is None else decision.sub_cells
@@ -83,7 +85,7 @@ class SimulatedLink:
         self.deliver(output)
 
     def trip(self, pack: int) -> None:
-        """Have a pack go to Disable at once."""
+        """Put a pack into Disable at once."""
         controller = self._controllers.packs[pack]
         controller["tripped"], controller["enabled"], self.plant.enabled[pack] = True, False, False
 
@@ -108,7 +110,7 @@ def _deliver(output: Output, controllers: _Controllers, parts: Parts) -> None:
         )
         if own.deaf:
             own.unheard_s += parts.period_s
-            if own.unheard_s > controllers.patience_s:
+            if own.unheard_s > controllers.timeout_s:
                 own.tripped, own.enabled = True, False
         else:
             own.tripped = own.tripped and order.enabled

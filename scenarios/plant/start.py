@@ -1,4 +1,4 @@
-"""The config that a simulated pack starts on."""
+"""Choose the config on which each simulated pack starts."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,20 @@ import numpy as np
 
 from ...models.compiled.kernel import Floats, States
 
-_NEAR = 0.01  # of the voltage
+_NEAR = 0.01  # a config within this fraction of the target voltage is near enough
 
 
 def start_states(packs_v: Sequence[Floats], target_v: float, highest_v: float) -> States:
-    """The first pack starts near the target, and no higher than `highest_v`. Where its steps are too coarse
-    for that, the others match what it makes, as running packs would."""
+    """Return the states of all modules. The first pack starts near the target, and not above `highest_v`.
+
+    If that pack's steps are too coarse to come near the target, the other packs match its voltage instead, as
+    running packs would.
+    """
     configs: list[States] = []
     for voltages_v in packs_v:
         config = nearest_config(voltages_v, target_v)
-        for more_v in (voltages_v.max(), voltages_v.max() / 2):  # the first may overshoot by a whole level
+        # The first offset may overshoot by a whole level, so a smaller one is tried too.
+        for more_v in (voltages_v.max(), voltages_v.max() / 2):
             if voltages_v @ config < (1 - _NEAR) * target_v:
                 above = nearest_config(voltages_v, target_v + more_v)
                 nearer = abs(voltages_v @ above - target_v) < target_v - voltages_v @ config
@@ -31,7 +35,10 @@ def start_states(packs_v: Sequence[Floats], target_v: float, highest_v: float) -
 
 
 def nearest_config(voltages_v: Floats, target_v: float) -> States:
-    """Subset sum, with the reachable sums as the bits of an integer."""
+    """Return the config nearest to the target from below, or from above if that is nearer and within 1 %.
+
+    This is a subset-sum problem. The reachable sums are kept as the bits of an integer.
+    """
     if target_v >= voltages_v.sum():
         return np.ones(len(voltages_v), np.int8)
     unit_v = max(target_v, voltages_v.max()) / 20_000

@@ -1,4 +1,4 @@
-"""What a battery and its load tell each other in each period."""
+"""The terminals: the record through which a battery and its load exchange their values in each period."""
 
 import math
 
@@ -8,19 +8,19 @@ from ...models.compiled.bundle import Bundle
 from ...models.compiled.kernel import Records, record_type
 
 TERMINALS = record_type(
-    # The battery's offer: its voltage, and the most that the load may draw and feed.
+    # Written by the battery: its voltage, and the stated limits on discharge and on charge.
     link_v=float,
     discharge_a=float,
     charge_a=float,
-    # What the load then takes, and the limits that it keeps within as the period goes on.
+    # Written by the load: its demand, and the discharge and charge limits that it keeps during the period.
     current_a=float,
     power_w=float,
     out_a=float,
     in_a=float,
-    # The most current that a charger feeds, and the voltage that it does not drive the link above.
+    # Written by a charger: its highest current and its highest voltage.
     charger_a=float,
     charger_v=float,
-    collapsed=np.bool_,  # the battery could not supply that
+    collapsed=np.bool_,  # the battery could not supply the load
 )
 
 
@@ -35,7 +35,7 @@ class Terminals(Bundle):
 
 
 class Halt(Exception):
-    """Ends a run within a period, which then does not count. It may carry the reason."""
+    """Ends a run in the middle of a period, which is then not counted. Its message may be the end reason."""
 
 
 def halt() -> None:

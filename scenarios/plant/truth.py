@@ -1,5 +1,7 @@
-"""The `[plant]` and `[lifetime]` tables: how the simulated hardware differs from its data sheet, and how
-it ages. No controller sees them, but for `end_soh`, which is the operator's rule."""
+"""The `[plant]` and `[lifetime]` tables: how the plant differs from its data sheet, and how it ages.
+
+No controller sees these values, except for `end_soh`, which is the operator's rule for retiring a module.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -17,13 +19,14 @@ Health = Annotated[Positive, Field(ge=0.1, le=1.5)]
 Spread = Annotated[NonNegative, Field(le=0.9)]
 
 LEAST_END_SOH = 0.3
-_START_SOC = 0.7  # of the window
+_START_SOC = 0.7  # the default SoC at the start, as a fraction of the way up the SoC window
 _GROWTH_PER_FADE = 2.0  # by default, resistance is up 40 % when capacity is down 20 %
-_DELAYED_UP_TO_S = 0.01  # in the lab, a command takes one period if that is this short, and else none
+# With lab sensors, a command is delayed by one period if the period is at most this long, and otherwise not.
+_DELAYED_UP_TO_S = 0.01
 
 
 class PackTruth(Section):
-    """One pack's own values, in place of the plant's."""
+    """One pack's true values, which override those that `[plant]` gives for all packs."""
 
     soc: Fraction | None = None
     soh: Health | None = None
@@ -33,10 +36,14 @@ class PackTruth(Section):
 
 
 class Truth(PackTruth):
-    """A spread is the half-width of a uniform draw for each module: in SoC, or as a share of the value."""
+    """The true values of the plant.
+
+    A spread is the half-width of a uniform draw for each module. `soc_spread` is in SoC, and the other
+    spreads are fractions of the value.
+    """
 
     seed: Annotated[int, Strict(), Field(ge=0)] = 0
-    # In place of `soh`, each module's is drawn: uniformly from a range, or from a list of measured values.
+    # Instead of one `soh`, each module's SoH can be drawn uniformly from a range, or from measured values.
     soh_range: tuple[Health, ...] | None = None
     soh_samples: Annotated[tuple[Health, ...], Field(min_length=1)] | None = None
     soc_spread: Spread = 0.05
@@ -44,11 +51,12 @@ class Truth(PackTruth):
     resistance_spread: Spread = 0.05
     cooling_spread: Spread = 0.0
     ageing_spread: Spread = 0.15
-    # Along each pack: its first module is cooled this share better than the middle, and its last worse.
+    # Each pack's first module is cooled better than its middle by this fraction, and its last module worse.
     cooling_gradient: Annotated[Number, Field(ge=-0.9, le=0.9)] = 0.0
-    ambient_rise_c: Annotated[Number, Field(ge=-50, le=50)] = 0.0  # from its first module to its last
+    # How much warmer the air is at a pack's last module than at its first.
+    ambient_rise_c: Annotated[Number, Field(ge=-50, le=50)] = 0.0
     delay_periods: Annotated[int, Strict(), Field(ge=0, le=16)] | None = None
-    link_voltage_v: NonNegative | None = None  # if given, the packs start disabled, with the link here
+    link_voltage_v: NonNegative | None = None  # if given, the packs start disabled at this link voltage
     capacitance_f: Positive | None = None
     sensors: Sensors = Sensors()
     packs: dict[str, PackTruth] = Field(default_factory=dict)
@@ -63,23 +71,24 @@ class Truth(PackTruth):
         return self
 
     def command_delay(self, period_s: float) -> int:
-        """The periods from a command to its sync."""
+        """Return the number of periods from a command to the sync that applies it."""
         if self.delay_periods is not None:
             return self.delay_periods
         return int(self.sensors.preset == "field" or period_s <= _DELAYED_UP_TO_S)
 
     def of_pack(self, name: str, key: str, default: float) -> float:
+        """Return a pack's own value of a key, or else the plant's value, or else `default`."""
         values = (getattr(self.packs.get(name), key, None), getattr(self, key), default)
         return next(value for value in values if value is not None)
 
     def start_soc(self, layout: Layout) -> Floats:
-        """Each pack's, before the spread."""
+        """Return each pack's SoC at the start, before the spread is added."""
         control = layout.site.control
         default = control.min_soc + _START_SOC * (control.max_soc - control.min_soc)
         return np.array([self.of_pack(name, "soc", default) for name in layout.names])
 
     def draw(self, layout: Layout) -> tuple[Records, Floats]:
-        """Each module's true circuit, at rest at its ambient temperature, and its factor on cooling."""
+        """Draw each module's true circuit, at rest at its ambient temperature, and its factor on cooling."""
         owner = layout.modules["pack"]
         soh = self.worn_soh(layout)
         growth = self._per_module(layout, "resistance_growth", 1 + _GROWTH_PER_FADE * np.maximum(1 - soh, 0))
@@ -96,7 +105,7 @@ class Truth(PackTruth):
         return circuits, (1 + self.cooling_spread * draws[3]) * (1 - 2 * self.cooling_gradient * along)
 
     def worn_soh(self, layout: Layout) -> Floats:
-        """What its past has left of each module, before the spread of capacity that it was made with."""
+        """Return each module's SoH from wear alone, without the manufacturing spread of capacity."""
         return self._per_module(layout, "soh", self._drawn_soh(len(layout.modules)))
 
     def _drawn_soh(self, count: int) -> Floats:
@@ -106,26 +115,29 @@ class Truth(PackTruth):
         return random.choice(self.soh_samples, count) if self.soh_samples else np.ones(count)
 
     def _per_module(self, layout: Layout, key: str, defaults: Floats) -> Floats:
-        """Each module has its pack's value, or the plant's, or else its own default."""
+        """Return a key's value for each module: the pack's value, or else the plant's, or else the
+        default."""
         given = np.array([self.of_pack(name, key, np.nan) for name in layout.names])[layout.modules["pack"]]
         return np.where(np.isnan(given), defaults, given)
 
     def ageing_rates(self, layout: Layout) -> Floats:
-        """Each module's factor on the capacity that it loses, and on the resistance that it gains."""
+        """Draw each module's factor on its loss of capacity and on its growth of resistance."""
         return 1 + self.ageing_spread * np.random.default_rng([self.seed, 7]).uniform(
             -1, 1, len(layout.modules)
         )
 
 
 class Lifetime(Section):
-    """With this table, the load is a duty that is repeated for years, in the duty-averaged mode."""
+    """The `[lifetime]` table. It makes the scenario a life study, which repeats the load for years."""
 
     years: Annotated[Positive, Field(le=100)] = 10.0
-    every_s: Annotated[Positive, Field(le=366 * 86_400)] = 86_400.0  # or at once, after a longer duty
-    charge_w: Positive | None = None  # a quarter of the data sheet's energy an hour, if left out
-    charge_to_soc: Fraction | None = None  # if left out, full; or none, for a load that charges
-    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = 0.7  # of the weakest module
-    model: Literal["nmc", "lfp"] | None = None  # that of each cell's chemistry, if left out
+    # The time from one duty's start to the next. A longer duty is repeated without a rest.
+    every_s: Annotated[Positive, Field(le=366 * 86_400)] = 86_400.0
+    charge_w: Positive | None = None  # by default, a quarter of the rated energy per hour
+    charge_to_soc: Fraction | None = None  # by default full, or no recharge if the load itself charges
+    # Service ends when the weakest module falls to this SoH.
+    end_soh: Annotated[Number, Field(ge=LEAST_END_SOH, lt=1)] = 0.7
+    model: Literal["nmc", "lfp"] | None = None  # by default, the ageing model of each cell's chemistry
     calendar_scale: Annotated[NonNegative, Field(le=100)] = 1.0
     cycle_scale: Annotated[NonNegative, Field(le=100)] = 1.0
     estimate_error_scale: Annotated[NonNegative, Field(le=10)] = 1.0

@@ -1,4 +1,4 @@
-"""A comparison as one page: the verdict, the table, and the plots that show why the controllers differ."""
+"""The report of a comparison: the verdict, the table, and plots that show why the controllers differ."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,12 +16,14 @@ from .style import GREY, INK, colour, plain
 
 
 def comparison_html(comparison: Comparison) -> str:
-    """Each controller's own report is expected in a folder of its name, beside this page."""
+    """Return the page. It links to each controller's own report, in a folder of that name beside the page."""
     names, rows = comparison.table()
     parts = [
         page.verdict(comparison.verdict()),
         page.table(("", *names), rows, "figures"),
-        page.links("Each run in full:", {name: f"{name}/report.html" for name in comparison.results}),
+        page.links(
+            "The full report of each run:", {name: f"{name}/report.html" for name in comparison.results}
+        ),
     ]
     for panel in _usable(comparison):
         parts += [page.heading(panel.title), page.plot(panel.figure(1))]
@@ -76,7 +78,12 @@ def _over_time(comparison: Comparison, span_s: float) -> Iterator[Panel]:
     panels = (
         ("soh", "The weakest module", "SoH (%)", ""),
         ("soc", "The emptiest module", "SoC (%)", "Under the scenario's load."),
-        ("spread", f"Spread of {quantity}", "Percentage points", "The highest module less the lowest."),
+        (
+            "spread",
+            f"Spread of {quantity}",
+            "Percentage points",
+            "The highest module's value minus the lowest module's.",
+        ),
     )
     for key, title, y_label, note in panels:
         if lines[key]:

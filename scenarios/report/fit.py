@@ -1,4 +1,4 @@
-"""The report of a cell's fit."""
+"""The report of `multipack identify`, which shows a fitted cell and its errors."""
 
 from collections.abc import Mapping
 
@@ -32,7 +32,10 @@ def fit_html(title: str, fit: CellFit) -> str:
     if isinstance(fit, PhysicalFit):
         parts += [
             page.heading("Error on a drive that was not fitted"),
-            page.paragraph(f"The cell file runs open loop, against {fit.source}."),
+            page.paragraph(
+                "The fitted cell is simulated from the current "
+                f"alone (open loop), and compared with {fit.source}."
+            ),
             page.tiles(held_out_headlines(fit.held_out)),
             *plots(held_out),
             page.heading("What was assumed"),
@@ -76,7 +79,7 @@ def _trace_panels(name: str, trace: pd.DataFrame, fit: CellFit) -> list[Panel]:
     truth, model = ("physical model", "circuit") if isinstance(fit, PhysicalFit) else ("measured", "model")
     time_s, true_v, model_v = (trace[key].to_numpy() for key in ("time_s", "voltage_v", "model_voltage_v"))
     voltages = {truth: true_v, f"{model}, open loop": model_v}
-    errors = {f"{model} less {truth}": 1e3 * (model_v - true_v)}
+    errors = {f"{model} minus {truth}": 1e3 * (model_v - true_v)}
     return [
         _panel(f"{name}: voltage", "Voltage (V)", TIME, time_s, voltages),
         _panel(f"{name}: error", "Error (mV)", TIME, time_s, errors),

@@ -1,4 +1,4 @@
-"""Panels of a life study, over years."""
+"""The panels of a life study, which show each module over the years."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from .modules import Modules
 from .panel import Panel
 
 _PANELS = (
-    ("resistance_growth", "Resistance", "Of the data sheet's (%)", 100),
+    ("resistance_growth", "Resistance", "Relative to the data sheet (%)", 100),
     ("highest_soc", "Highest SoC of a duty", "SoC (%)", 100),
     ("lowest_soc", "Lowest SoC of a duty", "SoC (%)", 100),
     ("highest_temperature_c", "Highest temperature of a duty", "Temperature (°C)", 1),

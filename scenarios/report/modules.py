@@ -1,4 +1,4 @@
-"""Panels from a run's snapshots of its modules. What a run lacks is left out."""
+"""The panels that are drawn from a run's snapshots of its modules. A panel without data is left out."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,9 +12,10 @@ from .lines import Line, limit_lines
 from .panel import Panel
 from .style import COLOURS, colour, plain, shortened
 
-_MOST_LINES = 128  # beyond this many modules, a band spans each pack's
-_MOST_ROWS = 512  # of the heat map; beyond them, neighbours share a row
-_LIMITS = {"soc": (100, 15.0), "soh": (100, 100.0), "temperature_c": (1, 15.0)}  # see `near`
+_MOST_LINES = 128  # with more modules than this, each pack is drawn as one band
+_MOST_ROWS = 512  # with more modules than this, neighbours are averaged into one row of the heat map
+# For each quantity: the factor to its plotted unit, and how near a module must come for a limit to be drawn.
+_LIMITS = {"soc": (100, 15.0), "soh": (100, 100.0), "temperature_c": (1, 15.0)}
 
 
 class Modules:
@@ -40,14 +41,15 @@ class Modules:
         panels = []
         for name, label in (("soc", "SoC"), ("r0_ohm", "Resistance"), ("soh", "SoH")):
             if {name, f"estimated_{name}"} <= self._values.keys():
-                error, unit = self._values[f"estimated_{name}"] - self._values[name], "points"
+                error, unit = self._values[f"estimated_{name}"] - self._values[name], "percentage points"
                 if name == "r0_ohm":
                     error, unit = error / np.where(self._values[name] > 0, self._values[name], np.nan), "%"
-                panels += self.panel(f"{label}: estimate less truth", f"Error ({unit})", 100 * error)
+                panels += self.panel(f"{label}: estimate minus true value", f"Error ({unit})", 100 * error)
         return panels
 
     def near(self, name: str) -> tuple[list[float], float]:
-        """A quantity's limits as plotted, and how near a module must come for one to be drawn."""
+        """Return a quantity's limits in the plot's unit, and how near a module must come for one to be
+        drawn."""
         factor, reach = _LIMITS[name]
         return [factor * limit for limit in self._limits.get(name, ())], reach
 
@@ -65,7 +67,7 @@ class Modules:
             if band:
                 low, high = np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
             lines.append(Line(name, self._time, low, high, colour(index), band=band))
-        note = "From the lowest module to the highest." if band else "A line for each module."
+        note = "Each band spans the lowest to the highest module." if band else "Each line is one module."
         return [Panel(title, y_label, lines + limit_lines(limits[0], lines, limits[1]), note=note)]
 
     def _states(self, states: Floats) -> Panel:
@@ -73,14 +75,15 @@ class Modules:
         rows, labels, middles = [], [], []
         for pack, members in self._packs.items():
             count = min(len(members), _MOST_ROWS // len(self._packs)) if shared else len(members)
-            middles.append(len(rows) + count / 2 - 0.49)  # on no row, or it would take the row's label
+            # The label must not fall exactly on a row, or plotly would show that row's label instead.
+            middles.append(len(rows) + count / 2 - 0.49)
             for part in np.array_split(members, max(count, 1)):
                 first, last = self._places[part[0]][1], self._places[part[-1]][1]
                 labels.append(plain(f"{pack}, module {first}" + f" to {last}" * (last != first)))
                 rows.append(states[:, part].mean(axis=1))
         reverses = bool((states < 0).any())
         heatmap = go.Heatmap(
-            x=np.r_[0.0, self._time],  # edges: each state is the mean since the snapshot before
+            x=np.r_[0.0, self._time],  # the cells' edges: each state is the mean since the previous snapshot
             y=labels,
             z=np.rint(100 * np.nan_to_num(rows)).astype(np.int8),
             zmin=-100 * reverses,
@@ -101,8 +104,8 @@ class Modules:
             "tickvals": middles[::every],
             "ticktext": [plain(shortened(pack, 9)) for pack in self._packs][::every],
         }
-        note = "A row for each run of neighbouring modules" if shared else "A row for each module"
-        note += ", in the order of the file. A shade is a mean state over a short time."
+        note = "Each row is a run of neighbouring modules" if shared else "Each row is one module"
+        note += ", in the order of the site file. The shade shows the mean state over a short time."
         height_px = min(max(6 * len(rows) + 90, 240), 620)
         return Panel(
             "Module states, D(t)", "", marks=[heatmap], note=note, y_axis=y_axis, height_px=height_px

@@ -1,4 +1,4 @@
-"""The parts of an offline page. Each takes plain text, and gives HTML in which it is still plain text."""
+"""The HTML parts of a report. The functions escape the text that they are given, so it stays plain text."""
 
 import json
 import math
@@ -29,12 +29,13 @@ def heading(text: str) -> str:
 
 
 def paragraph(text: str, style: str = "") -> str:
-    """`style` is "note" or "warning"."""
+    """Return a paragraph, or nothing for empty text. `style` may be "note" or "warning"."""
     return f'<p class="{style}">{escape(text)}</p>' if text else ""
 
 
 def verdict(judged: Verdict) -> str:
-    """The grade is also named, so that it does not rest on a colour."""
+    """Return the verdict's box. The grade is written out too, so that a reader need not rely on its
+    colour."""
     findings = f"<ul>{_items(judged.findings)}</ul>" if judged.findings else ""
     grade = f'<span class="grade">{_GRADES[judged.grade]}</span>'
     headline = f"<p>{grade} {escape(judged.headline)}</p>"
@@ -42,14 +43,14 @@ def verdict(judged: Verdict) -> str:
 
 
 def notes(general: Sequence[str], of_the_load: Sequence[str]) -> list[str]:
-    """The end of a page. Notes on how the load's file was read are folded away."""
+    """Return the notes at the end of a page. Those on how the load's file was read are folded away."""
     parts = [heading("Notes"), f'<ul class="note">{_items(general)}</ul>'] if general else []
     read = f'<ul class="note">{_items(of_the_load)}</ul>'
     return parts + ([folded("How the load was read", read)] if of_the_load else [])
 
 
 def links(label: str, paths: Mapping[str, str]) -> str:
-    """To files beside the page."""
+    """Return a paragraph of links to files beside the page."""
     each = (f'<a href="{quote(path)}">{escape(text)}</a>' for text, path in paths.items())
     return f"<p>{escape(label)} {', '.join(each)}</p>"
 
@@ -68,7 +69,7 @@ def tiles(figures: Mapping[str, str]) -> str:
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]], style: str = "") -> str:
-    """With the `style` "figures", all columns but the first are numbers, and a lone cell is a heading."""
+    """Return a table. The `style` "figures" right-aligns the numbers, and makes a lone cell a heading."""
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     body = "".join(f"<tr>{''.join(f'<td>{escape(shown(cell))}</td>' for cell in row)}</tr>" for row in rows)
     whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
@@ -76,7 +77,7 @@ def table(header: Iterable[str], rows: Iterable[Iterable[Any]], style: str = "")
 
 
 def grid(parts: Iterable[str]) -> str:
-    """Side by side, as far as the screen allows."""
+    """Lay out the parts side by side, as far as the screen allows."""
     return f'<div class="grid">{"".join(parts)}</div>'
 
 
@@ -85,7 +86,7 @@ def folded(label: str, html: str) -> str:
 
 
 def plot(figure: go.Figure, over_time: bool = False) -> str:
-    """Plots that are `over_time` zoom together."""
+    """Return a plot. All plots that are `over_time` zoom together."""
     text = json.dumps(figure.to_dict(), cls=PlotlyJSONEncoder, separators=(",", ":")).replace("<", "\\u003c")
     height = figure["layout"]["height"]
     return (
@@ -95,7 +96,7 @@ def plot(figure: go.Figure, over_time: bool = False) -> str:
 
 
 def shown(value: Any) -> str:
-    """A value as a person would write it."""
+    """Format a value for a table: six significant digits, and nothing for None or NaN."""
     if isinstance(value, Real) and not isinstance(value, Integral):
         return "" if math.isnan(value) else f"{float(value):.6g}"
     return "" if value is None else str(value)

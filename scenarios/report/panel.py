@@ -1,4 +1,4 @@
-"""One titled plot, and several of them as one figure."""
+"""A panel, which is one titled plot, and a way to stack several panels into one figure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,13 +16,13 @@ def time_label(unit: Unit) -> str:
 
 
 TIME = time_label(SECONDS)
-_POINTS = 300_000  # in all: 3.2 MB, beside plotly's own 4.8 MB
-_GAP_PX = 90  # between stacked panels, for ticks, a title and a legend
+_POINTS = 300_000  # the most on one page; they take 3.2 MB, beside plotly's own 4.8 MB
+_GAP_PX = 90  # the space between stacked panels, for ticks, a title and a legend
 
 
 @dataclass(frozen=True)
 class Panel:
-    """`lines` are thinned to fit; `marks` are plotly traces that are drawn as they are."""
+    """One titled plot. `lines` are thinned to fit, and `marks` are plotly traces that are drawn unchanged."""
 
     title: str
     y_label: str
@@ -34,7 +34,8 @@ class Panel:
     height_px: int = LAYOUT["height"]
 
     def figure(self, panels: int, span: tuple[float, float] | None = None) -> go.Figure:
-        """As one of so many `panels`, which share the points that a page can hold."""
+        """Return the figure. `panels` is the number of panels on the page, which divide its points
+        equally."""
         layout = {
             **LAYOUT,
             "height": self.height_px,
@@ -46,7 +47,7 @@ class Panel:
 
 
 def stacked(panels: Sequence[Panel], span: tuple[float, float]) -> go.Figure:
-    """One above the other, on one time axis."""
+    """Return one figure with the panels above one another, on a common time axis."""
     heights_px = [panel.height_px - 130 for panel in panels]
     total_px = max(sum(heights_px) + _GAP_PX * len(panels), 1)
     figure = go.Figure(layout={**LAYOUT, "height": total_px + 72, "showlegend": True})

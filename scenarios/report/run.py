@@ -1,4 +1,4 @@
-"""What a run's report holds, and in what order."""
+"""Assemble the report of one run."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -23,13 +23,13 @@ from .style import LOG, colour, plain
 
 _MOST_EVENTS, _MOST_BARS = 1000, 1000
 _ZOOM = (
-    "Drag across a plot to zoom all of them in time; double-click to go back. "
-    "Long series are thinned to their lowest and highest values, so every peak is there."
+    "Drag across a plot to zoom all plots in time, and double-click to go back. Long series are thinned to "
+    "their lowest and highest values, so every peak is still shown."
 )
 
 
 def report_html(run: RunData) -> str:
-    """One page that needs no network."""
+    """Return the report as one page that needs no network."""
     summary, verdict, read = run.summary, verdict_on(run), run.context.load_notes
     over_time, charts = panels_over_time(run), [_chart(chart) for chart in run.charts if len(chart.x)]
     parts = [page.verdict(verdict), page.tiles(_headlines(summary))]
@@ -42,12 +42,12 @@ def report_html(run: RunData) -> str:
         parts += [page.heading(panel.title), page.paragraph(panel.note, "note"), page.plot(figure, linked)]
     general = [note for note in summary.get("notes", ()) if note not in (*read, *verdict.findings)]
     parts += page.notes(general, read)
-    parts.append(page.folded("All of the summary", page.table(("Key", "Value"), flat(summary))))
+    parts.append(page.folded("The full summary", page.table(("Key", "Value"), flat(summary))))
     return page.page(_title(summary), parts)
 
 
 def summary_html(run: RunData) -> str:
-    """A few lines for a notebook."""
+    """Return the main figures, the verdict and the notes, for display in a notebook."""
     summary, verdict = run.summary, verdict_on(run)
     table = page.table((_title(summary), ""), _headlines(summary).items())
     texts = dict.fromkeys((verdict.headline, *verdict.findings, *summary.get("notes", ())))
@@ -55,7 +55,7 @@ def summary_html(run: RunData) -> str:
 
 
 def overview(run: RunData) -> go.Figure:
-    """The report's plots over time, as one figure."""
+    """Return the report's plots over time as one figure."""
     return stacked(panels_over_time(run), _span(run))
 
 
@@ -89,7 +89,7 @@ def _headlines(summary: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _event_table(events: Sequence[Event]) -> str:
-    label = f"Events: {len(events):,}" + f", of which the first {_MOST_EVENTS:,}" * (
+    label = f"Events: {len(events):,}" + f", of which the first {_MOST_EVENTS:,} are listed" * (
         len(events) > _MOST_EVENTS
     )
     rows = ((f"{event.time_s:.3f}", event) for event in events[:_MOST_EVENTS])
@@ -115,7 +115,7 @@ def _event_strip(events: Sequence[Event], unit: Unit) -> Panel:
                 hoverinfo="x+text",
             )
         )
-    note = "A full dot is a fault that began, and an open one a recovery."
+    note = "A filled dot marks the start of a fault, and an open dot marks a recovery."
     return Panel(
         "Events", "", marks=marks, note=note, y_axis={"visible": False}, height_px=150 + 14 * len(marks)
     )

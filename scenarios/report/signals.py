@@ -1,4 +1,4 @@
-"""Panels from a run's time series. Columns are found by name, and what a run lacks is left out."""
+"""The panels that are drawn from a run's time series. A panel whose columns are missing is left out."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,15 +15,17 @@ from .panel import Panel, time_label
 from .style import COLOURS, GREY, INK, LIMIT, LOG, colour
 
 _SITE_CURRENTS = ("load_current_a", "capacitor_current_a")
-_LIMITS = ("limit_discharge_a", "limit_charge_a")  # of a recording
+_LIMITS = ("limit_discharge_a", "limit_charge_a")  # the stated limits, in a recording's series
 _UNITS = {"v": ("voltage", "V"), "a": ("current", "A"), "w": ("power", "W")}
-_WORST_SHOWN = 3  # of a site with more packs than there are colours
-_ROOM = 0.3  # of the load's range, above and below it; limits further away are outside the first view
-_CELL_REACH_V = 1.0  # far enough for both limits of a cell on its plateau
+# With more packs than colours, only this many get a line: those furthest from their targets.
+_WORST_SHOWN = 3
+# The load's plot extends by this fraction of its range on each side. Limits beyond that start out of view.
+_ROOM = 0.3
+_CELL_REACH_V = 1.0  # large enough to show both limits of a cell whose voltage is on its plateau
 
 
 class _Columns:
-    """A series' columns as lines, in a unit of time."""
+    """Turns the columns of a series into lines, with the time in a chosen unit."""
 
     def __init__(self, series: Series, unit: Unit) -> None:
         self.places = {name: place for place, name in enumerate(series.columns)}
@@ -34,7 +36,8 @@ class _Columns:
         return self.rows[:, self.places[name]]
 
     def line(self, column: str, name: str, colour: str, size: float = 1.0, **style: Any) -> list[Line]:
-        """None for a column that is missing or empty. A limit that is infinite leaves a gap."""
+        """Return a list of one line, or no line if the column has no values. An infinite limit leaves a
+        gap."""
         if column not in self.places or not np.isfinite(self[column]).any():
             return []
         ends = (each[:, self.places[column]] / size for each in (self.low, self.high))
@@ -42,13 +45,13 @@ class _Columns:
         return [Line(name, self.time, low, high, colour, **style)]
 
     def pair(self, columns: tuple[str, str], name: str, size: float = 1.0) -> list[Line]:
-        """Two limits, with one entry in the legend."""
+        """Return the lines of two limits, with one entry in the legend."""
         first = self.line(columns[0], name, LIMIT, size, dashed=True)
         return first + self.line(columns[1], name, LIMIT, size, dashed=True, follows=name if first else "")
 
 
 def grid_panel(draws: Mapping[str, GridDraw], time: Unit) -> Panel:
-    """Peak shaving under each of these controllers."""
+    """Return the panel of peak shaving, with a line for the grid's power under each controller."""
     longest = max(draws.values(), key=lambda draw: draw.edges_s[-1])
     unit = power_unit(np.abs(longest.building_w).max())
 
@@ -61,7 +64,10 @@ def grid_panel(draws: Mapping[str, GridDraw], time: Unit) -> Panel:
         *(steps(name, draw, draw.grid_w, colour(n)) for n, (name, draw) in enumerate(draws.items())),
         Line.level("cap", longest.cap_w / unit.size, longest.edges_s[-1] / time.size, LIMIT),
     ]
-    note = "Means over each quarter of an hour: the building's own demand, and the grid's with the battery."
+    note = (
+        "Each value is the mean over a quarter of an hour. The grey line is the building's own demand, and "
+        "the coloured lines are the power drawn from the grid with the battery."
+    )
     return Panel("At the grid", f"Power ({unit.symbol})", lines, note=note, x_label=time_label(time))
 
 
@@ -87,12 +93,14 @@ class Signals:
         if "target_voltage_v" in self._places and np.any(
             columns["target_voltage_v"] != columns["link_voltage_v"]
         ):
-            lines += self._line("target_voltage_v", "target", INK, dashed=True)  # in a band it is the link's
+            # Within a band the target equals the link's voltage, so it is not drawn.
+            lines += self._line("target_voltage_v", "target", INK, dashed=True)
         window = columns.pair(WINDOW_COLUMNS, "window")
         return Panel("Link voltage", "Voltage (V)", lines + window)
 
     def _load(self) -> Panel:
-        """In the quantity that it was given in, with what it asked for and the limits that it was told."""
+        """Plot the load as a current or a power, whichever it was given as, with its demand and its
+        limits."""
         columns, context = self._columns, self._context
         own = _Columns(context.load, self._unit) if context.load else None
         if own and context.is_power:
@@ -113,7 +121,8 @@ class Signals:
             room = _ROOM * (high - low)
             y_axis = {"range": [low - room, high + room]} if room else {}
             note += (
-                " The limits that the battery states show where they come near; autoscale to see all of them."
+                " The battery's stated limits are visible where they "
+                "come near the load. Use autoscale to see them in full."
             )
         return Panel("Load", y_label, lines + limits, note=note, y_axis=y_axis)
 
@@ -125,14 +134,19 @@ class Signals:
             return []
         limits = limit_lines(self._context.limits["cell_v"], lines, _CELL_REACH_V)
         return [
-            Panel("Cell voltage", "Voltage (V)", lines + limits, note="Of all cells, at the end of a period.")
+            Panel(
+                "Cell voltage",
+                "Voltage (V)",
+                lines + limits,
+                note="The lowest and the highest of all cells, at the end of each period.",
+            )
         ]
 
     def step_times(self) -> list[Panel]:
         if "step_time_s" not in self._places or np.isnan(self._columns["step_time_s"]).all():
             return []
         lines = self._line("step_time_s", "step", colour(0), 1e-3)
-        note = "Wall-clock time of the controller in each period."
+        note = "The wall-clock time that the controller took in each period."
         return [Panel("Step times", "Time (ms)", lines, note=note, y_axis=LOG)]
 
     def _pack_panels(self) -> list[Panel]:
@@ -154,7 +168,7 @@ class Signals:
                 self._band("all packs", self._columns.low[:, places], self._columns.high[:, places])
             )
             if errors_a:
-                note += " The lines are those furthest from their targets."
+                note += " The lines are the packs that are furthest from their targets."
                 every_a = np.column_stack(list(errors_a.values()))
                 errors.append(self._band("all packs", every_a, every_a))
         for index, pack in enumerate(shown):
@@ -164,15 +178,17 @@ class Signals:
             )
             if pack in errors_a:
                 errors.append(Line(pack, self._columns.time, errors_a[pack], errors_a[pack], colour(index)))
-        sampled = "Each pack's current less its target, in the rows of timeseries.csv."
-        errors = errors if len(self._packs) > 1 else []  # a lone pack carries the load, whatever its target
+        sampled = "Each pack's current minus its target, at the times of the rows of timeseries.csv."
+        # A single pack carries the whole load, whatever its target.
+        errors = errors if len(self._packs) > 1 else []
         return [
             Panel("Pack currents", "Current (A)", currents, note=note),
             Panel("Current errors", "Error (A)", errors, note=sampled),
         ]
 
     def _others(self) -> list[Panel]:
-        """The columns of an architecture's own, a panel for those that begin and end alike."""
+        """Plot the remaining columns. Columns whose names have the same first and last word go in one
+        panel."""
         known = {"time_s", "link_voltage_v", "target_voltage_v", *REPORT_COLUMNS, *_SITE_CURRENTS, *_LIMITS}
         known |= {f"{pack}_{kind}" for pack in self._packs for kind in ("current_a", "target_a")}
         families: dict[tuple[str, str], list[str]] = {}

@@ -1,9 +1,9 @@
-"""How every plot looks."""
+"""The colours, fonts and axes that all plots have in common."""
 
 from html import escape
 from typing import Any
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#8c8c3c")
 INK, GREY, LIMIT = "#1c2530", "#9aa5b1", "#b3261e"
 
@@ -25,12 +25,12 @@ def colour(index: int) -> str:
 
 
 def plain(text: str) -> str:
-    """Text that plotly will take neither for its own markup nor for TeX."""
+    """Escape text, so that plotly takes it neither for markup nor for TeX."""
     return escape(text, quote=False).replace("$", "&#36;")
 
 
 def shortened(text: str, length: int) -> str:
-    """Cut in the middle, since names tend to differ at their ends."""
+    """Shorten text by cutting out its middle, because names tend to differ at their ends."""
     half = (length - 1) // 2
     return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
 

@@ -12,12 +12,12 @@ from ..results.headlines import HEADLINES, label_of
 from . import page
 from .style import COLOURS, LAYOUT, LOG, axis, colour, plain, shortened
 
-_POINTS = 100_000  # in all of the plots
+_POINTS = 100_000  # the most points in all plots together
 _MOST_KEYS, _MOST_CELLS, _MOST_ERRORS, _MOST_NOTES = 8, 30_000, 100, 10
 
 
 def sweep_html(title: str, table: pd.DataFrame, keys: Sequence[str]) -> str:
-    """`table` has a row for each run, and `keys` are those of its columns that were varied."""
+    """Return the page. `table` has a row for each run, and `keys` names the columns that were varied."""
     table = table.astype({name: object for name in table.select_dtypes("Int64")}).fillna(np.nan)
     done: pd.DataFrame = table.loc[table["error"] == ""].infer_objects()
     endings = Counter(f"Ended: {reason}" for reason in done["end_reason"])
@@ -55,9 +55,9 @@ def _plots(done: pd.DataFrame, keys: Sequence[str], figures: Sequence[str]) -> I
         few = [other for other in keys if other != key and 1 < len(set(done[other])) <= len(COLOURS)]
         by = few[0] if few else None
         note = (
-            "A point for each run"
+            "Each point is one run"
             if len(done) <= most
-            else "Points for a sample of the runs, and the extremes"
+            else "The points are a sample of the runs that includes the extremes"
         )
         yield page.heading(f"Against {key}")
         yield page.paragraph(note + (f", coloured by {by}." if by else "."), "note")
@@ -65,7 +65,7 @@ def _plots(done: pd.DataFrame, keys: Sequence[str], figures: Sequence[str]) -> I
 
 
 def _thinned(done: pd.DataFrame, figure: str, most: int) -> pd.DataFrame:
-    """Runs at even ranks of the figure, from its lowest to its highest."""
+    """Return at most `most` runs, evenly spaced by rank from the figure's lowest value to its highest."""
     ranked = done.dropna(subset=figure).sort_values(figure)
     return ranked.iloc[
         np.linspace(0, len(ranked) - 1, min(len(ranked), most)).round().astype(int)

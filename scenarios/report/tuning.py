@@ -18,8 +18,9 @@ _MOST_ROWS = 1000
 
 def tuning_html(title: str, verdict: str, trials: pd.DataFrame, objectives: Sequence[str]) -> str:
     note = (
-        "Each point is a trial, on the seeds of the search. Lower is better on every axis. A trial is on the "
-        "front if no other beats it on all four objectives, so it may look beaten in a view of only two."
+        "Each point is a trial, measured on the seeds of the search. Lower is better on every axis. A "
+        "trial is on the front if no other trial beats it when all four objectives are considered, so it "
+        "may look beaten in a plot of only two."
     )
     pairs = itertools.combinations(objectives, 2)
     ranked = trials.sort_values(["best", "on_front"], ascending=False, kind="stable").head(_MOST_ROWS)
@@ -49,7 +50,7 @@ def check_rows(check: pd.DataFrame) -> list[tuple[str, str, str, str]]:
 
 
 def front_figure(trials: pd.DataFrame, objectives: Sequence[str]) -> go.Figure:
-    """Every pair of objectives, in one figure."""
+    """Return one figure with a plot for every pair of objectives."""
     pairs = list(itertools.combinations(objectives, 2))
     rows = -(-len(pairs) // 2)
     figure = make_subplots(rows, 2, horizontal_spacing=0.14, vertical_spacing=0.09)

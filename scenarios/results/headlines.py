@@ -1,4 +1,4 @@
-"""A summary, as people and tables show it."""
+"""Pick the main figures (the headlines) from a summary, and format them for tables and pages."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any
 
 from .quantities import duration, energy_unit, power_unit
 
-# The figures that a person wants first: key, label, and format in the key's own unit.
+# Each headline's summary key, its label, and its format in the key's own unit.
 HEADLINES = (
     ("end_reason", "End", "{}"),
     ("life_years", "Life", "{:.2f} years"),
@@ -32,13 +32,13 @@ HEADLINES = (
     ("faults", "Faults", "{:,}"),
     ("real_time_factor", "Faster than real time", "{:,.0f} times"),
 )
-# These say little of a life study, which is many charges and discharges.
+# These say little about a life study, which consists of many charges and discharges.
 _NOT_OF_A_LIFE = ("energy_out_wh", "soc_spread", "real_time_factor")
-_SLOW_SWITCHING = 0.5  # a second: a slower rate is given for an hour
+_SLOW_SWITCHING = 0.5  # switches per second; a lower rate is shown per hour
 
 
 def headline_rows(summaries: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, str, list[str]]]:
-    """The key and the label of each headline that any of the summaries has, and a text for each summary."""
+    """For each headline that any summary has, yield its key, its label and a text for each summary."""
     figures = [dict(flat(summary)) for summary in summaries]
     is_life = any("life_years" in each for each in figures)
     all_ended = all(each.get("life_years") is not None for each in figures)
@@ -50,7 +50,7 @@ def headline_rows(summaries: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str,
 
 
 def texts(key: str, values: Sequence[Any], form: str = "{}") -> list[str]:
-    """Energies, powers and rates share the unit that suits the largest of them."""
+    """Format the values of one key. Energies, powers and rates all get the unit that suits the largest."""
     largest = max((abs(value) for value in values if isinstance(value, int | float)), default=0)
     if key == "switches_per_module_s":
         show = "{:.2f} /s".format if largest >= _SLOW_SWITCHING else lambda rate: f"{3600 * rate:,.1f} /h"
@@ -63,14 +63,14 @@ def texts(key: str, values: Sequence[Any], form: str = "{}") -> list[str]:
 
 
 def label_of(key: str) -> str:
-    """A headline's label and the unit of its key, for an axis or a column."""
+    """Return a headline's label with its unit, for an axis or a column."""
     label, form = next((label, form) for known, label, form in HEADLINES if known == key)
     unit = form.partition("} ")[2]
     return f"{label} ({unit})" if unit else label
 
 
 def flat(summary: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Keys and values, with dotted keys for those in tables, and without the notes."""
+    """Yield a summary's keys and values, with dotted keys for nested tables and without the notes."""
     for key, value in summary.items():
         if isinstance(value, Mapping):
             yield from ((f"{key}.{inner}", item) for inner, item in flat(value))

@@ -1,4 +1,4 @@
-"""Times, energies and powers in the units that a person would choose for them."""
+"""Format times, energies and powers in convenient units, such as 1.5 kWh for 1500 Wh."""
 
 from typing import NamedTuple
 
@@ -10,14 +10,14 @@ class Unit(NamedTuple):
     size: float  # in seconds, watt-hours or watts
 
     def __call__(self, value: float) -> str:
-        """The value in this unit, with three or four digits."""
+        """Format a value in this unit, with three or four digits."""
         number = value / self.size
         decimals = 0 if number == 0 or abs(number) >= 200 else 1 if abs(number) >= 20 else 2
         return f"{round(number, decimals) + 0.0:,.{decimals}f} {self.symbol}"
 
 
 SECONDS, YEARS = Unit("s", 1.0), Unit("years", YEAR_S)
-# Each is used up to so many of it.
+# Each unit of time, and the largest number for which it is used.
 _TIMES = ((SECONDS, 600), (Unit("min", 60.0), 120), (Unit("h", 3600.0), 96), (Unit("days", DAY_S), 365))
 
 
@@ -34,7 +34,7 @@ def power_unit(largest_w: float) -> Unit:
 
 
 def duration(span_s: float, largest_s: float = 0.0) -> str:
-    """In the unit that suits it, or that suits the largest of the durations beside it."""
+    """Format a duration. To give several durations the same unit, pass the largest as `largest_s`."""
     return (
         f"{1e3 * span_s:.3g} ms" if 0 < span_s < 0.1 else _trimmed(time_unit(max(span_s, largest_s))(span_s))
     )
@@ -55,6 +55,6 @@ def _with_prefix(symbol: str, largest: float) -> Unit:
 
 
 def _trimmed(text: str) -> str:
-    """24 h, and not 24.0 h."""
+    """Drop trailing zeros, so that 24.0 h becomes 24 h."""
     number, _, symbol = text.partition(" ")
     return f"{number.rstrip('0').rstrip('.') if '.' in number else number} {symbol}"

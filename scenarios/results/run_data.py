@@ -1,4 +1,4 @@
-"""All that a finished run has to show. The report and the verdict read it, and `Result` gives it to users."""
+"""The data of a finished run. The report and the verdict read it, and `Result` presents it to users."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,12 +15,12 @@ from .series import Series, Snapshots
 class Context:
     """What a run's report and verdict need beyond its summary and its series."""
 
-    load: Series | None = None  # with `demand.COLUMNS`
+    load: Series | None = None  # the load's own series, whose columns are `simulation.demand.COLUMNS`
     is_power: bool = False  # the load was given as a power
     grid: GridDraw | None = None
-    # The limits to draw, by the name of a snapshot's quantity, or "cell_v".
+    # The limits to draw. A key is the name of a quantity in the snapshots, or "cell_v".
     limits: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    # Two kinds of the summary's notes: how the load was read, and those that need attention.
+    # Two subsets of the summary's notes: those on how the load was read, and those that need attention.
     load_notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
 
@@ -36,7 +36,7 @@ class RunData:
 
 
 def limits_of(site: Site) -> dict[str, tuple[float, ...]]:
-    """For `Context.limits`."""
+    """Return a site's limits in the form of `Context.limits`."""
     cells = [site.cell_of(pack, group) for pack in site.packs for group in pack.groups]
     return {
         "soc": (site.control.min_soc, site.control.max_soc),

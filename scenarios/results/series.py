@@ -1,5 +1,8 @@
-"""What a run records, in bounded memory. When a record is full, every second entry is dropped and the
-interval doubles."""
+"""Record a run in bounded memory.
+
+A `Series` has rows of values for the site and its packs, and `Snapshots` have values for every module at
+longer intervals. When either is full, every second entry is dropped and the interval doubles.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,37 +15,40 @@ from ...models.compiled.stage import stage
 from ...models.errors import InputError
 from ...models.site.site import Site
 
+# The size limits of a series. The last applies if the user sets output.interval_s.
 _MOST_ROWS, _MOST_VALUES, _MOST_ASKED_VALUES = 400_000, 4_000_000, 100_000_000
 _MOST_SNAPSHOTS, _MOST_SNAPSHOT_VALUES = 1200, 500_000
-_FIRST_SNAPSHOT_S = (0.25, 2.0)
-_PERIODS, _ROWS, _STRIDE = range(3)
+_FIRST_SNAPSHOT_S = (0.25, 2.0)  # the shortest and the longest interval to start with
+_PERIODS, _ROWS, _STRIDE = range(3)  # the indices in `_Kept.counts`
 
 WINDOW_COLUMNS = ("window_low_v", "window_high_v")
 CELL_COLUMNS = ("lowest_cell_v", "highest_cell_v")
-# The report draws these, but timeseries.csv leaves them out. Step times differ from one run to the next.
+# The report draws these columns, but timeseries.csv leaves them out. Step times differ between runs.
 REPORT_COLUMNS = (*WINDOW_COLUMNS, *CELL_COLUMNS, "step_time_s")
 
 
 def pack_columns(site: Site) -> list[str]:
-    """The columns that a series has for each pack."""
+    """Return the names of the columns that a series has for the packs."""
     return [f"{pack.name}_{kind}" for pack in site.packs for kind in ("current_a", "target_a")]
 
 
 def module_places(site: Site) -> list[tuple[str, int]]:
-    """Each module as snapshots name it: its pack, and its number within that."""
+    """Return each module's pack name and its number within that pack."""
     return [(pack.name, number) for pack in site.packs for number in range(pack.modules)]
 
 
 class _Kept(Bundle):
-    row: Floats  # this period's
+    row: Floats  # the values of this period
     counts: Ints
     rows: Floats
     extremes: np.ndarray
 
 
 class Series:
-    """Fill `row` and call `add`, once each period. The extremes between the rows that are kept are kept
-    too, so that a plot loses no peak."""
+    """A time series. Fill `row` and call `add`, once each period.
+
+    The lowest and the highest value between two kept rows are stored too, so that a plot loses no peak.
+    """
 
     def __init__(
         self, columns: Sequence[str], period_s: float, periods: int, interval_s: float | None
@@ -55,7 +61,7 @@ class Series:
             rows = min(rows, _MOST_ROWS, _MOST_VALUES // len(columns))
         elif rows * len(columns) > _MOST_ASKED_VALUES:
             raise InputError(
-                f"output.interval_s: {rows} rows would not fit in memory; raise it, or leave it out"
+                f"output.interval_s: {rows} rows would not fit in memory; raise the interval, or leave it out"
             )
         shape = (rows + rows % 2, len(columns))
         self._kept = _Kept(
@@ -66,7 +72,7 @@ class Series:
         _add(self._kept)
 
     def arrays(self) -> tuple[Floats, np.ndarray, np.ndarray]:
-        """The rows, and each column's lowest and highest value since the row before."""
+        """Return the rows, and each column's lowest and highest value since the previous row."""
         _, counts, rows, extremes = self._kept
         count = counts[_ROWS] + bool(counts[_PERIODS] % counts[_STRIDE])
         return rows[:count], extremes[0, :count], extremes[1, :count]
@@ -95,14 +101,15 @@ def _add(kept: _Kept) -> None:
 
 
 class Snapshots:
-    """Values for each module, now and then. `places` names each as (pack, number within it).
+    """Values for each module, taken every `every` periods. `places` names each module as (pack, number).
 
-    `state` is a mean since the snapshot before, and stays one when snapshots are dropped.
+    The quantity `state` is the mean since the previous snapshot. It is averaged when snapshots are dropped.
     """
 
     def __init__(self, places: Sequence[tuple[str, int]], period_s: float, periods: int) -> None:
         self.places = tuple(places)
-        quickest_s, slowest_s = _FIRST_SNAPSHOT_S  # a long load may end early, so even then they start close
+        # Even a long load starts with close snapshots, because the run may end early.
+        quickest_s, slowest_s = _FIRST_SNAPSHOT_S
         wanted_s = min(max(periods * period_s / _MOST_SNAPSHOTS, quickest_s), slowest_s)
         self.every = max(min(math.ceil(wanted_s / period_s - 1e-9), periods // 200), 1)  # in periods
         self._most = 2 * max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_VALUES // len(places)) // 2, 8)
@@ -113,7 +120,7 @@ class Snapshots:
         self.add_rows(time_s, tuple(values), np.array(list(values.values()), float))
 
     def add_rows(self, time_s: float, names: tuple[str, ...], rows: Floats) -> None:
-        """`rows` has one for each name, and is kept as it is. The names are the same in each call."""
+        """Add a snapshot. `rows` has a row for each name and is not copied. The names must never change."""
         self._names = names
         self._taken.append((time_s, rows))
         if len(self._taken) == self._most:
@@ -125,7 +132,7 @@ class Snapshots:
             self.every *= 2
 
     def arrays(self) -> tuple[Floats, dict[str, Floats]]:
-        """The times, and for each quantity an array of times by modules."""
+        """Return the times and, for each quantity, an array with a row per time and a column per module."""
         times_s = np.array([time_s for time_s, _ in self._taken])
         return times_s, {
             name: np.array([rows[n] for _, rows in self._taken]) for n, name in enumerate(self._names)

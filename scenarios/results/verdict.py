@@ -1,4 +1,4 @@
-"""Whether a run was good, and what in it needs attention."""
+"""The verdict on a run: its grade (good, attention or unsafe), a headline, and what needs attention."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -13,7 +13,7 @@ from .run_data import RunData
 Grade = Literal["good", "attention", "unsafe"]
 GRADES: tuple[Grade, ...] = get_args(Grade)  # from the best to the worst
 
-# Each end reason, and whether it is how a good run ends.
+# For each end reason: the sentence that explains it, and whether it is a normal way to end.
 _ENDINGS = {
     "load finished": ("The load ran to its end.", True),
     "empty": ("The battery ran empty after {}: too little charge was left to carry the load.", False),
@@ -25,13 +25,16 @@ _ENDINGS = {
         "After {}, a module failed, and the string could not carry the load without it.",
         False,
     ),
-    "cycle timed out": ("A half of the cycle was cut off: the stated limit did not fall in time.", False),
+    "cycle timed out": (
+        "The cycle's charge or discharge was cut off, because the stated limit did not fall in time.",
+        False,
+    ),
     "worn out": ("Service ended after {}, when the weakest module's health fell to lifetime.end_soh.", True),
     "duty not met": ("Service ended after {}, when the battery could no longer carry all of its duty.", True),
     "recording ended": ("This is a recorded run, so only what the supervisor saw can be judged.", True),
     "interrupted": ("The run was interrupted after {}. These are the results so far.", False),
 }
-# Each of the judge's limits in words, and how the furthest excess over it is shown.
+# For each of the judge's limits: its name in words, and the format of the largest excess over it.
 _LIMITS = {
     "link_voltage": ("the link's highest voltage", "{:.3g} V"),
     "current": ("a current rating", "{:.1%}"),
@@ -40,20 +43,22 @@ _LIMITS = {
     "temperature": ("a temperature limit", ""),
     "link_window": ("the link's window", ""),
 }
-# From these on, a figure needs attention.
-_SOC_SPREAD = 0.1  # a tenth of some module's charge would be left when the first is empty
+# The thresholds beyond which a figure needs attention.
+_SOC_SPREAD = 0.1  # a tenth of some module's charge would be left when the first module is empty
 _TEMPERATURE_SPREAD_C = 10.0  # the hottest module ages about twice as fast as the coolest
-_USABLE = 0.95  # the reference sites reach 98 %
-_UNSERVED = 0.005  # of the energy asked for: more than the moments in which a limit catches up with a step
-_ABOVE_CAP = 0.005  # of the cap, for the same reason
-_FIRST_PERIODS = 2  # in which a supervisor that has just started allows the load little or nothing
-_FALLBACK = 0.01  # of the periods
-_MOST_KINDS = 5  # of fault that are named
+_USABLE = 0.95  # the lowest usable fraction; the reference sites reach 98 %
+# A fraction of the energy asked for. Less than this can go unserved while a limit catches up with a load
+# step.
+_UNSERVED = 0.005
+_ABOVE_CAP = 0.005  # a fraction of the peak-shaving cap, for the same reason
+_FIRST_PERIODS = 2  # in its first periods, a supervisor allows the load little or no current
+_FALLBACK = 0.01  # the fraction of periods in which the guard replaced the plan
+_MOST_KINDS = 5  # the most kinds of fault that the findings name
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`findings` are sentences, the gravest first."""
+    """A run's grade and headline. `findings` are sentences, with the most serious first."""
 
     grade: Grade
     headline: str
@@ -80,7 +85,7 @@ def verdict_on(run: RunData) -> Verdict:
 
 
 def _limits_exceeded(summary: Mapping[str, Any]) -> Iterator[str]:
-    """A sentence for each limit that was exceeded."""
+    """Yield a sentence for each limit that was exceeded."""
     counts, furthest = summary.get("violations_by_limit", {}), summary.get("excess_by_limit", {})
     length = f" of {duration(summary['period_s'])}" if "period_s" in summary else ""
     for limit, count in counts.items():
@@ -117,6 +122,7 @@ def _faults(run: RunData) -> Iterator[str]:
 
 
 def _service(summary: Mapping[str, Any]) -> Iterator[str]:
+    """Yield findings on how well the load was served."""
     unserved_wh, shaving = summary.get("unserved_wh") or 0.0, summary.get("peak_shaving")
     asked_wh = unserved_wh + (summary.get("served_wh") or 0.0)
     by_inverter = 2 * summary.get("above_rating_wh", 0.0) > unserved_wh
@@ -134,7 +140,7 @@ def _service(summary: Mapping[str, Any]) -> Iterator[str]:
         )
     usable = summary.get("usable_fraction")
     if usable is not None and usable < _USABLE and summary["end_reason"] == "load finished":
-        yield f"Only {usable:.1%} of the modules' energy left them in the discharge."
+        yield f"Only {usable:.1%} of the energy in the modules was usable in the discharge."
 
 
 def _balance(run: RunData) -> Iterator[str]:
@@ -146,7 +152,10 @@ def _balance(run: RunData) -> Iterator[str]:
         socs = run.snapshots.arrays()[1].get("soc")
         text += "." if socs is None else f", and began {100 * np.ptp(socs[0]):.0f} apart."
         if count := summary.get("calibrating_modules"):
-            text += f" The supervisor was holding {count} of them apart, to calibrate (control.calibrate)."
+            text += (
+                f" The supervisor was keeping {count} of them apart "
+                "on purpose, to calibrate them (control.calibrate)."
+            )
         yield text
     if (summary.get("temperature_spread_c") or 0.0) > _TEMPERATURE_SPREAD_C:
         yield f"The hottest module ended {summary['temperature_spread_c']:.0f} °C above the coolest."

@@ -1,4 +1,4 @@
-"""Writing users' files: whole or not at all, and with their text kept as text."""
+"""Write users' files safely: each file is written whole or not at all, and no CSV text becomes a formula."""
 
 import contextlib
 import os
@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 
 
 def prepare_folder(folder: str | Path) -> Path:
-    """Make sure that results can be written, so that a long run does not find out at its end."""
+    """Create the folder and check that it is writable, so that a long run does not fail at its end."""
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(
-            f"{folder}: cannot be a folder for results ({error.strerror}); choose another"
+            f"{folder}: results cannot be written to this folder ({error.strerror}); choose another"
         ) from None
     return folder
 
@@ -32,15 +32,18 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     for path in outputs:
         with writing_to(path):
             if path.is_dir():
-                raise InputError(f"{path}: is a folder; give --out the name of a file")
+                raise InputError(f"{path}: this is a folder; give --out the name of a file")
             if path.exists() and any(path.samefile(source) for source in sources):
-                raise InputError(f"{path}: is also an input, and would be overwritten; choose another --out")
+                raise InputError(
+                    f"{path}: this file is also an input, and would be overwritten; choose another --out"
+                )
 
 
 def replace_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]]) -> None:
-    """Each has its text, or a function that writes it. None is replaced until all are complete.
+    """Write files to a folder. No file is replaced until all the new files are complete.
 
-    A link is followed, and a pipe or a device is written to directly.
+    `files` maps each name to its text, or to a function that writes it. A symbolic link is followed, and a
+    pipe or a device is written to directly.
     """
     with contextlib.ExitStack() as stack:
         drafts: dict[Path, Path] = {}
@@ -51,7 +54,7 @@ def replace_files(folder: Path, files: Mapping[str, str | Callable[[Path], objec
                     folder.mkdir(parents=True, exist_ok=True)
                     beside = tempfile.TemporaryDirectory(dir=_real(path).parent, prefix=".writing-")
                     draft = drafts[path] = Path(stack.enter_context(beside), name)
-                if isinstance(contents, str):  # a file's name in it may be of no encoding
+                if isinstance(contents, str):  # the text may hold a file name that is not valid Unicode
                     draft.write_text(contents, encoding="utf-8", errors="replace")
                 else:
                     contents(draft)
@@ -69,7 +72,7 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 def as_text(text: str) -> str:
-    """A CSV cell that a spreadsheet will not take for a formula."""
+    """Return a CSV cell that a spreadsheet will not take for a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
@@ -79,4 +82,4 @@ def csv_text(table: "pd.DataFrame") -> str:
 
 
 def _real(path: Path) -> Path:
-    return Path(os.path.realpath(path))  # `resolve` raises on a loop of links
+    return Path(os.path.realpath(path))  # `Path.resolve` raises an error on a loop of symbolic links

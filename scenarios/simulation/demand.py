@@ -1,4 +1,4 @@
-"""A load as the closed loop meets it: what it asks for in each period, and what it takes at its limits."""
+"""The load's side of the closed loop: what it asks for in each period, and what it takes at the limits."""
 
 import math
 
@@ -13,47 +13,55 @@ from ..loads import Load
 from ..plant.terminals import Terminals, halt
 from ..results.series import Series
 
-_CHUNK = 2000  # periods of load that are worked out at once
-_LONGEST_PREVIEW = 2000  # periods
+_CHUNK = 2000  # the number of periods for which the load is calculated at once
+_LONGEST_PREVIEW = 2000  # in periods
 
-_MOST_UNRUN = 5_000_000  # periods of a load that was stopped, for its rest to be added up
+_MOST_UNRUN = 5_000_000  # the most remaining periods of a stopped load whose energy is still added up
 
-# The load's own series. The next three after the time are in watts for a load that was given as a power, and
-# else in amperes. The last two are totals so far.
+# The columns of the load's own series. The demand and the two limits are in watts if the load was given as a
+# power, and otherwise in amperes. The last two columns are running totals.
 COLUMNS = ("time_s", "asked", "discharge_limit", "charge_limit", "unserved_wh", "unstored_wh")
 
 _PROGRESS = record_type(
-    periods=np.int64,  # that have been supplied
-    sign=float,  # on the load's power
-    traded_w=float,  # on top of that power
-    demand_a=float,  # all of it, as a current
-    best_a=float,  # the highest limit since the load last was within it,
-    waited=np.int64,  # and the periods since that limit
-    served_wh=float,  # of discharge
-    curtailed_wh=(float, 2),  # of discharge, and of charge
+    periods=np.int64,  # the periods supplied so far
+    sign=float,  # the factor on the load's power, which a whole cycle sets to -1 or 1
+    traded_w=float,  # the power that `load.upkeep` adds
+    demand_a=float,  # the whole demand, as a current
+    best_a=float,  # the highest stated limit since the load was last within the limit
+    waited=np.int64,  # the periods since that limit last rose
+    served_wh=float,  # the discharge energy served
+    curtailed_wh=(float, 2),  # the energy curtailed on discharge, and on charge
 )
 
 
 class _Chunk(Bundle):
-    """The mean load in the period before the chunk, in each period of it, and in its last preview."""
+    """The state of the load for compiled code.
+
+    `current_a` and `power_w` hold the mean load in the period before the chunk, in each period of the chunk,
+    and in the periods that the chunk's last preview reaches.
+    """
 
     current_a: Floats
     power_w: Floats
     progress: Records  # one record
-    row: Floats  # of the series
+    row: Floats  # this period's row of the series
     period_s: float
     is_power: bool
     ignores_limits: bool
     stops_at_limit: bool
-    patience: int
+    stop_delay_periods: int
     braking: bool
     lags: bool
 
 
 class Demand:
-    """A load that is to stop at its limit does so once that limit has not risen for `patience` periods."""
+    """Runs the load, period by period.
 
-    def __init__(self, scenario: Scenario, load: Load, periods: int, patience: int) -> None:
+    With `at_limit = "stop"`, the load stops when it is beyond a stated limit that has not risen for
+    `stop_delay_periods`.
+    """
+
+    def __init__(self, scenario: Scenario, load: Load, periods: int, stop_delay_periods: int) -> None:
         self._load, section, period_s = load, scenario.load, scenario.control.period_s
         horizon = round(stage_lengths_s(scenario.control).sum() / period_s)
         self.periods_ahead = min(horizon + 4, _LONGEST_PREVIEW) if section.preview else 0
@@ -71,7 +79,7 @@ class Demand:
             is_power=load.is_power,
             ignores_limits=section.at_limit == "ignore",
             stops_at_limit=section.at_limit == "stop",
-            patience=patience,
+            stop_delay_periods=stop_delay_periods,
             braking=load.braking,
             lags=section.lag_s > 0,
         )
@@ -81,7 +89,7 @@ class Demand:
         return self._periods.item()
 
     def prepare(self) -> int:
-        """Work out the coming load. Returns the number of periods that can run before this is due again."""
+        """Calculate the coming load. Return the number of periods that can run before the next call."""
         chunk, start = self._chunk, self.periods
         if start == self._prepared:
             means = self._load.means(np.arange(start, start + len(chunk.power_w)) * chunk.period_s)
@@ -91,13 +99,13 @@ class Demand:
         return self._prepared - start
 
     def preview(self) -> tuple[Floats, Floats]:
-        """The load's power and current: as they were in the last period, and in each coming one."""
+        """Return the load's power and current in the last period and in each coming period."""
         first = self.periods % _CHUNK
         seen = slice(first, first + self.periods_ahead + 1)
         return self.progress["sign"] * self._chunk.power_w[seen], self._chunk.current_a[seen]
 
     def draw(self, terminals: Terminals) -> None:
-        """Settle what the load takes in this period, or raise `Halt` if it stops."""
+        """Write what the load takes in this period to the terminals, or raise `Halt` if the load stops."""
         _draw.then(halt)(self._chunk, terminals)
 
     def count_period(self) -> None:
@@ -105,8 +113,10 @@ class Demand:
         self.series.add()
 
     def rest_wh(self, periods: int, link_v: float) -> float | None:
-        """The discharge that the load would still ask for, up to so many periods in all. None if that is too
-        long to add up, as for a load that is repeated until the battery is empty."""
+        """Return the discharge energy that the load would still ask for, until `periods` have run in total.
+
+        Returns None if that is too long to add up, as for a load that repeats until the battery is empty.
+        """
         if periods - self.periods > _MOST_UNRUN:
             return None
         period_s = self._chunk.period_s
@@ -116,12 +126,13 @@ class Demand:
 
 @stage
 def _draw(chunk: _Chunk, terminals: Terminals) -> bool:
-    """Returns whether the load stops."""
+    """Curtail the load to the stated limits, and return whether it stops."""
     now, progress = terminals.now[0], chunk.progress[0]
     row = progress.periods % _CHUNK + 1
     now.current_a, now.power_w = chunk.current_a[row], progress.sign * chunk.power_w[row] + progress.traded_w
     now.out_a, now.in_a = (math.inf, math.inf) if chunk.ignores_limits else (now.discharge_a, now.charge_a)
-    link_v, hours = max(now.link_v, 1e-3), chunk.period_s / 3600.0  # a power is asked for of a dead link too
+    # The floor on the voltage avoids dividing a power by zero when the link is dead.
+    link_v, hours = max(now.link_v, 1e-3), chunk.period_s / 3600.0
     progress.demand_a = demand_a = now.current_a + now.power_w / link_v
     scale = link_v if chunk.is_power else 1.0
     chunk.row[1], chunk.row[2] = scale * demand_a, scale * now.discharge_a
@@ -136,7 +147,11 @@ def _draw(chunk: _Chunk, terminals: Terminals) -> bool:
         progress.best_a, progress.waited = limit_a, 0
     else:
         progress.waited += 1
-    if chunk.stops_at_limit and progress.waited >= chunk.patience and not (demand_a < 0.0 and chunk.braking):
+    if (
+        chunk.stops_at_limit
+        and progress.waited >= chunk.stop_delay_periods
+        and not (demand_a < 0.0 and chunk.braking)
+    ):
         return True
     served = limit_a / abs(demand_a)
     short_w = (1.0 - served) * abs(demand_a) * link_v

@@ -1,4 +1,4 @@
-"""The columns and figures of the parts that not every plant has."""
+"""The series columns and summary figures of optional parts: a charger, sub-cell stages and single cells."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -15,7 +15,7 @@ class Extra(Protocol):
     columns: tuple[str, ...]
 
     def sample(self) -> Sequence[float]:
-        """Called after each period. Returns a value for each column."""
+        """Return a value for each column. This is called after each period."""
         ...
 
     def figures(self) -> dict[str, Any]: ...

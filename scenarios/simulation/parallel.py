@@ -27,15 +27,19 @@ from ..plant.terminals import Halt, halt
 from ..results.series import CELL_COLUMNS, WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 from .extras import extras
 from .rewire import rewired
-from .scores import SITE_COLUMNS, SNAPSHOT, Scores, hear_decision, score_period, take_snapshot
+from .scores import SITE_COLUMNS, SNAPSHOT, Scores, record_decision, score_period, take_snapshot
 from .stopwatch import Stopwatch
 from .system import Chart, Preview
 
-_MOST_EVENTS = 10_000
-_END_OF_WINDOW = 0.25  # a load that cannot be carried this near an end of the SoC window has reached it
+_MOST_EVENTS = 10_000  # later events are counted, but not kept
+# If the load cannot be carried and a module is within this fraction of an end of the SoC window, the run ends
+# as "empty" or "full", and not as "overload".
+_END_OF_WINDOW = 0.25
 
 
 class ParallelSystem:
+    """The plant, its sensors and its controller. `System` documents the methods that the runner calls."""
+
     def __init__(self, scenario: Scenario, controller: str | OwnController, periods: int) -> None:
         self.scenario = scenario = rewired(as_built(scenario)) if controller == "fixed" else scenario
         self._layout = layout = Layout(scenario)
@@ -87,7 +91,7 @@ class ParallelSystem:
 
     @property
     def decision(self) -> Decision:
-        """That of the last period."""
+        """The controller's decision in the last period."""
         return self.loop.decision()
 
     def decide(self, preview: Preview | None) -> None:
@@ -105,7 +109,7 @@ class ParallelSystem:
             link.deliver(loop.output)
         else:
             in_python(lambda: link.send(loop.decision()))()
-        hear_decision(loop.output, self.plant.parts, self._scores)
+        record_decision(loop.output, self.plant.parts, self._scores)
 
     def advance(self) -> None:
         if self._charger:
@@ -132,7 +136,7 @@ class ParallelSystem:
         return "overload"
 
     def finish(self) -> tuple[dict[str, Any], list[Chart]]:
-        self._totals["snap_every"] = 1  # so that the last periods have one too
+        self._totals["snap_every"] = 1  # so that the last periods get a snapshot too
         self._snap_if_due()
         plant = self.plant
         link = self.controller.identify_link() if isinstance(self.controller, Supervisor) else None
@@ -157,7 +161,7 @@ class ParallelSystem:
         }, []
 
     def cautions(self) -> tuple[str, ...]:
-        """Those of the notes that need attention."""
+        """Return the notes that need attention."""
         return (*self._obstacles, *self.plant.judge.notes())
 
     def _calibration(self) -> dict[str, int]:
@@ -207,6 +211,7 @@ class ParallelSystem:
         self.series.row[len(self.series.row) - 1 - len(values) : -1] = values
 
     def _check_reach(self, lowest_v: float) -> None:
+        """Raise `InputError` if a pack, at its starting SoC, cannot reach the lowest voltage asked for."""
         reach_v = self._layout.pack_sums(self.plant.modules["voltage_v"])
         lowest = int(reach_v.argmin())
         if reach_v[lowest] < min(lowest_v, self.scenario.link.min_voltage_v or math.inf):

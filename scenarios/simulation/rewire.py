@@ -1,11 +1,12 @@
-"""The conventional pack that the `fixed` baseline runs on.
+"""Build the fixed pack: the conventional pack that the `fixed` baseline runs on.
 
-With every module always in, a reconfigurable pack would sit far above its link. A fair rival has the
-same cells, wired for the link's voltage. So each pack is rewired ideally: a factor f fewer cells in
-series and 1/f more in parallel, with the same energy, the same spreads, and no switches to lose in.
+With every module always inserted, a reconfigurable pack would be far above the link's voltage. A fair
+baseline has the same cells, wired for that voltage. So each pack is rewired ideally, with f times as many
+cells in series and 1/f times as many in parallel. For example, f is 0.8 for a pack of 900 V on a link of 720
+V. The rewired pack has the same energy and the same spreads, and no switch losses.
 
-A conventional BMS bleeds its cells until they become full together. The baseline has no such balancer, so for
-a whole cycle it starts as that would have left it.
+A conventional BMS bleeds its cells until they all become full together. The baseline has no such balancer, so
+for a whole cycle it starts in the state that a balancer would have left.
 """
 
 import numpy as np
@@ -17,7 +18,10 @@ from ..definition.scenario import Scenario
 
 
 def rewired(scenario: Scenario) -> Scenario:
-    """Each pack starts at the voltage asked, or as near as lets all be within the link's limit when full."""
+    """Return the scenario with fixed packs that start at the target voltage.
+
+    They start lower if that is necessary to keep them within the link's limit when they are full.
+    """
     scenario = at_one_soc(scenario) if scenario.load.whole_cycle else scenario
     layout = Layout(scenario)
     control, link_v = scenario.control, scenario.link.voltage_v
@@ -54,7 +58,7 @@ def rewired(scenario: Scenario) -> Scenario:
 
 
 def at_one_soc(scenario: Scenario) -> Scenario:
-    """The same scenario, in which every module starts at the SoC of the fullest pack."""
+    """Return the same scenario, with every module starting at the SoC of the fullest pack."""
     plant, layout = scenario.plant, Layout(scenario)
     socs = [np.mean(own) for own in layout.split(np.array(plant.module_soc))] if plant.module_soc else []
     packs = {name: own.model_copy(update={"soc": None}) for name, own in plant.packs.items()}
@@ -64,7 +68,8 @@ def at_one_soc(scenario: Scenario) -> Scenario:
 
 
 def _balanced_at_the_top(scenario: Scenario, layout: Layout) -> tuple[float, ...]:
-    """SoCs at which a pack's modules all lack the same charge, and its smallest is at the pack's SoC."""
+    """Return SoCs from which a pack's modules become full together. The smallest module has the pack's
+    SoC."""
     full_soc, packs = scenario.control.max_soc, layout.modules["pack"]
     capacity_ah = scenario.plant.draw(layout)[0]["soh"] * layout.cells["capacity_ah"][layout.modules["cell"]]
     smallest_ah = np.array([capacity_ah[part].min() for part in layout.slices])
@@ -73,6 +78,7 @@ def _balanced_at_the_top(scenario: Scenario, layout: Layout) -> tuple[float, ...
 
 
 def _scaled(cell: Cell, factor: float) -> Cell:
+    """Return a cell with `factor` times the voltage, and the same energy and losses."""
     powers = {"capacity_ah": -1, "max_discharge_a": -1, "max_charge_a": -1, "r0_ohm": 2}
     powers |= {"hysteresis_v": 1, "min_voltage_v": 1, "max_voltage_v": 1}
     keys = cell.model_dump()

@@ -1,4 +1,5 @@
-"""The scores of a run of parallel packs. They count every period, on the plant's truth."""
+"""Score a run of parallel packs: its tracking errors and its switching, on the true values of every
+period."""
 
 import math
 from typing import Any
@@ -28,8 +29,8 @@ SNAPSHOT = (
 )
 
 _TOTALS = record_type(
-    # What is asked: the link's error counts from these edges, and the packs' from the setpoint's shares, or
-    # else from the controller's own targets.
+    # The setpoint. The link's error is its distance from the range `low_v` to `high_v`. The packs' errors are
+    # measured from the setpoint's shares if it has any, and otherwise from the controller's own targets.
     low_v=float,
     high_v=float,
     has_shares=np.bool_,
@@ -38,23 +39,26 @@ _TOTALS = record_type(
     voltage_max_error_v=float,
     current_squares=float,
     switches=np.int64,
-    limited=np.int64,  # periods
+    limited=np.int64,  # this and the next two count periods
     fallback=np.int64,
     out_of_budget=np.int64,
-    unsnapped=np.int64,  # periods since the last snapshot,
-    snap_every=np.int64,  # and those between two
+    unsnapped=np.int64,  # the periods since the last snapshot
+    snap_every=np.int64,  # the periods between two snapshots
 )
 
 
 class Scores(Bundle):
-    """`row` is the series': `SITE_COLUMNS`, each pack's current and target, the link's window, the
-    lowest and the highest cell, and last the step time."""
+    """The running totals of a run, and the row of its series that is being filled.
+
+    `row` has the `SITE_COLUMNS`, each pack's current and target, the link's window, the lowest and the
+    highest cell voltage, and lastly the step time.
+    """
 
     totals: Records  # one record
-    shares: Floats  # of the load beyond the targets
+    shares: Floats  # each pack's share of the load that the targets do not cover
     last_states: States
-    state_sums: Floats  # since the last snapshot
-    snapshot: Floats  # a row for each of SNAPSHOT
+    state_sums: Floats  # the sum of each module's states since the last snapshot
+    snapshot: Floats  # a row for each name in SNAPSHOT
     row: Floats
 
     @classmethod
@@ -87,8 +91,8 @@ class Scores(Bundle):
 
 
 @stage
-def hear_decision(output: Output, parts: Parts, scores: Scores) -> None:
-    """Count the decision's status, and pass its limits on to the load."""
+def record_decision(output: Output, parts: Parts, scores: Scores) -> None:
+    """Count the decision's status, and pass its stated limits on to the load."""
     site, totals, now = output.site[0], scores.totals[0], parts.terminals.now[0]
     totals.limited += site.status == LIMITED
     totals.fallback += site.status == FALLBACK
@@ -139,7 +143,7 @@ def score_period(output: Output, parts: Parts, watch: Stopwatch, scores: Scores)
 
 @stage
 def take_snapshot(parts: Parts, model: Model, scores: Scores) -> bool:
-    """Returns whether one was due."""
+    """Fill `scores.snapshot` if a snapshot is due, and return whether it was."""
     totals = scores.totals[0]
     if totals.unsnapped < totals.snap_every:
         return False

@@ -1,4 +1,4 @@
-"""How long the controller's steps take, measured from within compiled code."""
+"""Time the controller's steps from within compiled code, and keep a histogram of the durations."""
 
 import ctypes
 import math
@@ -15,15 +15,16 @@ from ...models.compiled.kernel import Ints, Records, record_type
 from ...models.compiled.stage import stage
 
 _SHORTEST_S, _PER_BIN, _BINS = 1e-7, math.log(1.01), 2500  # the histogram's bins are 1 % wide
-_CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(time.perf_counter)  # C has no one clock for all systems
+# Compiled code calls Python's clock, because C has no one clock that works on all systems.
+_CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(time.perf_counter)
 
 _TIMES = record_type(started_s=float, last_s=float, longest_s=float)
 
 
 class Stopwatch(Bundle):
     times: Records  # one record
-    counts: Ints  # of the durations in each bin
-    clock: int  # its address
+    counts: Ints  # the number of durations in each bin
+    clock: int  # the address of the clock function
 
     @classmethod
     def new(cls) -> "Stopwatch":
@@ -38,7 +39,7 @@ class Stopwatch(Bundle):
         _stop(self)
 
     def quantile_s(self, quantile: float) -> float | None:
-        """The upper edge of the bin that holds it."""
+        """Return a quantile of the durations, as the upper edge of its bin, or None if nothing was timed."""
         counts = np.cumsum(self.counts)
         if not counts[-1]:
             return None

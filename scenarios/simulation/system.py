@@ -1,4 +1,5 @@
-"""What the runner needs of a battery with its controller, whatever its architecture."""
+"""The interface between the runner and a system, which is a battery of any architecture with its
+controller."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,13 +10,13 @@ from ...supervisor.messages import Event
 from ..plant.terminals import Terminals
 from ..results.series import Series, Snapshots
 
-# Gives the load's power and current: as they were in the last period, and in each coming one.
+# A function that returns the load's power and current in the last period and in each coming period.
 Preview = Callable[[], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
 class Chart:
-    """A plot for the report, beyond those that it draws from the series and the snapshots."""
+    """An extra plot for the report, beyond those that are drawn from the series and the snapshots."""
 
     title: str
     x_label: str
@@ -27,10 +28,13 @@ class Chart:
 
 
 class System(Protocol):
-    """Each period the runner calls `decide`, settles what the load draws, and calls `advance`. It records
-    those calls in a `Program`, so both only call stages, or are marked `in_python`.
+    """A battery with its controller.
 
-    `series` has at least `time_s`, `link_voltage_v`, `load_current_a` and each `<pack>_current_a`.
+    In each period the runner calls `decide`, works out what the load draws, and calls `advance`. It records
+    these calls in a `Program`, so both methods may only call loop stages or functions marked `in_python`.
+
+    `series` has at least the columns `time_s`, `link_voltage_v`, `load_current_a` and each
+    `<pack>_current_a`.
     """
 
     terminals: Terminals
@@ -39,21 +43,22 @@ class System(Protocol):
     events: list[Event]
 
     def decide(self, preview: Preview | None) -> None:
-        """Measure and command, and write the battery's offer at the terminals."""
+        """Read the sensors, command the packs, and write the voltage and the stated limits to the
+        terminals."""
         ...
 
     def advance(self) -> None:
-        """Supply the load at the terminals for a period, and record it, or else raise `Halt`."""
+        """Supply the load at the terminals for one period and record it, or raise `Halt` if that fails."""
         ...
 
     def estimated_soc(self) -> Floats:
-        """Each module's, as the controller has it."""
+        """Return the controller's estimate of each module's SoC."""
         ...
 
     def why_not(self, demand_a: float) -> str:
-        """The end reason for a load that cannot be carried."""
+        """Return the end reason for a load that cannot be carried."""
         ...
 
     def finish(self) -> tuple[dict[str, Any], list[Chart]]:
-        """The figures for the summary, and any charts of its own."""
+        """Return the figures for the summary, and any extra charts."""
         ...

@@ -1,4 +1,4 @@
-"""A view as Prometheus metrics. A value that is unknown or stale is left out, so that graphs show a gap."""
+"""Format a view as Prometheus metrics. An unknown or stale value is left out, so that graphs show a gap."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -12,31 +12,39 @@ from .view import STATUSES, View
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-# Each metric's name, the field that it shows, and its help.
+# Each metric's name, the field of the view that it shows, and its help text.
 _COUNTERS = (
     ("steps", "steps", "Control periods that have run."),
-    ("overruns", "overruns", "Periods whose command left late, or that were skipped."),
-    ("missed_reports", "missed_reports", "Reports of packs that did not come in their period."),
+    ("overruns", "overruns", "Periods whose command was sent late, or that were skipped."),
+    ("missed_reports", "missed_reports", "Reports from packs that did not arrive within their period."),
 )
 _OF_THE_SITE = (
     ("link_voltage_volts", "link_voltage_v", "The DC link's voltage."),
     ("current_amperes", "current_a", "The sum of the packs' currents, positive on discharge."),
     ("power_watts", "power_w", "The power, positive on discharge."),
     ("soc_ratio", "soc", "The state of charge."),
-    ("soh_ratio", "soh", "The capacity over the data sheet's."),
-    ("discharge_limit_amperes", "discharge_limit_a", "What the load may draw."),
-    ("charge_limit_amperes", "charge_limit_a", "What the load may feed."),
+    ("soh_ratio", "soh", "The state of health: the capacity divided by the data sheet's capacity."),
+    ("discharge_limit_amperes", "discharge_limit_a", "The highest current that the load may draw."),
+    ("charge_limit_amperes", "charge_limit_a", "The highest current that the load may feed in."),
     ("inverter_heard", "inverter_heard", "1 if the inverter has sent a frame in the last 5 s."),
 )
 _OF_A_PACK = (
     ("pack_current_amperes", "current_a", "The pack's current, positive on discharge."),
     ("pack_soc_ratio", "soc", "The pack's state of charge."),
-    ("pack_soh_ratio", "soh", "The pack's capacity over the data sheet's."),
+    (
+        "pack_soh_ratio",
+        "soh",
+        "The pack's state of health: its capacity divided by the data sheet's capacity.",
+    ),
 )
 _OF_A_MODULE = (
     ("module_state", "module_states", "1 for inserted, 0 for bypassed and -1 for reversed."),
     ("module_soc_ratio", "module_soc", "The module's state of charge."),
-    ("module_soh_ratio", "module_soh", "The module's capacity over the data sheet's."),
+    (
+        "module_soh_ratio",
+        "module_soh",
+        "The module's state of health: its capacity divided by the data sheet's capacity.",
+    ),
     ("module_voltage_volts", "module_voltage_v", "The module's voltage."),
     ("module_temperature_celsius", "module_temperature_c", "The module's temperature."),
 )

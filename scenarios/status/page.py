@@ -1,4 +1,7 @@
-"""A view as a page. It is whole without its script, which only fetches it again. Names stay text."""
+"""Format a view as the status page.
+
+The page is complete without its script, which only fetches it again. Names from the site file are escaped.
+"""
 
 import base64
 import hashlib
@@ -19,7 +22,7 @@ POLICY = (
 _TONES = {"ok": "good", "limited": "calm", "off": "calm", "lost": "bad", "on": "good", "silent": "bad"}
 _STATES = {1.0: "inserted", 0.0: "bypassed", -1.0: "reversed"}
 _UNKNOWN = "\N{EN DASH}"
-_MOST_PLACES = 12  # that are named for one kind of fault
+_MOST_PLACES = 12  # the most packs and modules that are named for one kind of fault
 
 
 def html(name: str, view: View | None, age_s: float) -> str:
@@ -40,11 +43,11 @@ def _verdict(view: View, age_s: float) -> tuple[str, str, str]:
         return (
             "Stale data",
             "bad",
-            f"The control loop has not run for {_span(age_s)}. This is what it last knew.",
+            f"The control loop has not run for {_span(age_s)}. The values below are from its last period.",
         )
     on, faults = sum(pack.status == "on" for pack in view.packs), len(view.faults)
     detail = f"Packs on: {on} of {len(view.packs)}. Active faults: {faults or 'none'}."
-    detail += " This is a shadow, which sends nothing." * view.shadow
+    detail += " The supervisor is in shadow mode, and sends nothing." * view.shadow
     if view.stopping:
         return "Stopping", "calm", detail
     if view.status == "off" and faults:

@@ -1,4 +1,5 @@
-"""The supervisor's side: it starts the server's process, and sends it a view of each snapshot."""
+"""The supervisor's side of the status page. It starts the server's process, and sends it a view per
+snapshot."""
 
 import contextlib
 import math
@@ -20,11 +21,14 @@ from ...supervisor.monitor.faults import Fault
 from ...supervisor.monitor.remedies import REMEDIES
 from .view import ActiveFault, Pack, View
 
-_STALE_S, _STALE_PERIODS = 2.0, 2.5
+_STALE_S, _STALE_PERIODS = 2.0, 2.5  # a view is stale after the longer of these
 
 
 class Publisher:
-    """`show` is a listener of the service. Set the other attributes to what should be shown with it."""
+    """Sends views to the server. Add `show` to the service's listeners.
+
+    Set `notes`, `remarks` and `inverter_heard` to supply the information that a snapshot does not have.
+    """
 
     def __init__(self, site: Site, shadow: bool, pipe: IO[bytes], port: int) -> None:
         self.port = port
@@ -38,7 +42,9 @@ class Publisher:
             self._pipe.write(pickle.dumps(self.view(snapshot)))
             self._pipe.flush()
         except OSError:
-            raise RuntimeError("the server of --http has ended; restart `serve` to have it back") from None
+            raise RuntimeError(
+                "the server of --http has ended; restart `serve` to get the status page back"
+            ) from None
 
     def view(self, snapshot: Snapshot) -> View:
         site, remarks = self._layout.site, self.remarks()
@@ -94,7 +100,10 @@ class Publisher:
 
 @contextlib.contextmanager
 def publishing(site: Site, name: str, host: str, port: int, *, shadow: bool = False) -> Iterator[Publisher]:
-    """The server ends when its input does, so also when this process is killed."""
+    """Start the server, and stop it on leaving the context.
+
+    The server ends when its input is closed, so it also ends if this process is killed.
+    """
     command = [sys.executable, "-P", "-m", f"{__package__}.server", host, str(port), name]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     assert process.stdin and process.stdout

@@ -1,4 +1,4 @@
-"""The server's process. It prints the port that it listens on, and reads views until its input ends."""
+"""The HTTP server's process. It prints the port that it listens on, and reads views until its input ends."""
 
 import contextlib
 import os
@@ -16,9 +16,9 @@ from typing import Any, BinaryIO
 from . import metrics, page
 from .view import View
 
-_PATIENCE_S = 10.0  # with a client that neither sends nor reads
-_MOST_CLIENTS = 128  # at once; beyond that, the one that has been connected longest is dropped
-_NICENESS = 15
+_CLIENT_TIMEOUT_S = 10.0  # a client that neither sends nor reads for this long is dropped
+_MOST_CLIENTS = 128  # with more clients at once, the oldest connection is dropped
+_NICENESS = 15  # a low priority, so that the control loop comes first
 
 
 class Server(ThreadingTCPServer):
@@ -29,10 +29,10 @@ class Server(ThreadingTCPServer):
         super().__init__((host, port), _Handler)
         self.name = name
         self._latest: tuple[View | None, float] = (None, time.monotonic())
-        self._clients: dict[Any, None] = {}  # in the order of their coming
+        self._clients: dict[Any, None] = {}  # in the order in which they connected
 
     def latest(self) -> tuple[View | None, float]:
-        """The newest view, if there has been one, and its age."""
+        """Return the newest view, or None before the first, and its age in seconds."""
         view, taken_s = self._latest
         return view, time.monotonic() - taken_s
 
@@ -54,13 +54,13 @@ class Server(ThreadingTCPServer):
         super().close_request(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # a client that has gone is no news
+        if not isinstance(sys.exception(), OSError):  # a client that has disconnected is not worth a message
             super().handle_error(request, client_address)
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: Server  # pyright: ignore[reportIncompatibleVariableOverride]
-    timeout, server_version, sys_version = _PATIENCE_S, "multipack", ""
+    timeout, server_version, sys_version = _CLIENT_TIMEOUT_S, "multipack", ""
 
     def do_GET(self) -> None:
         path, (view, age_s) = self.path.partition("?")[0], self.server.latest()
@@ -80,7 +80,7 @@ class _Handler(BaseHTTPRequestHandler):
     do_PUT = do_PATCH = do_DELETE = do_POST
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The terminal is the supervisor's."""
+        """Log nothing, because the terminal belongs to the supervisor."""
 
     def _answer(self, status: HTTPStatus, kind: str, body: bytes) -> None:
         self.send_response(status)
@@ -99,12 +99,13 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def main(host: str, port: str, name: str) -> None:
-    # Ctrl-C is for the supervisor, whose stop is still to be shown.
+    # Ignore Ctrl-C. It is meant for the supervisor, and the page must still show the supervisor stopping.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform != "win32":
         os.nice(_NICENESS)
     if sys.platform == "linux":
-        with contextlib.suppress(OSError):  # in this class it gives way at once when the control loop wakes
+        # In the idle scheduling class, this process gives way as soon as the control loop wakes.
+        with contextlib.suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     try:
         server = Server(host, int(port), name)

@@ -1,4 +1,4 @@
-"""What the supervisor hands to the server: plain numbers and text. A reading that is unknown is NaN."""
+"""The view: the site's state as plain numbers and text, for the server. An unknown reading is NaN."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ class ActiveFault:
 
 @dataclass(frozen=True)
 class Pack:
-    """Lists have an entry per module. A state is 1 for inserted, 0 for bypassed and -1 for reversed."""
+    """One pack. Each list has an entry per module. A state is 1 (inserted), 0 (bypassed) or -1 (reversed)."""
 
     name: str
     status: str
@@ -41,7 +41,8 @@ class Pack:
 
 @dataclass(frozen=True)
 class View:
-    """It was `age_s` old when it was sent, and is stale from `stale_s` on."""
+    """The site at one moment. It was `age_s` old when it was sent, and counts as stale from the age
+    `stale_s`."""
 
     age_s: float
     stale_s: float

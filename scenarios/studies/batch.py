@@ -1,4 +1,4 @@
-"""Run jobs wherever the user chose, and none of them twice."""
+"""Run jobs in this process, on local cores or on a cluster, and never run the same job twice."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -16,14 +16,14 @@ _MOST_WORKERS = 1024
 
 class Pool(Protocol):
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Outcome]]:
-        """In the order in which they finish."""
+        """Run the jobs, and yield them with their outcomes in the order in which they finish."""
         ...
 
     def close(self) -> None: ...
 
 
 class Batches:
-    """A context in which to run batches of jobs. `progress` is told the runs done, and `planned`."""
+    """A context in which to run batches of jobs. `progress` is called with the runs done and `planned`."""
 
     def __init__(
         self,
@@ -36,10 +36,13 @@ class Batches:
         if workers is not None:
             check_count("workers", workers, 1, _MOST_WORKERS)
             if scheduler is not None:
-                raise InputError("give workers or a scheduler, not both: a cluster has its own workers")
+                raise InputError(
+                    "give workers or a scheduler, not both, because a cluster has its own workers"
+                )
         self._workers, self._scheduler = workers or usable_cores(), scheduler
         self._journal = Journal(folder)
-        self._failed: dict[str, Outcome] = {}  # not journalled, so that the next study tries them again
+        # Failed jobs are not written to the journal, so that the next study tries them again.
+        self._failed: dict[str, Outcome] = {}
         self._pool: Pool | None = None
         self._progress, self._done, self._planned = progress, 0, planned
 
@@ -66,7 +69,7 @@ class Batches:
         return [self.outcome(job) for job in jobs]
 
     def outcome(self, job: Job) -> Outcome:
-        """What is known of a job, also after an interruption."""
+        """Return a job's outcome. A job that has not finished has the error "interrupted"."""
         if job.key in self._journal.figures:
             return Outcome(self._journal.figures[job.key])
         return self._failed.get(job.key, Outcome(error=INTERRUPTED))

@@ -1,4 +1,4 @@
-"""Jobs on a Dask cluster, which shares no disk with us."""
+"""Run jobs on a Dask cluster. The cluster needs no access to this machine's files."""
 
 import dataclasses
 import logging
@@ -13,7 +13,7 @@ from ...models.errors import InputError, MultipackError
 from ...models.optional import require
 from .job import Job, Outcome, described, execute
 
-_CONNECT_S, _FIRST_WORKER_S = 10, 120
+_CONNECT_S, _FIRST_WORKER_S = 10, 120  # how long to wait for the scheduler, and for a worker
 
 
 class Cluster:
@@ -42,14 +42,15 @@ class Cluster:
                 outcome = future.result()
             except CancelledError:
                 raise MultipackError(
-                    f"{self._address}: the scheduler has gone; start it, and the study, again"
+                    f"{self._address}: the connection to the scheduler was "
+                    "lost; restart the scheduler, and run the study again"
                 ) from None
-            except Exception as error:  # such as a run that has killed each worker that took it
+            except Exception as error:  # for example, a run that killed every worker that took it
                 outcome = Outcome(error=described(error))
             yield futures[future], outcome
 
     def close(self) -> None:
-        """If the scheduler has gone, Dask would log a traceback for its attempt to reconnect."""
+        """Close quietly. If the scheduler has gone, Dask would log a traceback as it tries to reconnect."""
         before = logging.root.manager.disable
         logging.disable(logging.ERROR)
         try:
@@ -58,12 +59,16 @@ class Cluster:
             logging.disable(before)
 
     def _submit(self, job: Job) -> Any:
-        """A load's files are sent once. As a task's result, unlike scattered data, it survives its worker."""
+        """Submit a job. Each file of a load is sent only once.
+
+        The file is sent as a task's result, because that survives the loss of a worker and scattered data
+        does not.
+        """
         for contents in job.load:
             if contents not in self._loads:
                 self._loads[contents] = self._client.submit(bytes, contents)
         load = [self._loads[contents] for contents in job.load]
-        packed = pickle.dumps(dataclasses.replace(job, load=()))  # or Dask would take it apart
+        packed = pickle.dumps(dataclasses.replace(job, load=()))  # Dask would otherwise take the job apart
         return self._client.submit(_execute, packed, *load, key=f"multipack-{uuid.uuid4().hex}")
 
 

@@ -1,4 +1,5 @@
-"""One run, packed with all that it needs, so that any process on any machine gives the same figures."""
+"""A job: one run, packed with all that it needs, so that any process on any machine gives the same
+figures."""
 
 import hashlib
 import os
@@ -24,7 +25,7 @@ _NO_PART_IN_A_RUN = ("commands", "report")
 
 @dataclass(frozen=True)
 class Outcome:
-    """A run's summary, less what depends on the clock; or why there is none."""
+    """A run's summary without its timings, or the error that kept it from having one."""
 
     figures: dict[str, Any] = field(default_factory=dict)
     error: str = ""
@@ -32,8 +33,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Job:
-    """Jobs with the same `key` give the same outcome. `load` is the contents of the load's files, and
-    `controller` is a built-in one's name, or the user's own, pickled."""
+    """One run. Jobs with the same `key` give the same outcome.
+
+    `controller` is a built-in controller's name, or the user's own controller, pickled. `load` holds the
+    contents of the load's files, and `code` is the digest of multipack's source.
+    """
 
     scenario: Scenario
     controller: str | bytes
@@ -50,7 +54,7 @@ class Packer:
         self._study = uuid.uuid4().hex
 
     def job(self, name: str | Path, overrides: Mapping[str, Any]) -> Job:
-        """Besides the scenario's own keys, `overrides` may have `controller`."""
+        """Pack a run. Besides the scenario's own keys, `overrides` may have the key `controller`."""
         scenario = Scenario.open(
             name, {key: value for key, value in overrides.items() if key != "controller"}
         )
@@ -58,7 +62,8 @@ class Packer:
         controller = chosen if isinstance(chosen, str) else _pickled(chosen)
         files = [self._read(scenario.folder / Path(file).expanduser()) for file in scenario.load.files]
         load, digests = tuple(contents for contents, _ in files), [digest for _, digest in files]
-        # What a user's controller imports or reads cannot be known, so no later study takes its runs as done.
+        # A user's controller may import or read anything. Its key therefore includes this study's random ID,
+        # so that a later study never takes its runs as done.
         identity = controller if isinstance(controller, str) else (_digest(controller), self._study)
         facts = repr((_with_load_in(scenario, Path()), identity, digests, code_digest()))
         return Job(scenario, controller, load, code_digest(), _digest(facts.encode()))
@@ -74,9 +79,9 @@ class Packer:
 
 
 def execute(job: Job) -> Outcome:
-    """Whatever goes wrong is an outcome too. Only Ctrl-C is raised."""
+    """Run a job. Any error is returned as an outcome, and only KeyboardInterrupt is raised."""
     if job.code != code_digest():
-        return Outcome(error="a worker has another version of multipack; install the same one everywhere")
+        return Outcome(error="a worker has another version of multipack; install the same version everywhere")
     with tempfile.TemporaryDirectory(prefix="multipack-") as folder:
         scenario = _with_load_in(job.scenario, Path(folder))
         try:
@@ -93,14 +98,15 @@ def execute(job: Job) -> Outcome:
 
 
 def described(error: BaseException) -> str:
-    """In one line."""
+    """Describe an error in one line."""
     kind = "" if isinstance(error, MultipackError) else f"{type(error).__name__}: "
     return kind + " ".join(str(error).splitlines())
 
 
 @cache
 def code_digest() -> str:
-    """Of the source that a run depends on. A version number would miss an edit to a working copy."""
+    """Return a hash of the source that a run depends on. A version number would miss edits to a working
+    copy."""
     root = Path(__file__).parents[2]
     files = sorted(
         path.relative_to(root).parts for folder in _FOLDERS for path in (root / folder).rglob("*.py")
@@ -110,7 +116,8 @@ def code_digest() -> str:
 
 
 def _pickled(controller: OwnController) -> bytes:
-    """A class from a script or a notebook is sent whole, since a worker could not import it."""
+    """Pickle a controller. A class from a script or a notebook is sent whole, as a worker cannot import
+    it."""
     try:
         return cloudpickle.dumps(controller)
     except Exception as error:

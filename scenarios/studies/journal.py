@@ -1,4 +1,4 @@
-"""`runs.jsonl`: a line for each finished run, so that a study can go on where it stopped."""
+"""The journal `runs.jsonl`, which has a line for each finished run so that a study can continue later."""
 
 import json
 from pathlib import Path
@@ -11,7 +11,7 @@ JOURNAL_FORMAT = 1
 
 
 class Journal:
-    """With no folder, it lasts as long as the object."""
+    """The figures of the finished runs. Without a folder, they are kept in memory only."""
 
     def __init__(self, folder: Path | None) -> None:
         self.figures: dict[str, dict[str, Any]] = {}  # by job key
@@ -29,7 +29,8 @@ class Journal:
             self._is_torn = False
 
     def _read(self, path: Path) -> None:
-        """A line that is damaged, such as one that a power cut has torn, only costs its run again."""
+        """Read the journal. A damaged line, as after a power cut, is skipped, and its run is then
+        repeated."""
         try:
             text = path.read_text(encoding="utf-8-sig", errors="replace")
         except OSError as error:

@@ -1,7 +1,7 @@
-"""Jobs on this machine's cores.
+"""Run jobs on this machine's cores.
 
-Each core has a plain child process that is fed through a pipe. Unlike a `multiprocessing` pool, this
-does not import the user's script again, and a process that dies takes no other's job with it.
+Each core has a plain child process that receives its jobs through a pipe. Unlike a `multiprocessing` pool,
+this does not import the user's script again, and a process that dies does not affect the other jobs.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from typing import IO, cast
 
 from .job import Job, Outcome, execute
 
-_ATTEMPTS = 2
+_ATTEMPTS = 2  # a job whose process dies is tried once more
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -36,7 +36,8 @@ class ThisProcess:
 class LocalCores:
     def __init__(self, count: int) -> None:
         self._workers = [_Worker() for _ in range(count)]
-        self._idle = queue.LifoQueue[_Worker]()  # so that a few jobs start only a few processes
+        # last in, first out, so that a few jobs start only a few processes
+        self._idle = queue.LifoQueue[_Worker]()
         for worker in self._workers:
             self._idle.put(worker)
         self._threads = ThreadPoolExecutor(count)
@@ -51,7 +52,7 @@ class LocalCores:
             worker.retire()
         self._threads.shutdown()
         for worker in self._workers:
-            worker.bury()
+            worker.reap()
 
     def _run_one(self, job: Job) -> Outcome:
         worker = self._idle.get()
@@ -80,17 +81,20 @@ class _Worker:
                 _send(job, cast(IO[bytes], process.stdin))
                 return pickle.load(cast(IO[bytes], process.stdout))
             except (OSError, EOFError, pickle.UnpicklingError):
-                status = self.bury()
-        return Outcome(error=f"its process died with status {status}; if memory ran out, use fewer workers")
+                status = self.reap()
+        return Outcome(
+            error=f"the run's process died with status {status}; if memory ran out, use fewer workers"
+        )
 
     def retire(self) -> None:
+        """Kill the process, and start no other."""
         with self._starting:
             self._retired = True
             if process := self._process:
                 process.kill()
 
-    def bury(self) -> int | None:
-        """Returns the exit status."""
+    def reap(self) -> int | None:
+        """Kill the process, wait for it, and return its exit status."""
         process, self._process = self._process, None
         if process is None:
             return None
@@ -100,7 +104,7 @@ class _Worker:
 
 
 def _start() -> "subprocess.Popen[bytes]":
-    """It finds modules where we do. In a session of its own, Ctrl-C reaches it only through us."""
+    """Start a worker with this process's module path. It has its own session, so Ctrl-C does not reach it."""
     paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
     return subprocess.Popen(
         [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
@@ -112,7 +116,8 @@ def _start() -> "subprocess.Popen[bytes]":
 
 
 def _serve() -> None:
-    """The child's side. It ends when the pipe does, so it outlives a killed parent by one run at most."""
+    """Run jobs in the child process until the pipe closes. If the parent is killed, this ends after one
+    run."""
     with contextlib.suppress(EOFError, BrokenPipeError), os.fdopen(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # what a solver prints must not get into the pipe
         while True:

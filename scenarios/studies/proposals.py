@@ -1,4 +1,4 @@
-"""Which settings to try next."""
+"""Propose the settings that tuning tries next."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -8,14 +8,17 @@ from typing import Any
 from ...models.optional import require
 from .trial import OBJECTIVES, Trial
 
-# Trials that are proposed at once. It is fixed, so that the result does not depend on the workers.
+# The number of trials that are proposed at once. It is fixed, so the result does not depend on the workers.
 _ROUND = 6
-_FLAWED = 10.0  # what a flawed trial counts as: worse than any real change
+_FLAWED = 10.0  # the score of a flawed trial, which is worse than any real change
 
 
 class Proposer:
-    """Two Optuna samplers take turns, and each learns from all trials. One spreads along the Pareto
-    front. The other seeks the small part of it that beats the baseline on every objective at once."""
+    """Proposes trials from two Optuna samplers, both of which learn from all trials.
+
+    One sampler explores the whole Pareto front. The other looks for the small part of the front that beats
+    the baseline on every objective at once.
+    """
 
     def __init__(self, ranges: Mapping[str, tuple[float, float]], seed: int) -> None:
         require("studies", "optuna")
@@ -56,9 +59,11 @@ class Proposer:
             )
 
     def _propose(self, study: Any) -> Trial:
-        """Rounded up to three digits, so that what is written down is exactly what was run."""
+        """Return a new trial. Its values are rounded up to three digits, so the saved settings are those
+        run."""
         asked = study.ask(self._space)
-        study.tell(asked, state=self._optuna.trial.TrialState.FAIL)  # it comes back, rounded, in `learn`
+        # Discard Optuna's own trial. `learn` adds the rounded trial later.
+        study.tell(asked, state=self._optuna.trial.TrialState.FAIL)
         return Trial({key: _rounded_up(value) for key, value in asked.params.items()})
 
 

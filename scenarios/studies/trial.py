@@ -1,4 +1,8 @@
-"""Settings on trial: how they fare against a scenario's own, on the same plants."""
+"""A trial: one set of controller settings, compared with the baseline on the same plants.
+
+The baseline is the scenario's own settings. A case is one scenario with one plant seed. An objective is a
+figure of the summary that tuning tries to make small.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +13,7 @@ from scipy import stats
 from ...models.compiled.kernel import Floats
 from .job import Outcome
 
-# Summary keys, all to be made small, and for each a level below which differences mean nothing.
+# The objectives, each with the value below which differences mean nothing.
 _FLOORS = {
     "voltage_rms_error_v": 1e-3,
     "current_rms_error_a": 1e-3,
@@ -17,21 +21,25 @@ _FLOORS = {
     "soc_spread": 1e-4,
 }
 OBJECTIVES = tuple(_FLOORS)
-TIE = 0.02  # figures within this share of one another count as equal
-_LOSS_AVERSION = 4.0  # a loss on one objective against a gain on another
-_CONFIDENCE = 0.95
+TIE = 0.02  # figures within this fraction of one another count as equal
+_WORSENING_WEIGHT = 4.0  # the extra weight in the score of an objective that gets worse
+_CONFIDENCE = 0.95  # the confidence level of the test in `gains_beyond_chance`
 
 
 @dataclass
 class Trial:
-    """`control` has keys of `[control]`. `pairs` has, for each case, its outcome and the baseline's."""
+    """`control` holds the keys of `[control]`. `pairs` holds each case's outcome and the baseline's
+    outcome."""
 
     control: dict[str, float]
     pairs: list[tuple[Outcome, Outcome]] = field(default_factory=list)
 
     @property
     def flaw(self) -> str:
-        """Why these settings will not do, whatever their figures. A run that ends early switches little."""
+        """The reason why these settings are unacceptable whatever their figures, or "" if there is none.
+
+        For example, a run that ends early would otherwise score well, because it switches little.
+        """
         for own, base in self.pairs:
             if own.error:
                 return own.error
@@ -45,23 +53,25 @@ class Trial:
         return ""
 
     def figures(self) -> Floats:
-        """Each objective's geometric mean over the cases, so that a large site outweighs no small one."""
+        """Return each objective's geometric mean over the cases, so a large site does not outweigh a small
+        one."""
         return np.exp(_logs([own for own, _ in self.pairs]).mean(axis=0))
 
     def changes(self) -> Floats:
-        """For each objective, the logarithm of its ratio to the baseline's. Below 0 is better."""
+        """Return the logarithm of each objective's ratio to the baseline. A value below 0 is an
+        improvement."""
         return self._changes_by_case().mean(axis=0)
 
     def score(self) -> float:
-        """One number, lowest for settings that gain on every objective."""
+        """Return one number to minimise. It is lowest for settings that improve every objective."""
         changes = self.changes()
-        return float(changes.mean() + _LOSS_AVERSION * np.maximum(changes, 0).mean())
+        return float(changes.mean() + _WORSENING_WEIGHT * np.maximum(changes, 0).mean())
 
     def beats_baseline(self) -> bool:
         return not self.flaw and bool(_beats(self.changes()))
 
     def gains_beyond_chance(self) -> bool:
-        """By a one-sided paired t-test of the mean change over the objectives."""
+        """Return whether the mean change over the objectives is a gain, by a one-sided paired t-test."""
         changes = self._changes_by_case().mean(axis=1)
         margin = stats.t.ppf(_CONFIDENCE, len(changes) - 1) * changes.std(ddof=1) / np.sqrt(len(changes))
         return bool(changes.mean() + margin < 0)
@@ -72,13 +82,17 @@ class Trial:
 
 
 def on_front(trials: Sequence[Trial]) -> list[bool]:
-    """For each, whether no other beats it."""
-    sound = np.array([trial.changes() for trial in trials if not trial.flaw])
-    return [not trial.flaw and not _beats(sound - trial.changes()).any() for trial in trials]
+    """Return for each trial whether it is on the Pareto front: it has no flaw, and no other trial beats
+    it."""
+    acceptable = np.array([trial.changes() for trial in trials if not trial.flaw])
+    return [not trial.flaw and not _beats(acceptable - trial.changes()).any() for trial in trials]
 
 
 def _beats(changes: Floats) -> np.ndarray:
-    """A gain on one objective, and a loss on none. It must gain overall, or ties could form a ring."""
+    """Return whether the changes improve at least one objective and worsen none, beyond a tie.
+
+    Their sum must be a gain too. Otherwise ties could let several trials beat one another in a circle.
+    """
     tie = np.log1p(TIE)
     return (changes.max(axis=-1) <= tie) & (changes.min(axis=-1) < -tie) & (changes.sum(axis=-1) < 0)
 

@@ -10,17 +10,18 @@ from ..definition.scenario import Scenario
 from ..results.writing import prepare_folder
 from ..runner import Progress
 from .batch import Batches, check_count
+from .combinations import SEED
 from .job import Outcome, Packer
-from .points import SEED
 from .proposals import Proposer
 from .trial import Trial
 from .tuning import Tuning
 
 _WEIGHTS = ("voltage_weight", "current_weight", "switching_weight", "soc_weight")
-_WEIGHT_REACH, _HORIZON_REACH = 10.0, 5.0  # factors either way from the scenario's own
-_SHORTLIST = 4
-_LEAST_CHECK_SEEDS = 6
-_FEWEST_PERIODS = 20  # a run that its limits end sooner shows nothing about tracking
+# The search covers the scenario's own values divided and multiplied by up to these factors.
+_WEIGHT_REACH, _HORIZON_REACH = 10.0, 5.0
+_SHORTLIST = 4  # the number of best trials that run on a second set of seeds
+_LEAST_CHECK_SEEDS = 6  # the fewest seeds of the final check
+_FEWEST_PERIODS = 20  # a run that stops at its limits sooner than this shows nothing about tracking
 
 
 def tune(
@@ -35,18 +36,33 @@ def tune(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Tuning:
-    """Tune one `[control]` block for one or more scenario files or examples.
+    """Search for better weights and a better horizon in `[control]`, for one or more scenarios.
 
-    Each of the `trials` runs every scenario on so many plant `seeds`, counted from `seed`. The best few
-    run on as many more, since the best of many is partly lucky. The winner is then checked against the
-    scenarios' own settings on seeds that had no part in choosing it.
+    Each trial runs every scenario on several random plants. The best few trials then run on as many plants
+    again, because the best of many trials is partly lucky. Finally the winner is checked against the
+    scenarios' own settings, on plants that had no part in choosing it.
 
-    The folder `out` gets `control.toml`, `trials.csv` and `report.html`. Runs that were finished there
-    are not run again. `workers` and `scheduler` are as for `sweep`.
+    Args:
+        scenarios: The path of a scenario file or the name of a built-in example, or a list of them.
+        trials: The number of settings to try.
+        seeds: The number of random plants on which each trial runs each scenario.
+        seed: The first `plant.seed`, and the seed of the search.
+        overrides: Values that replace the files' in every run, by dotted key.
+        out: A folder for `control.toml`, `trials.csv` and `report.html`. Runs that an earlier search finished
+            in this folder are not run again.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead of locally.
+        progress: A function that is called with the number of runs done and the total.
+
+    Returns:
+        The verdict, the settings to use, and every trial.
+
+    Raises:
+        InputError: An argument is not valid, or a scenario cannot be tuned or fails with its own settings.
     """
     names = list(scenarios) if isinstance(scenarios, list | tuple) else [scenarios]
     if not names or not all(isinstance(name, str | Path) for name in names):
-        raise InputError("tuning takes one or more files or examples' names")
+        raise InputError("tuning takes one or more scenario files or names of examples")
     check_count("trials", trials, 1, 10_000)
     check_count("seeds", seeds, 1, 1000)
     check_count("seed", seed, 0, 2**62)
@@ -81,8 +97,8 @@ class _Tuner:
             trials = self._proposer.search(
                 self._trials, lambda proposed: self._evaluate(batches, proposed, self._search_seeds)
             )
-            sound = sorted((trial for trial in trials if not trial.flaw), key=_rank)
-            shortlist = [Trial(trial.control, list(trial.pairs)) for trial in sound[:_SHORTLIST]]
+            acceptable = sorted((trial for trial in trials if not trial.flaw), key=_rank)
+            shortlist = [Trial(trial.control, list(trial.pairs)) for trial in acceptable[:_SHORTLIST]]
             self._evaluate(batches, shortlist, self._shortlist_seeds)
             best = min((trial for trial in shortlist if not trial.flaw), key=_rank, default=None)
             check = None
@@ -96,7 +112,7 @@ class _Tuner:
         return tuning
 
     def _baseline(self, batches: Batches, seeds: range) -> Trial:
-        """Each scenario with its own settings."""
+        """Return the trial in which each scenario runs with its own settings."""
         if seeds not in self._baselines:
             outcomes = self._baselines[seeds] = self._outcomes(batches, [{}], seeds)
             for (name, seed), outcome in zip(self._cases(seeds), outcomes, strict=True):
@@ -127,11 +143,12 @@ def _rank(trial: Trial) -> tuple[bool, float]:
 
 
 def _search_space(scenarios: Sequence[Scenario]) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
-    """The first scenario's own settings, and a range about each that suits all of the scenarios."""
+    """Return the first scenario's own settings, and a range around each that suits all the scenarios."""
     for scenario in scenarios:
         if scenario.lifetime:
             raise InputError(
-                f"{scenario.source}: tuning judges tracking, which [lifetime] omits; use a sweep"
+                f"{scenario.source}: tuning judges the tracking errors, which a run with [lifetime] does "
+                "not measure; use a sweep instead"
             )
         if scenario.architecture != "parallel":
             raise InputError(
@@ -153,4 +170,4 @@ def _check_baseline(case: str, outcome: Outcome, shortest_s: float) -> None:
     if outcome.error:
         raise InputError(f"{case} fails with its own settings: {outcome.error}")
     if outcome.figures["end_reason"] != "load finished" and outcome.figures["duration_s"] < shortest_s:
-        raise InputError(f"{case} ends at once ({outcome.figures['end_reason']}); lighten its load")
+        raise InputError(f"{case} ends at once ({outcome.figures['end_reason']}); make its load smaller")

@@ -1,4 +1,4 @@
-"""What tuning has found."""
+"""The result of tuning."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,25 +16,41 @@ Verdict = Literal["better", "on_front", "unconfirmed"]
 
 _SENTENCES: dict[Verdict, str] = {
     "better": "These settings beat the present ones on {seeds}, which had no part in choosing them.",
-    "on_front": "The present settings are on the front: no trial gained on one objective without losing on "
-    "another. Keep them, or choose another trade-off from the trials.",
+    "on_front": "The present settings are on the Pareto front: no trial gained on one objective "
+    "without losing on another. Keep them, or choose another trade-off from the trials.",
     "unconfirmed": "Keep the present settings: the best trial did not clearly beat them on {seeds}, which "
     "had no part in choosing it. More seeds or a longer load give a surer answer.",
 }
 
 
 class Tuning:
-    """`verdict` is "better", "on_front" or "unconfirmed". `control` has the settings to use: the tuned ones
-    if they are better, or else the present ones. `str()` of it is the `[control]` block to paste.
+    """The result of `tune`. `str(tuning)` is the `[control]` block to paste into a site file.
 
-    `trials` has a row for each trial, after row 0 for the present settings. `check` has a row for each
-    objective: the present settings and the best trial on the unseen seeds.
+    The objectives are the link's voltage error, the packs' current error, the switching rate and the final
+    SoC spread. Lower is better for each.
+
+    Attributes:
+        verdict: "better" if the best trial clearly beat the present settings on unseen seeds. Otherwise
+            "on_front" if no trial beat the present settings, or "unconfirmed" if one did so in the search.
+        control: The settings to use. They are the tuned settings if the verdict is "better", and otherwise
+            the present settings.
+        trials: A DataFrame with a row for each trial, after row 0 for the present settings. Its columns are
+            `trial`, the settings, the objectives, `on_front`, `best` and `flaw`.
+        check: A DataFrame with a row for each objective, measured on the unseen seeds. Its columns are
+            `objective`, `present`, `best` and the relative `change`. It is empty if no trial was acceptable.
     """
 
     def __init__(
         self, title: str, trials: Sequence[Trial], check: tuple[Trial, Trial] | None, seeds: range
     ) -> None:
-        """The first trial, and the first of the `check`, is the baseline."""
+        """Collect a finished search. Users get a tuning from `tune`, and do not make one themselves.
+
+        Args:
+            title: The names of the scenarios, for the report.
+            trials: The baseline, followed by every trial of the search.
+            check: The baseline and the best trial on the unseen seeds, or None if there is no best trial.
+            seeds: The unseen seeds.
+        """
         present, best = check or (None, None)
         self.verdict: Verdict = "on_front"
         if best and best.beats_baseline() and best.gains_beyond_chance():
@@ -63,11 +79,18 @@ class Tuning:
             self._sentence += f" On those seeds the best trial has a flaw: {best.flaw}."
 
     def plot(self) -> go.Figure:
-        """Every pair of objectives, with the Pareto front marked."""
+        """Return a plotly figure of the trials for every pair of objectives, with the Pareto front marked."""
         return front_figure(self.trials, OBJECTIVES)
 
     def save(self, folder: str | Path) -> None:
-        """Write `control.toml`, `trials.csv` and `report.html`."""
+        """Write `control.toml`, `trials.csv` and `report.html`.
+
+        Args:
+            folder: The folder to write to. It is created if necessary.
+
+        Raises:
+            InputError: The folder or a file cannot be written.
+        """
         report = tuning_html(self._title, self._repr_html_(), self.trials, OBJECTIVES)
         files = {"control.toml": str(self), "trials.csv": csv_text(self.trials), "report.html": report}
         replace_files(prepare_folder(folder), files)

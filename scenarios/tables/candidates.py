@@ -1,4 +1,4 @@
-"""The columns that may hold each quantity: those that the user named, and those whose titles suggest it."""
+"""Find the candidates for each quantity: the columns that the user named, or whose titles suggest it."""
 
 import re
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ from .header import Header
 from .options import TableOptions
 from .titles import WEAK, Meaning, meanings, role, same_title, unit_in
 
-# How many columns are kept in memory for a quantity. A pack's log may have hundreds of voltages.
+# The most columns that are kept in memory for one quantity. A pack's log may have hundreds of voltages.
 _MOST, _MOST_OF = 6, {"power": 32, "energy": 32, "calendar": 12}
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A column that may hold a quantity. `named` says that the user chose it, and `factor` with what sign."""
+    """A column that may hold a quantity. `named` says that the user chose it, and `factor` is its sign in a
+    sum."""
 
     index: int
     title: str
@@ -25,9 +26,10 @@ class Candidate:
 
 
 def find_candidates(header: Header, options: TableOptions, source: str) -> dict[str, list[Candidate]]:
-    """The columns that may hold each quantity, the likeliest first.
+    """Return the columns that may hold each quantity, with the likeliest first.
 
-    Under "calendar" are all columns of time, named or not: they can complete or calibrate the chosen one.
+    The key "calendar" lists all columns of dates and times, whether the user named them or not. They can
+    complete the chosen time column, or show its unit.
     """
     named = {
         quantity: _named(header, quantity, str(wanted), source)
@@ -53,7 +55,8 @@ def find_candidates(header: Header, options: TableOptions, source: str) -> dict[
 
 
 def terms(wanted: str, titles: list[str]) -> list[tuple[str, int]]:
-    """The titles in a sum such as "A + B - C", each with its sign. A title may itself look like a sum."""
+    """Split a sum such as "A + B - C" into titles and signs. A title that itself looks like a sum is kept
+    whole."""
     if any(same_title(title, wanted) for title in titles):
         return [(wanted, 1)]
     parts = re.split(r" ([-+]) ", wanted)
@@ -76,7 +79,9 @@ def _locate(header: Header, wanted: str, source: str) -> int:
         matches = [index for index, title in enumerate(titles) if same_title(title, wanted)]
         if len(matches) > 1:
             numbers = " and ".join(str(index + 1) for index in matches)
-            raise InputError(f"{source}: columns {numbers} are all titled {wanted!r}; give a number instead")
+            raise InputError(
+                f"{source}: columns {numbers} are all titled {wanted!r}; give the column's number instead"
+            )
         if matches:
             return matches[0]
     if not wanted.isdecimal():
@@ -88,7 +93,7 @@ def _locate(header: Header, wanted: str, source: str) -> int:
 
 
 def listed(titles: list[str], most: int = 12) -> str:
-    """Titles for a message."""
+    """Quote titles for a message, as in "'a', 'b' and 'c'"."""
     quoted = [repr(title[:60]) for title in titles[:most]]
     if len(titles) > most:
         quoted.append(f"{len(titles) - most} more")

@@ -1,4 +1,4 @@
-"""Durations, times of day and dates, as text."""
+"""Parse durations, times of day and dates from the text of a cell."""
 
 import re
 from datetime import date
@@ -32,7 +32,7 @@ _MONTHS = {
 
 
 def tidy(cell: str) -> str:
-    """A cell in the form that the functions below expect."""
+    """Normalise a cell's text to the form that the other functions of this module expect."""
     cell = " ".join(cell.lower().split()).strip("'\"=").removeprefix(":")[:80]
     if cell.endswith(("s", "w")):  # A meter's P1 port writes 240513100000S, with S for summer time.
         return re.sub(r"^(\d\d[01]\d[0-3]\d)(\d{6})[sw]$", r"20\1 \2", cell)
@@ -40,19 +40,19 @@ def tidy(cell: str) -> str:
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell as it stands in a file is a date, and no plain number."""
+    """Return whether a cell, as it stands in the file, is a date and not a plain number."""
     return not cell.strip().isdigit() and split_date(re.split(" (?:-|to|bis) ", tidy(cell))[0]) is not None
 
 
 def is_short_clock(cell: str) -> bool:
-    """Whether a cell, like `12:30`, may be hours and minutes or minutes and seconds."""
+    """Return whether a cell, like `12:30`, may be either hours and minutes or minutes and seconds."""
     return re.fullmatch(r"\d+:\d\d?", cell) is not None
 
 
 def read_duration(cell: str, short_unit_s: float = 3600) -> float | None:
-    """Seconds from `1d 02:03:04.5`, `2:03 pm`, `PT2H3M` or `2 h 3 min`.
+    """Return the seconds in text such as `1d 02:03:04.5`, `2:03 pm`, `PT2H3M` or `2 h 3 min`, or None.
 
-    `short_unit_s` is the unit of the first of only two fields.
+    If the text has only two fields, like `12:30`, `short_unit_s` is the unit of the first.
     """
     clock = _CLOCK.fullmatch(cell)
     if clock is None:
@@ -85,7 +85,8 @@ def _read_parts(cell: str) -> float | None:
 
 
 def split_date(cell: str) -> tuple[str, float] | None:
-    """A cell's date, still as text, and the seconds since that day's midnight."""
+    """Return a cell's date, still as text, and the seconds since that day's midnight. None if it is no
+    date."""
     match = _DATE.fullmatch(cell)
     if match is None:
         return None
@@ -98,7 +99,7 @@ def split_date(cell: str) -> tuple[str, float] | None:
 
 
 def read_zone(cell: str) -> float | None:
-    """How far the clock of a date is ahead of UTC, in seconds, if the cell says."""
+    """Return how many seconds a date's clock is ahead of UTC, or None if the cell does not say."""
     if re.fullmatch(r"\d{8}:\d{4}", cell):  # Only PVGIS writes this form, and always in UTC.
         return 0.0
     match = _DATE.fullmatch(cell)
@@ -113,7 +114,7 @@ def read_zone(cell: str) -> float | None:
 
 @lru_cache(maxsize=4096)
 def read_day(text: str, order: str) -> int | None:
-    """The day since 1970. `order` counts only where the text leaves it open."""
+    """Return a date as days since 1970, or None. `order` is used only where the text is ambiguous."""
     fields = (
         re.findall(r"\d+", text) if len(text) != 8 or not text.isdigit() else [text[:4], text[4:6], text[6:]]
     )

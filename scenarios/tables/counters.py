@@ -1,4 +1,7 @@
-"""Telling a counter of energy from the energies of intervals, and reading a counter across its resets."""
+"""Tell whether a column of energy is a counter, and read a counter across its resets and false readings.
+
+A counter shows a running total. The alternative is a column that shows the energy of each interval.
+"""
 
 from itertools import pairwise
 
@@ -11,17 +14,22 @@ from .grid import Grid
 from .titles import says_counter, words_of
 from .units import DAY_S
 
-# A value's height, in its own largest rises from one row to the next. An interval's energy is seldom above
-# `_LOW`, since loads switch on and off. A counter that has run for some days is above `_HIGH`.
+# Thresholds on a column's height, which is its largest value divided by its largest step between two rows.
+# The energies of intervals seldom reach a height of `_LOW`, because loads switch on and off. A counter that
+# has run for some days is above `_HIGH`.
 _LOW, _HIGH = 4, 100
-_LONG_RISE = 8  # rows that rise for each that falls: too many for a load
-_FAR = 10  # times another step: far beyond it
-_FALSE_STEP = 1000  # times the usual step: more than any load varies
-_IMPLAUSIBLE_W = 1e5  # A constant that would be a larger power may be a counter that stands still.
+_LONG_RISE = 8  # a load does not rise in this many rows for each row in which it falls
+_FAR = 10  # a step this many times as large as another counts as far beyond it
+_FALSE_STEP = 1000  # no load varies by this many times its usual step
+# A constant value that would mean a higher power than this may be a counter that stands still.
+_IMPLAUSIBLE_W = 1e5
 
 
 def is_counter(grid: Grid, parts: list[Part], rows: np.ndarray, step_s: float, has_edge: bool) -> bool:
-    """Whether the columns are counters. `has_edge` says that the times are titled as those of intervals."""
+    """Return whether the columns are counters, or raise an error if that is unclear.
+
+    `has_edge` says that the times are titled as the starts or the ends of intervals.
+    """
     if grid.options.energy:
         return grid.options.energy == "counter"
     verdicts = {_verdict(part, part.values[rows], step_s, has_edge) for part in parts}
@@ -42,7 +50,7 @@ def is_counter(grid: Grid, parts: list[Part], rows: np.ndarray, step_s: float, h
 
 
 def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> str:
-    """One of "counter", "interval", "constant" and "open"."""
+    """Classify one column as "counter", "interval", "constant" or, if it is unclear, "open"."""
     title, values = part.column.title, values[~np.isnan(values)]
     values = -values if np.all(values <= 0) else values
     words = words_of(title)
@@ -58,10 +66,10 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
         return "open" if values.any() and not said_interval and (large or likely_counter) else "constant"
     resets = _resets(values)
     rises, falls = np.sum(steps > 0), np.sum((steps < 0) & ~resets)
-    # A reading that drops out comes back with a leap, which is no measure of the load.
+    # A reading that drops out comes back with a jump, which says nothing about the load.
     ordinary = np.abs(steps[~resets & (values[:-1] > 0)])
     height = values.max() / (ordinary.max() if ordinary.any() else np.abs(steps).max())
-    # The same for the usual value and step, which a false reading or a new meter does not upset.
+    # The height from the median value and the median step, which a false reading or a new meter cannot upset.
     usual_height = np.median(values) / np.median(np.abs(steps[steps != 0]))
     if falls > rises / _LONG_RISE:
         level = usual_height > _HIGH  # a net meter, or a very steady load
@@ -76,11 +84,11 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     long_rise = rises >= _LONG_RISE * max(resets.sum(), 1)
     only_rises = rises > 1 and steps.min() >= 0
     stands_high = only_rises and values[0] > _LONG_RISE * steps.max()
-    # Counters are listed by intervals too, so the titles of the times count for less than the values.
+    # Counters may also be listed by interval, so the values count for more than the titles of the times.
     if not likely_counter and (titled_interval or (has_edge and not long_rise and not stands_high)):
         return "interval"
     if long_rise or (likely_counter and rises > 2 * resets.sum()):
-        # Without a reset or a start at zero, a load may simply have grown. So may the sun's power.
+        # Without a reset or a start at zero, a load may simply have grown, and so may solar power.
         solar = part.column.meaning.flow == "solar"
         from_zero = values[0] == 0 and not solar
         sure = (likely_counter or resets.any() or from_zero) and not (likely_interval or said_interval)
@@ -101,14 +109,14 @@ def _resets(values: np.ndarray) -> np.ndarray:
 
 
 def _runs_both_ways(readings: np.ndarray) -> bool:
-    """Whether a counter falls as often as only a net meter does."""
+    """Return whether a counter falls so often that it must be a net meter, which counts both directions."""
     steps = np.diff(readings)
     falls = np.sum((steps < 0) & ~_resets(readings))
     return bool(readings.min() < 0 or falls > np.sum(steps > 0) / _LONG_RISE + 1)
 
 
 def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-    """The energy that a counter has added by each row, NaN where it gave no reading."""
+    """Return the energy that a counter has added up to each row, with NaN where it gave no reading."""
     values, title = part.values[rows], part.column.title
     sign = -1 if np.nanmax(values) <= 0 else 1
     values = sign * values
@@ -126,14 +134,15 @@ def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.
     else:
         resets |= steps < -_FAR * largest
     if resets.any():
-        # What it shows after a reset was counted since. A new meter may start anywhere, and adds nothing.
+        # After a reset, the reading is the energy since the reset. A new meter may start at any value, so a
+        # large reading adds nothing.
         steps[resets] = np.where(readings[1:] <= 2 * largest, readings[1:], 0)[resets]
         first = grid.place(rows[known[resets.argmax() + 1]])
         grid.notes.append(
             f"{title!r} is reset {resets.sum()} times, first at {first}; what it counted between its last "
             "reading and a reset is not known, and is left out"
         )
-    steps[_leaps(grid, part, steps, time_s[known], rows[known])] = 0
+    steps[_jumps(grid, part, steps, time_s[known], rows[known])] = 0
     if np.any(steps < 0):
         first = grid.place(rows[known[(steps < 0).argmax() + 1]])
         grid.notes.append(f"{title!r} runs backwards in {np.sum(steps < 0)} steps, first at {first}")
@@ -142,8 +151,11 @@ def counted(grid: Grid, part: Part, rows: np.ndarray, time_s: np.ndarray) -> np.
     return energy
 
 
-def _leaps(grid: Grid, part: Part, steps: np.ndarray, time_s: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Note or refuse steps far above all but a few others. Gives those that the user has left out."""
+def _jumps(grid: Grid, part: Part, steps: np.ndarray, time_s: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Note or refuse the steps that are far larger than nearly all others.
+
+    Returns which steps are to be left out, which happens only with `skip_bad_rows`.
+    """
     rates_w = np.abs(steps) * 3600 / np.diff(time_s)
     moving_w, false = np.sort(rates_w[rates_w > 0]), np.zeros(len(steps), dtype=bool)
     if len(moving_w) < 2:
@@ -151,27 +163,27 @@ def _leaps(grid: Grid, part: Part, steps: np.ndarray, time_s: np.ndarray, rows: 
     high_w, stood = moving_w[-min(5, max(2, len(moving_w) // 2))], np.append(False, rates_w[:-1] == 0)
     false = ~stood & (rates_w > high_w * np.where(rates_w > _IMPLAUSIBLE_W, 5 * _FAR, _FALSE_STEP))
     at = int((false if false.any() else rates_w).argmax())
-    leap = f"{part.column.title!r} leaps by {steps[at] / 1000:g} kWh at {grid.place(rows[at + 1])}"
+    jump = f"{part.column.title!r} jumps by {steps[at] / 1000:g} kWh at {grid.place(rows[at + 1])}"
     if false.any():
         if not grid.options.skip_bad_rows:
-            mend = f"leave the leap out with {grid.options.spell('skip_bad_rows')}"
-            raise grid.error(None, part.column, f"{leap}; if the meter was replaced or misread, {mend}")
-        grid.notes.append(f"{leap}; left out {false.sum()} such steps")
+            remedy = f"leave the jump out with {grid.options.spell('skip_bad_rows')}"
+            raise grid.error(None, part.column, f"{jump}; if the meter was replaced or misread, {remedy}")
+        grid.notes.append(f"{jump}; left out {false.sum()} such steps")
     elif stood[at] and rates_w[at] > 2 * moving_w[-2]:
-        grid.notes.append(f"{leap}, after a standstill; if the counter was stuck, that peak is false")
+        grid.notes.append(f"{jump}, after a standstill; if the counter was stuck, that peak is false")
     elif rates_w[at] > _FAR * high_w:
-        grid.notes.append(f"{leap}; if the meter was replaced or misread, that peak is false")
+        grid.notes.append(f"{jump}; if the meter was replaced or misread, that peak is false")
     return false
 
 
 def _dropouts(readings: np.ndarray) -> np.ndarray:
-    """Readings far off, after which the counter goes on from where it was, and zeros before its first."""
+    """Mark false readings: outliers after which the counter continues as before, and zeros at the start."""
     lost = np.zeros(len(readings), dtype=bool)
     steps = np.diff(readings)
     moving = np.flatnonzero(steps)
     rises = steps[(steps > 0) & (readings[:-1] > 0)]
     typical = np.median(rises) if len(rises) else 0
-    # A net meter's reading may really go far and come back.
+    # A net meter's reading may really move far and come back.
     far = (_FALSE_STEP if _runs_both_ways(readings) else _FAR) * typical
     dips = far if not _resets(readings).any() else _FAR * typical
     for away, back in pairwise(moving) if np.any(steps < -dips) else ():
@@ -184,7 +196,7 @@ def _dropouts(readings: np.ndarray) -> np.ndarray:
 
 
 def refuse_standstill(grid: Grid, parts: list[Part], energies: list[np.ndarray]) -> None:
-    """A counter that never moves is stuck, or is the wrong column."""
+    """Refuse a counter that never moves, because it is stuck or is the wrong column."""
     if not any(np.nan_to_num(energy).any() for energy in energies):
         cause = f"the counter {formula(parts)!r} never advances; check the meter, or choose another column"
         raise grid.error(None, parts[0].column, cause)

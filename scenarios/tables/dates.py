@@ -1,4 +1,4 @@
-"""Dates with their times of day, whether these share a column or are spread over several."""
+"""Read dates with their times of day, whether they are in one column or spread over several."""
 
 import re
 from dataclasses import dataclass
@@ -12,17 +12,18 @@ from .numbers import MISSING, holds_numbers, read_numbers
 from .titles import WEAK, role, words_of
 from .units import DAY_S
 
-SERIAL_1970 = 25569  # in a spreadsheet's days
+SERIAL_1970 = 25569  # 1 January 1970, as a spreadsheet's serial date
 _SAMPLE_CELLS = 50
 _RANGE = re.compile(r"(.*\d:\d\d) ?(?:-|\u2013|to|bis) ?((?:\S+ )?\d\d?:\d\d(?::\d\d)?)")
 
 
 @dataclass(frozen=True)
 class Dates:
-    """Seconds since 1970 on the clock of the earliest row, which is `zone_s` ahead of UTC if that is known.
+    """The dates of all rows.
 
-    `edge` is as in `Meaning`. `counts_hours` says that the times of day run up to 24:00, not from 0:00.
-    `midnight_last` says that the latest row is at a midnight on its own clock.
+    `seconds` count from 1970 on the clock of the earliest row. That clock is `zone_s` ahead of UTC, if this
+    is known. `edge` is as in `Meaning`. `counts_hours` says that the times of day run up to 24:00 and do not
+    start at 0:00. `midnight_last` says that the latest row is at midnight on its own clock.
     """
 
     seconds: np.ndarray
@@ -35,7 +36,7 @@ class Dates:
 
 
 def read_dates(grid: Grid, column: Candidate) -> Dates | None:
-    """The dates that a column holds or is a part of, or None if there are none."""
+    """Return the dates that a column holds or is a part of, or None if there are none."""
     kind, notes = kind_of(grid, column), []
     if kind is None:
         return None
@@ -49,7 +50,7 @@ def read_dates(grid: Grid, column: Candidate) -> Dates | None:
     if kind == "day":
         clock = _beside(grid, column, "clock") or _beside(grid, column, "hour")
         if clock and clock.meaning.rank >= WEAK and len(set(cells)) == len(cells):
-            clock = None  # Beside one row a day, this is something like the time of the peak.
+            clock = None  # With one row a day, this column is something else, such as the time of the peak.
     if clock:
         clocks, is_range = _without_ends(_clock_cells(grid, clock))
         days = (re.sub(r"[ t]00:00(:00)?$", "", cell) for cell in cells)
@@ -57,7 +58,8 @@ def read_dates(grid: Grid, column: Candidate) -> Dates | None:
         notes.append(f"dates are from {day.title!r}, and times of day from {clock.title!r}")
     days_s, clock_s = _read_cells(grid, day, cells, notes)
     if clock:
-        # After 23:45 comes 0:00 under the same date, where the date is that of the interval's start.
+        # Some files follow 23:45 with 0:00 under the same date, because the date is that of the interval's
+        # start.
         closing = (clock_s[2:] == 0) & (days_s[2:] == days_s[:-2]) & (clock_s[1:-1] > clock_s[:-2])
         clock_s[2:][closing & (clock_s[1:-1] >= DAY_S - 3600)] = DAY_S
     seconds = days_s + clock_s
@@ -73,7 +75,7 @@ def read_dates(grid: Grid, column: Candidate) -> Dates | None:
 
 
 def kind_of(grid: Grid, column: Candidate) -> str | None:
-    """What a column holds: a "stamp" with date and time, a "day", a "clock" or the "hour" as a number."""
+    """Classify a column as a "stamp" (date and time), a "day", a "clock", an "hour" (a number), or None."""
     text = grid.columns[column.index]
     sample = text[:4000].split("\n")[:_SAMPLE_CELLS] if isinstance(text, str) else []
     cells = _without_ends([cell for cell in map(tidy, sample) if cell not in MISSING])[0]
@@ -88,7 +90,7 @@ def kind_of(grid: Grid, column: Candidate) -> str | None:
 
 
 def _serial_days(grid: Grid, column: Candidate) -> np.ndarray | None:
-    """Days since 1970, from a column of dates that a spreadsheet has turned into whole numbers."""
+    """Return days since 1970, if a column holds dates that a spreadsheet has turned into whole numbers."""
     if "dat" not in column.title.lower() or "time" in grid.options.units:
         return None
     days = read_numbers(grid, column, "time")[0] if holds_numbers(grid.columns[column.index]) else np.zeros(1)
@@ -96,7 +98,10 @@ def _serial_days(grid: Grid, column: Candidate) -> np.ndarray | None:
 
 
 def _hours(grid: Grid, column: Candidate) -> np.ndarray | None:
-    """The hours of the day beside a column of dates. Under a plain "Time", they must reach its last hour."""
+    """Return the hours of the day, if a column beside the dates holds them as numbers.
+
+    Under a plain title such as "Time", the numbers must reach the last hour of the day.
+    """
     titled = role(column.title) == "hour"
     if not (titled or (column.meaning.rank == 1 and not column.meaning.unit_text)):
         return None
@@ -110,12 +115,12 @@ def _hours(grid: Grid, column: Candidate) -> np.ndarray | None:
         return hours
     padded = re.search(r"^0\d{3}$", str(grid.columns[column.index])[:4000], re.MULTILINE)
     if (padded or known.max() >= 2300) and known.max() <= 2400 and np.all(known % 100 < 60):
-        return hours // 100 + hours % 100 / 60  # 1330 is half past one.
+        return hours // 100 + hours % 100 / 60  # 1330 means 13:30.
     return None
 
 
 def _may_be_date(grid: Grid, column: Candidate, cell: str) -> bool:
-    """Eight digits are a date only under such a title, and beside another column of time."""
+    """Return whether a cell may be a date. Eight digits need a title like "Date" and a second time column."""
     if cell.isdigit() and len(cell) > 8:
         return not (column.meaning.unit or "time" in grid.options.units)
     return not cell.isdigit() or (column.meaning.rank == 3 and len(grid.candidates.get("calendar", [])) > 1)
@@ -126,7 +131,7 @@ def _part(grid: Grid, name: str) -> Candidate | None:
 
 
 def _beside(grid: Grid, column: Candidate, kind: str) -> Candidate | None:
-    """Another column of this kind, if possible for the same edge of the interval, or else for its start."""
+    """Find another column of this kind. Prefer one for the same edge of the interval, and then its start."""
     others = [
         other
         for other in grid.candidates.get("calendar", [])
@@ -143,7 +148,8 @@ def _plain_number(grid: Grid, column: Candidate) -> bool:
 
 
 def _without_ends(cells: list[str]) -> tuple[list[str], bool]:
-    """The starts of ranges such as 00:00-00:15, and whether they are ranges, not offsets from UTC."""
+    """Reduce ranges such as 00:00-00:15 to their starts. Also return whether they are ranges, not UTC
+    offsets."""
     tails = {found[2] for cell in cells[:_SAMPLE_CELLS] if (found := _RANGE.fullmatch(cell))}
     if len(tails) < min(3, max(len(cells), 2)) or (len(tails) == 2 and split_date(cells[0])):
         return cells, False
@@ -177,17 +183,17 @@ def _clock_cells(grid: Grid, column: Candidate) -> list[str]:
 
 
 def refuse_unread(grid: Grid, column: Candidate, cells: list[str], seconds: np.ndarray) -> None:
-    """Stop at the first cell that is neither empty nor a time."""
+    """Raise an error at the first cell that is neither empty nor a time."""
     for row in np.flatnonzero(np.isnan(seconds)):
         if cells[row] not in MISSING and not grid.options.skip_bad_rows:
-            mend = grid.options.spell("skip_bad_rows")
-            raise grid.error(row, column, f"{cells[row]!r} is not a time; correct it, or use {mend}")
+            remedy = grid.options.spell("skip_bad_rows")
+            raise grid.error(row, column, f"{cells[row]!r} is not a time; correct it, or use {remedy}")
 
 
 def _read_cells(
     grid: Grid, column: Candidate, cells: list[str], notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's midnight in seconds since 1970, and the seconds since that midnight."""
+    """Return each row's midnight in seconds since 1970, and the seconds since that midnight."""
     texts: dict[str, int] = {}
     day_of_row, clock_s = np.zeros(len(cells), dtype=np.intp), np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
@@ -208,14 +214,17 @@ def _read_cells(
     refuse_unread(grid, column, cells, days_s + clock_s)
     if np.isnan(days_s + clock_s).all():
         raise grid.error(None, column, "holds no readable time; write ISO dates such as 2024-01-31 23:59:00")
-    mend = grid.options.spell("date_order", "ORDER")
+    remedy = grid.options.spell("date_order", "ORDER")
     if any(not np.array_equal(np.diff(days_s), np.diff(each), equal_nan=True) for each in readings.values()):
         if _longest_step(days_s + clock_s) >= DAY_S:
-            cause = f"the order of day and month in {next(iter(texts))!r} is open; set {mend} to dmy or mdy"
+            cause = (
+                f"the order of day and month in {next(iter(texts))!r} "
+                f"is ambiguous; set {remedy} to dmy or mdy"
+            )
             raise grid.error(0, column, cause)
-        notes.append(f"dates are {order}, the only order that leaves no gap of days (or set {mend})")
+        notes.append(f"dates are {order}, the only order that leaves no gap of days (or set {remedy})")
     elif any(not np.array_equal(days_s, each, equal_nan=True) for each in readings.values()):
-        notes.append(f"dates are taken as {order} (or set {mend})")
+        notes.append(f"dates are taken as {order} (or set {remedy})")
     return days_s, clock_s
 
 

@@ -1,4 +1,5 @@
-"""A meter's readings as a power that is held over each interval, so that the energy stays exact."""
+"""Turn a meter's readings into a power that is constant over each interval, so that the energy stays
+exact."""
 
 from dataclasses import dataclass
 
@@ -11,14 +12,13 @@ from .timeline import Timeline
 from .times import median_step
 from .units import DAY_S
 
-_GAP_STEPS = (
-    1.5  # A step is a gap from this many usual ones on. Months, and a logger's jitter, stay below it.
-)
+# A step of this many usual steps or more is a gap. Uneven months and a logger's jitter stay below it.
+_GAP_STEPS = 1.5
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Each power lasts until the next time, and the last only marks the end. `rows` are the grid's."""
+    """Each power lasts until the next time, and the last row only marks the end. `rows` index the grid."""
 
     time_s: np.ndarray
     power_w: np.ndarray
@@ -26,12 +26,14 @@ class Intervals:
 
 
 def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Part]) -> Intervals:
-    """From counters, from each interval's energy, or from its mean power."""
+    """Return the intervals of a counter, of each interval's energy, or of each interval's mean power."""
     rows = _single_rows(grid, timeline, parts)
     time_s = timeline.times.seconds[rows]
     written_s = None if timeline.lengths_s is None else timeline.lengths_s[rows]
     if len(rows) < 2 and written_s is None:
-        raise grid.error(None, parts[0].column, "one row does not show how long its interval is; add more")
+        raise grid.error(
+            None, parts[0].column, "a single row does not show how long its interval is; add more rows"
+        )
     if quantity == "energy" and is_counter(grid, parts, rows, median_step(time_s), timeline.edge is not None):
         return _from_counters(grid, parts, rows, time_s, written_s)
 
@@ -43,7 +45,7 @@ def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Pa
     kept = ~np.isnan(power_w)
     if not kept.any():
         raise grid.error(None, parts[0].column, "no row has both a time and a value; check the columns")
-    # A tariff is empty while another applies, so only a direction without any value counts.
+    # A tariff's column is empty while another tariff applies, so only a direction without any value counts.
     directions = [[part.values[rows] for part in parts if part.factor == factor] for factor in (1, -1)]
     empty = np.any([np.isnan(tariffs).all(axis=0) for tariffs in directions if tariffs], axis=0)
     if empty.any():
@@ -81,7 +83,11 @@ def _closed(edges_s: np.ndarray, power_w: np.ndarray, rows: np.ndarray) -> Inter
 
 
 def _single_rows(grid: Grid, timeline: Timeline, parts: list[Part]) -> np.ndarray:
-    """One row for each time. Exports that overlap repeat whole rows; any other repeat is another series."""
+    """Return one row for each time.
+
+    Exports that overlap repeat whole rows, which are dropped. Any other repeated time means a second series,
+    which is an error.
+    """
     rows = timeline.rows
     repeats = np.flatnonzero(np.diff(timeline.times.seconds[rows]) == 0) + 1
     values = np.nan_to_num([part.values[rows] for part in parts])
@@ -101,7 +107,7 @@ def _from_counters(
     start_s = time_s[0]
     if written_s is not None:
         time_s = time_s + _lengths(time_s, "start", written_s)
-        grid.notes.append("each reading is taken as that at the end of its interval")
+        grid.notes.append("each reading is taken as the counter's value at the end of its interval")
     parts = [part for part in parts if not np.isnan(part.values[rows]).all()]
     energies = [counted(grid, part, rows, time_s) for part in parts]
     refuse_standstill(grid, parts, energies)
@@ -137,7 +143,7 @@ def _from_counters(
 
 
 def _edge(grid: Grid, timeline: Timeline, time_s: np.ndarray) -> str:
-    """Whether each time is the start or the end of its interval."""
+    """Return whether each time is the "start" or the "end" of its interval."""
     if grid.options.energy in ("interval-start", "interval-end"):
         return grid.options.energy.removeprefix("interval-")
     if timeline.edge:
@@ -146,14 +152,15 @@ def _edge(grid: Grid, timeline: Timeline, time_s: np.ndarray) -> str:
     before_s = time_s[0] - median_step(time_s)
     ends = _spans_midnights(timeline, time_s, before_s) if timeline.times.epoch else before_s == 0
     edge, other = ("end", "start") if ends else ("start", "end")
-    mend = grid.options.spell("energy", f"interval-{other}")
+    remedy = grid.options.spell("energy", f"interval-{other}")
     reason = ", since the first then begins at 0:00" if ends else ""
-    grid.notes.append(f"each time is taken as the {edge} of its interval{reason} (or set {mend})")
+    grid.notes.append(f"each time is taken as the {edge} of its interval{reason} (or set {remedy})")
     return edge
 
 
 def _spans_midnights(timeline: Timeline, time_s: np.ndarray, first_s: float) -> bool:
-    """Whether `first_s` and the last time are both midnights, with steps of less than a day between."""
+    """Return whether `first_s` and the last time are both midnights, with steps of half a day or less
+    between."""
     dates, epoch = timeline.times.dates, timeline.times.epoch
     if dates is None or epoch is None or median_step(time_s) > DAY_S / 2:
         return False
@@ -161,13 +168,13 @@ def _spans_midnights(timeline: Timeline, time_s: np.ndarray, first_s: float) -> 
 
 
 def _lengths(time_s: np.ndarray, edge: str, written_s: np.ndarray | None) -> np.ndarray:
-    """How long each row's interval is. None reaches into its neighbour's."""
+    """Return the length of each row's interval. No interval reaches into its neighbour."""
     steps_s = np.diff(time_s)
     usual_s = float(np.quantile(steps_s, 0.5, method="lower")) if len(steps_s) else DAY_S
     if written_s is not None and edge == "start":
         lengths_s = np.where(written_s > 0, written_s, usual_s)
         return np.minimum(lengths_s, np.append(steps_s, np.inf))
-    # Three equal steps in a row are no gaps: the meter had another resolution then.
+    # Three equal steps in a row are not gaps. They show that the meter had another resolution at that time.
     middle = np.pad((steps_s[1:-1] == steps_s[:-2]) & (steps_s[1:-1] == steps_s[2:]), 2)
     regular = (middle[:-2] | middle[1:-1] | middle[2:])[: len(steps_s)]
     lengths_s = np.where(regular | (steps_s < _GAP_STEPS * usual_s), steps_s, usual_s)

@@ -1,4 +1,4 @@
-"""The cells of the columns worth reading, gathered from rows of any origin."""
+"""The grid: the cells of the candidate columns, collected from the rows of a file or a sheet."""
 
 import re
 from array import array
@@ -23,7 +23,11 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|~|%)")
 
 @dataclass
 class Grid:
-    """Columns by index: numbers, or text with one cell a line, which takes a tenth of a list's memory."""
+    """The cells that may be needed, and the notes that the reader has made so far.
+
+    `columns` maps a column's index to its numbers, or to its text with one cell per line. Such a text takes a
+    tenth of the memory of a list. `lines` has each row's line number in the source.
+    """
 
     source: str
     options: TableOptions
@@ -36,29 +40,31 @@ class Grid:
     row_word: str = "line"
 
     def place(self, row: SupportsIndex) -> str:
-        """Where a row is, as its owner would count."""
+        """Name a row for a message, by its number in the source, such as "line 12"."""
         return f"{self.row_word} {self.lines[row]}"
 
     def error(self, row: SupportsIndex | None, column: Candidate, text: str) -> InputError:
-        """An error at one cell, or in a whole column."""
+        """Return an error about one cell or, if `row` is None, about a whole column."""
         place = "" if row is None else f"{self.place(row)}, "
         return InputError(f"{self.source}: {place}column {column.title!r}: {text}")
 
 
 def wanted_columns(header: Header, candidates: dict[str, list[Candidate]]) -> list[int]:
-    """The indices of the columns that a grid needs."""
+    """Return the indices of the columns that a grid needs."""
     wanted = {candidate.index for each in candidates.values() for candidate in each}
     impedance = impedance_column(header)
     return sorted(wanted if impedance is None else wanted | {impedance})
 
 
 def too_many_rows(source: str) -> InputError:
-    """The refusal of a table that is too long."""
-    return InputError(f"{source}: more than the limit of {MAX_ROWS:,} rows; split it or thin it out")
+    """Return the error for a table that is too long."""
+    return InputError(
+        f"{source}: the table has more than the limit of {MAX_ROWS:,} rows; split it or thin it out"
+    )
 
 
 def time_along_rows(source: str) -> InputError:
-    """The refusal of a table with a row for each day or each series."""
+    """Return the error for a table that has a row for each day or each series, not for each time."""
     return InputError(
         f"{source}: time runs along the rows, with a column for each interval; "
         "rearrange the table to one row for each time"
@@ -68,7 +74,7 @@ def time_along_rows(source: str) -> InputError:
 def gather(
     source: str, options: TableOptions, header: Header, rows: Iterable[Row], separator: str | None
 ) -> Grid:
-    """Keep the records among the rows below a header. `separator` is None for a sheet."""
+    """Collect the rows of data below a header, and skip all other rows. `separator` is None for a sheet."""
     header, rows = side_by_side(source, options, header, rows)
     width = len(header.titles)
     if width > MAX_COLUMNS:
@@ -76,7 +82,8 @@ def gather(
     candidates = find_candidates(header, options, source)
     wanted = wanted_columns(header, candidates)
     word = "line" if separator else "row"
-    pick = itemgetter(*wanted, 0, 0)  # Always a tuple, however few columns are wanted.
+    # The two extra items make the result a tuple, however few columns are wanted.
+    pick = itemgetter(*wanted, 0, 0)
     chunks: list[list[str]] = [[] for _ in wanted]
     picked: list[tuple[str, ...]] = []
     lines = array("q")
@@ -137,7 +144,7 @@ def gather(
         picked.pop()
         notes.append(f"left out line {lines.pop()}, the last, which is cut short")
     if not lines:
-        raise InputError(f"{source}: no data below the titles in {word} {header.line}; add rows")
+        raise InputError(f"{source}: there is no data below the titles in {word} {header.line}; add rows")
     flush()
     columns: dict[int, str | np.ndarray] = {
         index: "\n".join(chunk) for index, chunk in zip(wanted, chunks, strict=True)
@@ -146,7 +153,7 @@ def gather(
 
 
 def _is_text(cells: list[str], wanted: list[int], time: int) -> bool:
-    """Whether a row is a remark, a total or the titles again."""
+    """Return whether a row is a remark, a total or a repeat of the titles."""
     label = cells[time].strip().lower()
     if label.rstrip(":") in _TOTALS or (not label and cells[0].strip().lower().rstrip(":") in _TOTALS):
         return True

@@ -1,4 +1,4 @@
-"""Finding the row of titles among the first rows of a table."""
+"""Find the header, which is the row of column titles, among the first rows of a table."""
 
 import re
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from .options import TableOptions
 from .titles import is_impedance, meanings, role, same_title
 from .units import UNITS, find_unit
 
-Row = tuple[int, list[str]]  # The number of its last line, and its cells.
+Row = tuple[int, list[str]]  # The number of a row's last line, and the row's cells.
 
 _NUMBER = re.compile(
     r"[-+\u2212(='\"\s]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?[-)\"]?\s*[^\W\d]{0,3}(?:/[hs])?\s*"
@@ -17,10 +17,11 @@ _NUMBER = re.compile(
 
 @dataclass(frozen=True)
 class Header:
-    """The titles, with any row of units merged in. Data begin after `last_line`.
+    """A table's titles, with any row of units merged in. The data begin after `last_line`.
 
-    Where rows of cycles and steps lie between the records, `indent` is the number of empty cells that
-    begin a record. `first` is the first row of data.
+    `score` is the number of quantities that the titles name, and `raw` has the titles as they were written.
+    `first` is the first row of data. Some cyclers put summary rows for cycles and steps between the rows of
+    data. In that case, `indent` is the number of empty cells at the start of a row of data.
     """
 
     line: int
@@ -33,12 +34,12 @@ class Header:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell looks like a number in any locale."""
+    """Return whether a cell looks like a number in any locale."""
     return len(cell) < 64 and _NUMBER.fullmatch(cell) is not None
 
 
 def find_header(rows: list[Row], options: TableOptions) -> Header | None:
-    """The row that names the most quantities and has data below it; failing that, the row above the data."""
+    """Find the row that names the most quantities and has data below it, or else the row above the data."""
     rows = [row for row in rows if any(cell.strip() for cell in row[1])]
     if options.header_line == 0:
         width = max((len(cells) for _, cells in rows[:20]), default=0)
@@ -70,17 +71,19 @@ def find_header(rows: list[Row], options: TableOptions) -> Header | None:
 
 
 def _merit(header: Header) -> tuple[int, bool]:
-    """A line of settings may name as many quantities as the titles, but has numbers among them."""
+    """Rank a header. A line of settings may name as many quantities as the titles do, but it also has
+    numbers."""
     return header.score, not any(map(is_number, header.titles))
 
 
 def _score(titles: list[str], options: TableOptions, dated: bool = False) -> int:
-    """How many quantities the titles name. `dated` says that a column holds dates, whatever its title."""
+    """Count the quantities that the titles name. `dated` says that a column holds dates, whatever its
+    title."""
     found = {quantity for title in titles for quantity in meanings(title.strip())}
     for quantity, wanted in options.columns.items():
         if isinstance(wanted, str) and any(same_title(wanted, title) for title in titles):
             found.add(quantity)
-    # A cycler's summaries have an energy too, which must not make them look like its records.
+    # A cycler's summary rows have an energy too, which must not make them score as high as its rows of data.
     if found.isdisjoint(("current", "power")) and ("energy" in found or "value" in map(role, titles)):
         found.add("power")
     found -= {"state", "energy"}
@@ -130,5 +133,5 @@ def _with_unit(title: str, unit: str) -> str:
 
 
 def impedance_column(header: Header) -> int | None:
-    """The first column that holds a part of a complex impedance."""
+    """Return the index of the first column that holds a part of a complex impedance, or None."""
     return next((index for index, title in enumerate(header.titles) if is_impedance(title)), None)

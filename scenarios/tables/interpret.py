@@ -1,4 +1,8 @@
-"""From a grid of cells to canonical columns."""
+"""Turn a grid of cells into a `Table`, with standard column names, units and signs.
+
+The leading quantity is the first of `quantities.LEADING` that the table holds. A row is kept only if it has
+both a time and a value of that quantity.
+"""
 
 from dataclasses import replace
 
@@ -20,7 +24,7 @@ from .units import CANONICAL
 
 
 def interpret(grid: Grid) -> Table:
-    """Choose, convert and orient the columns."""
+    """Choose the columns, convert their units, and make them positive on discharge."""
     refuse_other_layouts(grid)
     if "time" not in grid.candidates:
         raise missing(grid, ["time"])
@@ -66,11 +70,12 @@ def _read_quantities(grid: Grid, times: Times) -> dict[str, list[Part]]:
     quantities = quantities_of(grid, times)
     for quantity in quantities:
         columns = [each for each in grid.candidates[quantity] if each.index != times.column.index]
-        # A cycler counts energy up in either direction, so its log is no meter's even without a current.
+        # A cycler counts energy upward in both directions, so its log is not a meter's, even without a
+        # current.
         is_cycler = times.epoch is None and "voltage" in quantities
         if quantity == "energy" and (found or (is_cycler and quantity not in grid.options.columns)):
             continue
-        # A fault in a column that the user may not even want is no reason to refuse the file.
+        # An error in a column that the user may not even want becomes a note, and the file is still read.
         essential = bool(columns) and (
             columns[0].named
             or (quantity in LEADING and not found)
@@ -94,7 +99,7 @@ def _refuse_timeless(grid: Grid, timeline: Timeline, leading: np.ndarray) -> Non
 
 
 def _sampled_rows(grid: Grid, timeline: Timeline, leading: np.ndarray, column: Candidate) -> np.ndarray:
-    """The rows that have a time and a leading value, in the order of time."""
+    """Return the rows that have both a time and a leading value, in the order of time."""
     gaps = np.isnan(timeline.times.seconds) | np.isnan(leading)
     if gaps.all():
         raise grid.error(None, column, "no row has both a time and a value; check the columns")
@@ -105,7 +110,8 @@ def _sampled_rows(grid: Grid, timeline: Timeline, leading: np.ndarray, column: C
         )
     rows = timeline.rows[~gaps[timeline.rows]]
     repeats, moves = np.diff(timeline.times.seconds[rows]) == 0, np.diff(leading[rows]) != 0
-    # A profile of steps has two rows at each jump too, but begins or ends with one, or is level in between.
+    # A profile of steps also has two rows at each jump. But it begins or ends with a single row, or it is
+    # constant between the jumps.
     paired = len(rows) > 4 and repeats[::2].all() and len(rows) % 2 == 0
     if paired and moves[repeats].any() and moves[~repeats].mean() > 0.5:
         cause = "every time has two rows; write the times more finely or, if there are two series, keep one"
@@ -118,7 +124,8 @@ def _sampled_rows(grid: Grid, timeline: Timeline, leading: np.ndarray, column: C
 def _orient(
     grid: Grid, values: dict[str, np.ndarray], found: dict[str, list[Part]], leading: str, rows: np.ndarray
 ) -> None:
-    """Make the flows positive on discharge. Columns for the two directions have settled that already."""
+    """Make current, power and charge positive on discharge. A column for each direction already fixes the
+    sign."""
     parts = found[leading]
     directed = not parts[0].column.named and len({part.column.meaning.flow for part in parts}) > 1
     if leading in ("current", "power", "energy") and not directed:

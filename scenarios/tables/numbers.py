@@ -1,4 +1,4 @@
-"""Numbers as any locale writes them."""
+"""Parse numbers in any locale, with a decimal point or a decimal comma and any separator of thousands."""
 
 import re
 import unicodedata
@@ -19,7 +19,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def _proof(mark: str, other: str) -> re.Pattern[str]:
-    """What shows that `mark` is the decimal mark: a use that cannot be a separator of thousands."""
+    """Return a pattern that proves `mark` to be the decimal mark, by a use that cannot separate thousands."""
     m, o = re.escape(mark), re.escape(other)
     return re.compile(
         rf"{m}(?:\d{{1,2}}(?!\d)|\d{{4}}|\d{{3}}[eE])"
@@ -37,7 +37,7 @@ _PLAIN = {
 
 
 def holds_numbers(column: str | np.ndarray) -> bool:
-    """Whether a column begins with plain numbers, as opposed to dates, clock times or words."""
+    """Return whether a column begins with plain numbers, as opposed to dates, clock times or words."""
     if not isinstance(column, str):
         return True
     cells = [cell for cell in column[:4000].split("\n")[:20] if cell.strip().lower() not in MISSING]
@@ -48,7 +48,8 @@ def holds_numbers(column: str | np.ndarray) -> bool:
 
 
 def read_numbers(grid: Grid, column: Candidate, quantity: str) -> tuple[np.ndarray, str | None]:
-    """A column's numbers, NaN where a cell is empty, and their unit if the cells themselves carry one."""
+    """Return a column's numbers, with NaN for an empty cell, and their unit if the cells themselves have
+    one."""
     text = grid.columns[column.index]
     unit = None
     if isinstance(text, str):
@@ -64,8 +65,10 @@ def read_numbers(grid: Grid, column: Candidate, quantity: str) -> tuple[np.ndarr
     huge = np.abs(values) > 1e30
     if huge.any() and not grid.options.skip_bad_rows:
         row = int(huge.argmax())
-        mend = grid.options.spell("skip_bad_rows")
-        raise grid.error(row, column, f"{values[row]:g} is no measurement; correct it, or use {mend}")
+        remedy = grid.options.spell("skip_bad_rows")
+        raise grid.error(
+            row, column, f"{values[row]:g} is so large that it is no measurement; correct it, or use {remedy}"
+        )
     values[huge] = np.nan
     return values, unit
 
@@ -84,12 +87,13 @@ def _decimal_mark(grid: Grid, column: Candidate, text: str) -> str:
             note = f"in {column.title!r}, the {_MARK_NAMES[present[0]]} separates thousands"
             grid.notes.append(f"{note} (or set {grid.options.spell('decimal', repr(present[0]))})")
     elif len(proven) == 2:
-        # The rarer mark is the fault, and reading the cells will point at it.
+        # The rarer mark is taken to be the mistake, and reading the cells will report where it is.
         proven = [max(proven, key=text.count)]
     if len(proven) != 1:
-        # Every mark stands before exactly three digits. If some cells have none, it may group thousands.
+        # Every mark stands before exactly three digits. If some cells have no mark, it may separate
+        # thousands.
         everywhere = text.count(present[0]) > text.count("\n")
-        whole = column.meaning.unit == "Wh"  # Meters seldom count thousandths of these.
+        whole = column.meaning.unit == "Wh"  # Meters seldom count thousandths of a Wh.
         if present == ["."] and (everywhere or grid.separator != ";") and not whole:
             return "."
         if whole or not (present == [","] and everywhere and grid.separator == ";"):
@@ -119,9 +123,9 @@ def _read_cells(
             values[row] = parsed[0]
             units.setdefault(parsed[1], []).append(row)
         elif not grid.options.skip_bad_rows:
-            mend = grid.options.spell("skip_bad_rows")
+            remedy = grid.options.spell("skip_bad_rows")
             cause = f"{cell!r:.40} is not a number with a decimal {_MARK_NAMES[mark]}"
-            raise grid.error(row, column, f"{cause}; correct it, or use {mend}")
+            raise grid.error(row, column, f"{cause}; correct it, or use {remedy}")
     bare = units.pop(None, [])
     if units and values[bare].any() and set(units) != {column.meaning.unit}:
         row = bare[int(np.flatnonzero(values[bare])[0])]
@@ -150,5 +154,5 @@ def _read_cell(cell: str, quantity: str, mark: str) -> tuple[float, str | None] 
 
 
 def convert(values: np.ndarray, quantity: str, unit: str) -> np.ndarray:
-    """From `unit` to the quantity's canonical unit."""
+    """Convert values from `unit` to the quantity's standard unit."""
     return values * UNITS[quantity][unit] + OFFSETS.get(unit, 0.0)

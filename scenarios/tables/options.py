@@ -23,10 +23,27 @@ _QUANTITY_NAMES = {name: quantity for quantity, name in CANONICAL.items()}
 
 
 class TableOptions(Section):
-    """What the reader would otherwise guess.
+    """Options that override the table reader's guesses. The reader guesses whatever is left out.
 
-    `columns` and `units` are keyed by quantity: `current` or, equally, `current_a`. A column is given by its
-    title, by its number from 1, or as "none" to leave that quantity out. "A + B - C" adds columns up.
+    The quantities are time, current, voltage, power, energy, speed, temperature, ah and frequency. A quantity
+    may also be given by the name of its standard column, such as `current_a` for `current`.
+
+    Attributes:
+        columns: The column of each quantity: a title, a number from 1, or "none" to leave the quantity out. A
+            current, a power or an energy may be a sum of columns, such as "A + B - C". The key "state" names
+            a column that says whether each row is a charge or a discharge.
+        units: The unit of each quantity, such as `{"current": "mA"}`.
+        sign: The direction that is positive in the file: "discharge-positive" or "charge-positive".
+        separator: The character between columns, or "tab", "space", "comma" or "semicolon".
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of a text file, such as "cp1252".
+        header_line: The line that holds the titles, counted from 1, or 0 if there are no titles.
+        sheet: The name of the sheet to read from a workbook.
+        date_order: The order in a date such as 01/02/03: "dmy", "mdy" or "ymd".
+        skip_bad_rows: Treat unreadable cells as empty, skip rows that do not fit the titles, and leave out a
+            counter's false jumps. Otherwise each of these is an error.
+        energy: How to read a meter's energy. "counter" is a running total. "interval-start" and
+            "interval-end" are the energy of the interval that starts or ends at each row's time.
     """
 
     columns: dict[str, str | Count] = Field(default_factory=dict)
@@ -79,11 +96,18 @@ class TableOptions(Section):
         return codecs.lookup(name).name
 
     def leaves_out(self, quantity: str) -> bool:
-        """Whether the user gave "none" as the quantity's column."""
+        """Return whether `columns` gives "none" for a quantity, such as "voltage"."""
         return str(self.columns.get(quantity, "")).lower() == "none"
 
     def spell(self, key: str, value: str | None = None) -> str:
-        """An option as the user would type it, for a message. `key` may be dotted: `units.time`."""
+        """Return an option as the user would type it on the command line, for a message.
+
+        For example, `spell("units.time", "min")` returns `--unit time=min`.
+
+        Args:
+            key: The name of a field, followed by a dot and a quantity for `columns` and `units`.
+            value: The option's value, or None for a flag.
+        """
         name, _, quantity = key.partition(".")
         if quantity:
             return f"--{name.removesuffix('s')} {quantity}={value}"

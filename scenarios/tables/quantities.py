@@ -1,4 +1,7 @@
-"""Which quantities a table is read for, and the refusals of one that offers none."""
+"""Decide which quantities to read from a table, and refuse a table that has none or has the wrong shape.
+
+A demand is a quantity that can be a load: a current, a power or a speed.
+"""
 
 import re
 from collections import Counter
@@ -9,7 +12,7 @@ from ...models.errors import InputError
 from . import vocabulary
 from .candidates import Candidate, listed
 from .clocks import is_date
-from .columns import AT_A_METER, rivalry
+from .columns import AT_A_METER, ambiguity_error
 from .grid import Grid, time_along_rows
 from .header import impedance_column
 from .numbers import read_numbers
@@ -19,14 +22,14 @@ from .titles import WEAK, Meaning, words_of
 
 _DEMANDS = ("current", "power", "speed")
 _MAINS_V = (100, 120, 208, 230)
-# A row counts if it has a time and the first of these that the table holds.
+# The first of these that a table holds is its leading quantity. A row needs a time and that quantity.
 LEADING = (*_DEMANDS, "energy", "voltage", "frequency", "temperature")
 
 
 def quantities_of(grid: Grid, times: Times) -> list[str]:
-    """The quantities to read, without a doubtful demand where there is a sure one.
+    """Return the quantities to read. A doubtful demand is left out if there is a certain one.
 
-    An energy serves only where there is no other demand, or where the user names it.
+    An energy is used only if there is no other demand, or if the user names it.
     """
     present = [quantity for quantity in (*LEADING, "ah") if quantity in grid.candidates]
     if _is_mains(grid, times):
@@ -40,7 +43,7 @@ def quantities_of(grid: Grid, times: Times) -> list[str]:
     if energies and energies[0].named:
         if named := [quantity for quantity, column in best.items() if column.named]:
             raise InputError(
-                f"{grid.source}: the energy is read as the load, and so is the {named[0]}; name only one"
+                f"{grid.source}: both the energy and the {named[0]} are named as the load; name only one"
             )
         return [quantity for quantity in present if quantity not in best]
     if energies and best and not any(column.named for column in best.values()):
@@ -49,9 +52,9 @@ def quantities_of(grid: Grid, times: Times) -> list[str]:
     if len(doubtful) == len(best):
         return present
     for quantity in doubtful:
-        mend = grid.options.spell(f"columns.{quantity}", "TITLE")
+        remedy = grid.options.spell(f"columns.{quantity}", "TITLE")
         grid.notes.append(
-            f"left out {quantity}: {best[quantity].title!r} may not be the battery's; set {mend}"
+            f"left out {quantity}: {best[quantity].title!r} may not be the battery's; set {remedy}"
         )
     return [quantity for quantity in present if quantity not in doubtful]
 
@@ -61,7 +64,8 @@ def _says_battery(title: str) -> bool:
 
 
 def _is_mains(grid: Grid, times: Times) -> bool:
-    """Whether the current is a meter's: unsigned, beside an energy or a frequency, at the mains voltage."""
+    """Return whether the current is a mains meter's: unsigned, beside an energy or frequency, at mains
+    voltage."""
     names = ("current", "voltage", "energy" if "energy" in grid.candidates else "frequency")
     if not grid.candidates.keys() >= set(names) or grid.candidates.keys().isdisjoint(("power", "energy")):
         return False
@@ -81,7 +85,7 @@ def _is_mains(grid: Grid, times: Times) -> bool:
     low_v, high_v = np.quantile(voltage, (0.05, 0.95))
     if not any(0.88 * mains_v < low_v and high_v < 1.12 * mains_v for mains_v in _MAINS_V):
         return False
-    # Both sag under a current, but only a battery's voltage follows the charge that has passed.
+    # Both voltages sag under a current, but only a battery's voltage follows the charge that has flowed.
     charge = charge_ah(time_s, current)
     terms = np.column_stack([np.ones_like(charge), current, charge])
     fit = np.linalg.lstsq(terms, voltage)[0]
@@ -89,7 +93,11 @@ def _is_mains(grid: Grid, times: Times) -> bool:
 
 
 def _name_energies(grid: Grid, energies: list[Candidate], quantity: str, demand: Candidate) -> None:
-    """Name the energies that are passed over. A meter's do not yield to PV or to the meter's own amps."""
+    """Add a note on the energy columns that are not used, because a current or a power is read instead.
+
+    If the energy is a meter's, and the other column is only PV, an export or the meter's own current, the
+    choice is ambiguous and this raises an error.
+    """
     flows = {column.meaning.flow for column in energies}
     if quantity == "current":
         metered = not flows.isdisjoint(("intake", "export", "grid"))
@@ -98,38 +106,38 @@ def _name_energies(grid: Grid, energies: list[Candidate], quantity: str, demand:
         metered = not flows.isdisjoint(("intake", "home", "grid"))
         doubtful = metered and demand.meaning.flow in ("solar", "export")
     if doubtful and demand.meaning.flow not in flows:
-        raise rivalry(grid, {quantity: grid.candidates[quantity], "energy": energies})
+        raise ambiguity_error(grid, {quantity: grid.candidates[quantity], "energy": energies})
     if quantity == "power" or flows.intersection(AT_A_METER) or energies[0].meaning.unit == "kWh":
-        titles, mend = (
+        titles, remedy = (
             listed([each.title for each in energies]),
             grid.options.spell("columns.energy", "TITLE"),
         )
-        grid.notes.append(f"the {quantity} is read, and not the energy in {titles} (or set {mend})")
+        grid.notes.append(f"the {quantity} is read, and not the energy in {titles} (or set {remedy})")
 
 
 def missing(grid: Grid, sought: list[str]) -> InputError:
-    """The refusal of a table that has none of these quantities."""
+    """Return the error for a table that has none of these quantities."""
     place = f"{grid.row_word} {grid.header.line}: " if grid.header.line else ""
     sought = sought[:5] or ["power"]
     what = " or ".join(filter(None, (", ".join(sought[:-1]), sought[-1])))
     if len(sought) <= 2:
-        mend = " or ".join(grid.options.spell(f"columns.{quantity}", "TITLE") for quantity in sought)
+        remedy = " or ".join(grid.options.spell(f"columns.{quantity}", "TITLE") for quantity in sought)
     else:
-        mend = f"{grid.options.spell('columns.QUANTITY', 'TITLE')}, where QUANTITY is the one that it holds"
+        remedy = f"{grid.options.spell('columns.QUANTITY', 'TITLE')}, where QUANTITY is the one that it holds"
         if not any(map(is_date, grid.header.first)):
-            mend += f", as in {grid.options.spell(f'columns.{sought[0]}', 'TITLE')}"
+            remedy += f", as in {grid.options.spell(f'columns.{sought[0]}', 'TITLE')}"
     titles = listed([title for title in grid.header.titles if title])
     return InputError(
-        f"{grid.source}: {place}found no values of {what} among {titles}; name the column with {mend}"
+        f"{grid.source}: {place}found no values of {what} among {titles}; name the column with {remedy}"
     )
 
 
 def refuse_other_layouts(grid: Grid) -> None:
-    """Stop at a table that does not have one row for each time."""
+    """Raise an error if a table does not have one row for each time."""
     _refuse_impedance(grid)
     titles = grid.header.titles
     timed = [title for title in titles if re.search(r"(?<![\d-])\d\d?:\d\d", title) or is_date(title)]
-    # Or they are numbered, such as "Hour 1" to "Hour 24", beside a date that has no time of day.
+    # The columns may also be numbered, such as "Hour 1" to "Hour 24", beside a date without a time of day.
     alike = Counter(re.sub(r"\d+", "#", title) for title in titles if re.search(r"\d", title))
     daily = any(is_date(cell) and ":" not in cell for cell in grid.header.first) and not any(
         ":" in cell for cell in grid.header.first
@@ -151,6 +159,8 @@ def _refuse_impedance(grid: Grid) -> None:
         else np.abs(cells) > 0
     )
     if np.mean(filled) > 0.5:
-        mend = grid.options.spell("columns.current", "TITLE")
-        cause = f"this is an impedance sweep, not a load log; use another file, or insist with {mend}"
+        remedy = grid.options.spell("columns.current", "TITLE")
+        cause = (
+            f"this is an impedance sweep, not a load log; use another file, or read it anyway with {remedy}"
+        )
         raise grid.error(None, column, cause)

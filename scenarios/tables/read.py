@@ -1,4 +1,4 @@
-"""The reader's entry points. They import the rest of it, and so pandas, only when they are called."""
+"""The reader's entry points. They import the rest of the reader, and pandas, only when they are called."""
 
 import os
 from pathlib import Path
@@ -23,7 +23,19 @@ _OTHER_FORMATS = {
 
 
 def read_table(path: str | os.PathLike[str], options: TableOptions | None = None) -> Table:
-    """Read a CSV, TSV or xlsx file. Raises `InputError` where it is wrong or ambiguous."""
+    """Read a load or a log from a CSV, TSV or xlsx file.
+
+    Args:
+        path: The file to read. Its format is found from its contents, not from its name.
+        options: Overrides for the reader's guesses, such as which column holds the current.
+
+    Returns:
+        The table in standard columns and units, with a note for each guess.
+
+    Raises:
+        InputError: The file cannot be read, is ambiguous, or has a bad value. The message says where the
+            problem is and how to fix it.
+    """
     from .interpret import interpret
     from .sheets import read_workbook
     from .text import read_text
@@ -32,10 +44,10 @@ def read_table(path: str | os.PathLike[str], options: TableOptions | None = None
     try:
         size = path.stat().st_size
         if not path.is_file():
-            raise InputError(f"{path}: not a regular file; give the path of a CSV, TSV or xlsx file")
+            raise InputError(f"{path}: this is not a regular file; give the path of a CSV, TSV or xlsx file")
         if size > MAX_BYTES:
             raise InputError(
-                f"{path}: larger than the limit of {MAX_BYTES >> 20} MB; split it or thin it out"
+                f"{path}: the file is larger than the limit of {MAX_BYTES >> 20} MB; split it or thin it out"
             )
         with path.open("rb") as file:
             start = file.read(8)
@@ -51,7 +63,19 @@ def read_table(path: str | os.PathLike[str], options: TableOptions | None = None
 def read_frame(
     frame: "pd.DataFrame", options: TableOptions | None = None, source: str = "DataFrame"
 ) -> Table:
-    """Understand a DataFrame as `read_table` would a file. `source` names it in errors."""
+    """Read a load or a log from a DataFrame, in the same way as `read_table` reads a file.
+
+    Args:
+        frame: The data. Its index counts as a column if it has a name or holds times.
+        options: Overrides for the reader's guesses, such as which column holds the current.
+        source: The name of the data in error messages and in `Table.source`.
+
+    Returns:
+        The table in standard columns and units, with a note for each guess.
+
+    Raises:
+        InputError: The data are ambiguous or have a bad value.
+    """
     from .interpret import interpret
     from .sheets import from_frame
 

@@ -1,4 +1,8 @@
-"""Lists of readings, in which a row says what its value is and in which unit. Each series gets a column."""
+"""Read tables in long format, where each row has one value and labels that say what the value is.
+
+The rows with the same labels form a series. Each series is given its own column, so that the rest of the
+reader sees an ordinary table.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -13,13 +17,14 @@ from .titles import meanings, role, same_title, unit_in
 
 _Instant = tuple[str, ...]  # the cells of a row that give its time
 _LABELS = ("series", "kind", "unit")
-_MOST_FLOWS = 12  # import and export under each of a few tariffs
+_MOST_FLOWS = 12  # enough for import and export under each of a few tariffs
 
 
 def side_by_side(
     source: str, options: TableOptions, header: Header, rows: Iterable[Row]
 ) -> tuple[Header, Iterable[Row]]:
-    """Give each series a column that is titled with its name and unit. Other tables stay as they are."""
+    """Give each series a column that is titled with its name and unit. Other tables are returned
+    unchanged."""
     roles = [role(title) for title in header.titles]
     found = find_candidates(header, TableOptions(), source)
     value = _column_of_values(header, options, roles, found)
@@ -47,7 +52,7 @@ def side_by_side(
     if len(series) == 1:
         titles[value] = series[0]
         return replace(header, titles=titles), padded
-    # A kind such as "estimated" or "discharge" is a remark on the rows of one series.
+    # A kind such as "estimated" or "discharge" only comments on the rows of a single series.
     is_state = any(unit_in("power", name).flow == "discharge" for name in series)
     remarks = titled and all(roles[at] == "kind" for at in varying) and not (directions or _are_flows(series))
     if remarks and (is_state or len(set(instants)) == len(instants)):
@@ -64,7 +69,7 @@ def side_by_side(
 def _merged(
     readings: list[tuple[Row, str, _Instant]], series: list[str], value: int, width: int
 ) -> Iterable[Row]:
-    """One row for each instant, with the series in new columns after the first `width`."""
+    """Return one row for each instant, with the series in new columns after the first `width` columns."""
     merged: dict[tuple[_Instant, int], Row] = {}
     seen: Counter[tuple[_Instant, str]] = Counter()  # A clock change repeats an hour.
     for (line, cells), name, instant in readings:
@@ -77,7 +82,7 @@ def _merged(
 def _column_of_values(
     header: Header, options: TableOptions, roles: list[str | None], found: dict[str, list[Candidate]]
 ) -> int | None:
-    """The one column that labels may describe, if the table measures nothing else."""
+    """Return the index of the only column of values, or None if the table measures anything else."""
     values = [column.index for name in ("power", "energy") for column in found.get(name, [])]
     values = values or [index for index, each in enumerate(roles) if each == "value"]
     if len(values) != 1:
@@ -91,7 +96,7 @@ def _column_of_values(
 def _names(
     header: Header, roles: list[str | None], value: int, records: list[Row], labels: list[int]
 ) -> list[str]:
-    """The title of each record's series, from these columns of labels and from any column of units."""
+    """Return the title of each row's series, from the columns `labels` and from any column of units."""
     used = [index for index in labels if roles[index] != "unit"]
     names: dict[tuple[str, ...], str] = {}
     keyed = [*used, *(index for index, each in enumerate(roles) if each == "unit")]
@@ -135,7 +140,7 @@ def _are_flows(series: list[str]) -> bool:
 
 
 def _chosen(source: str, options: TableOptions, series: list[str]) -> list[str]:
-    """The series that the user named, or else all, if they are one meter's imports and exports."""
+    """Return the series that the user named, or else all series if they are one meter's flows or tariffs."""
     asked = [str(options.columns[name]) for name in options.columns if not options.leaves_out(name)]
     wanted = [term for each in asked for term, _ in terms(each, series)]
     named = [
@@ -146,8 +151,8 @@ def _chosen(source: str, options: TableOptions, series: list[str]) -> list[str]:
     if named or (_are_flows(series) and all(map(_demand, series))):
         return named or series
     known = [name for name in ("power", "energy") if all(unit_in(name, each).unit for each in series)]
-    mends = [
+    remedies = [
         f"{options.spell(f'columns.{name}', 'NAME')} for its {name}" for name in known or ("power", "energy")
     ]
     cause = f"the rows belong to {len(series)} series, {listed(series)}"
-    raise InputError(f"{source}: {cause}; choose one with {' or '.join(mends)}")
+    raise InputError(f"{source}: {cause}; choose one with {' or '.join(remedies)}")

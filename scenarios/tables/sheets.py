@@ -1,4 +1,4 @@
-"""Tables whose cells have types: xlsx workbooks and DataFrames."""
+"""Read tables whose cells have types: xlsx workbooks and DataFrames."""
 
 import warnings
 import zipfile
@@ -19,22 +19,26 @@ from .options import MAX_BYTES, MAX_HEADER_LINE, MAX_ROWS, TableOptions
 
 
 def read_workbook(path: Path, options: TableOptions) -> Grid:
-    """Read the sheet of an xlsx file whose titles name the most quantities."""
+    """Read the sheet of an xlsx file that holds the data, judged by its titles and its length."""
     import openpyxl
 
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise InputError(f"{path}: unpacks to more than the limit of {MAX_BYTES >> 20} MB; split it")
+                raise InputError(
+                    f"{path}: the workbook unpacks to more than the limit of {MAX_BYTES >> 20} MB; split it"
+                )
         with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are about styles and extensions.
+            warnings.simplefilter("ignore")  # openpyxl warns only about styles and extensions.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             return _read_book(path, {sheet.title: sheet for sheet in book.worksheets}, options)
     except InputError:
         raise
-    except Exception as error:  # openpyxl has no exception root, and a damaged file can raise anything.
+    except Exception as error:  # openpyxl has no base exception, so a damaged file can raise anything.
         cause = " ".join(str(error).split())[:80]
-        raise InputError(f"{path}: not a readable xlsx workbook ({cause}); save it as xlsx or CSV") from None
+        raise InputError(
+            f"{path}: this is not a readable xlsx workbook ({cause}); save it as xlsx or CSV"
+        ) from None
 
 
 def _read_book(path: Path, sheets: dict[str, Any], options: TableOptions) -> Grid:
@@ -51,17 +55,19 @@ def _read_book(path: Path, sheets: dict[str, Any], options: TableOptions) -> Gri
         if header := find_header(head, options):
             found.append((header, name, head, rows))
     if not found:
-        mend = options.spell("header_line", "NUMBER")
+        remedy = options.spell("header_line", "NUMBER")
         raise InputError(
-            f"{path}: no sheet has a row of titles above rows of numbers; add one, or set {mend}"
+            f"{path}: no sheet has a row of titles above rows of numbers; add one, or set {remedy}"
         )
-    # A cycler's summary sheets name the same quantities as its records, but are shorter.
+    # A cycler's summary sheets name the same quantities as its sheet of data, but they are shorter.
     found.sort(key=lambda each: (each[0].score > 1, len(each[2]), each[0].score), reverse=True)
     header, name, head, rows = found[0]
     for other, other_name, *_ in found[1:]:
         if other.score > 1 and (other.titles == header.titles or other.score >= header.score):
-            mend = options.spell("sheet", "NAME")
-            raise InputError(f"{path}: sheets {name!r} and {other_name!r} both hold data; choose with {mend}")
+            remedy = options.spell("sheet", "NAME")
+            raise InputError(
+                f"{path}: sheets {name!r} and {other_name!r} both hold data; choose with {remedy}"
+            )
     grid = gather(str(path), options, header, chain(head[header.last_line :], rows), None)
     grid.notes.insert(
         0, f"sheet {name!r}, with " + (f"titles in row {header.line}" if header.line else "no titles")
@@ -86,11 +92,11 @@ def _text(value: Any) -> str:
 
 
 def from_frame(frame: pd.DataFrame, options: TableOptions, source: str) -> Grid:
-    """Take a DataFrame's columns, and its index if that holds times or has a name."""
+    """Make a grid from a DataFrame's columns, and from its index if that holds times or has a name."""
     if len(frame) > MAX_ROWS:
         raise too_many_rows(source)
     if len(frame) == 0:
-        raise InputError(f"{source}: has no rows")
+        raise InputError(f"{source}: the table has no rows")
     series = [column for _, column in frame.items()]
     titles = [" ".join(map(str, t)) if isinstance(t, tuple) else str(t) for t in frame.columns]
     if frame.index.name is not None or frame.index.dtype.kind in "mM":

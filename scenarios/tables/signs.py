@@ -1,4 +1,4 @@
-"""Making current, power and charge positive on discharge."""
+"""Find a table's sign convention, and make its current, power and charge positive on discharge."""
 
 import re
 
@@ -16,7 +16,11 @@ _WORDS = {1: "discharge", -1: "charge"}
 def orient(
     grid: Grid, column: Candidate, flow: np.ndarray, values: dict[str, np.ndarray], rows: np.ndarray
 ) -> np.ndarray:
-    """A current or a power, positive on discharge. `rows` are the rows of the grid that `flow` holds."""
+    """Return a current or a power, made positive on discharge. `rows` are the grid's rows that `flow` holds.
+
+    The evidence is used in this order: a column of states that gives unsigned values their direction, the
+    option `sign`, the agreement with a column of states, the voltage's response, and the column's title.
+    """
     options = grid.options
     if not flow.any():
         return flow
@@ -57,14 +61,17 @@ def orient(
         sign, reason = (-1 if column.meaning.sign == other else 1), "as its title implies"
     else:
         sign, reason = 1, "as is assumed with no voltage to go by"
-    mend = "" if options.sign else f" (or set {options.spell('sign', _WORDS[-sign] + '-positive')})"
+    remedy = "" if options.sign else f" (or set {options.spell('sign', _WORDS[-sign] + '-positive')})"
     flipped = ", so it was negated" if sign < 0 else ""
-    grid.notes.append(f"{column.title!r} is positive on {_WORDS[sign]}, {reason}{flipped}{mend}")
+    grid.notes.append(f"{column.title!r} is positive on {_WORDS[sign]}, {reason}{flipped}{remedy}")
     return sign * flow
 
 
 def _directions(grid: Grid, rows: np.ndarray) -> tuple[Candidate | None, np.ndarray]:
-    """The first column of states that tells charge (-1) from discharge (1), and what it says of each row."""
+    """Find the first column of states that tells charge from discharge.
+
+    Returns the column or None, and each row's direction: 1 for discharge, -1 for charge and 0 for neither.
+    """
     for column in grid.candidates.get("state", []):
         text = grid.columns[column.index]
         cells = text.lower().replace("_", " ").split("\n") if isinstance(text, str) else []
@@ -82,23 +89,24 @@ def _directions(grid: Grid, rows: np.ndarray) -> tuple[Candidate | None, np.ndar
 def _carry_on(
     grid: Grid, state: Candidate, direction: np.ndarray, loaded: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Give rows of other states the last direction: a cycler marks the last row of a step that way."""
+    """Give rows in other states the previous direction. A cycler marks the last row of a step with such a
+    state."""
     unknown = loaded & (direction == 0)
     lasting = unknown[:-1] & unknown[1:]
     if lasting.any():
-        mend = f"{grid.options.spell('columns.state', 'none')} with {grid.options.spell('sign', 'SIGN')}"
-        cause = f"current flows in a state that is neither charge nor discharge; correct it, or use {mend}"
+        remedy = f"{grid.options.spell('columns.state', 'none')} with {grid.options.spell('sign', 'SIGN')}"
+        cause = f"current flows in a state that is neither charge nor discharge; correct it, or use {remedy}"
         raise grid.error(int(rows[lasting.argmax()]), state, cause)
     first = np.flatnonzero(direction)[0]
     return direction[np.maximum.accumulate(np.where(direction != 0, np.arange(len(direction)), first))]
 
 
 def _sign_from_voltage(time_s: np.ndarray, flow: np.ndarray, voltage: np.ndarray, one_signed: bool) -> int:
-    """1 if a positive flow lowers the voltage, -1 if it raises it, 0 if the log does not tell."""
+    """Return 1 if a positive flow lowers the voltage, -1 if it raises it, and 0 if the log does not show."""
     threshold = 0.2 * np.abs(flow).max()
     if threshold == 0:
         return 0
-    # The voltage answers a step in current at once. Wider lags serve smooth currents and late voltages.
+    # The voltage responds at once to a step in current. Longer lags suit smooth currents and late voltages.
     stepped = False
     for lag in (1, 2) if one_signed else (1, 2, 4, 16, 64, 256, 1024):
         change, answer = flow[lag:] - flow[:-lag], voltage[lag:] - voltage[:-lag]
@@ -119,7 +127,8 @@ def _sign_from_voltage(time_s: np.ndarray, flow: np.ndarray, voltage: np.ndarray
 
 
 def _drifts_against(flow: np.ndarray, voltage: np.ndarray) -> bool:
-    """Whether the voltage moves far the wrong way under a steady flow, as it does when that has no sign."""
+    """Return whether the voltage moves far the wrong way under a steady flow, as it does if the flow is
+    unsigned."""
     peak = np.abs(flow).max()
     starts = np.flatnonzero(np.abs(np.diff(flow, prepend=np.inf)) > 0.02 * peak)
     ends = np.append(starts[1:], len(flow)) - 1
@@ -133,7 +142,7 @@ def _drifts_against(flow: np.ndarray, voltage: np.ndarray) -> bool:
 
 
 def charge_ah(time_s: np.ndarray, current_a: np.ndarray) -> np.ndarray:
-    """The running integral of a current, each row standing for the time since the row before."""
+    """Return the running integral of a current. Each row's current applies since the previous row."""
     return np.concatenate([[0], np.cumsum(np.diff(time_s) * current_a[1:])]) / 3600
 
 
@@ -148,9 +157,11 @@ def follow(power: np.ndarray, current: np.ndarray) -> np.ndarray:
 def net_discharge(
     counter: np.ndarray, time_s: np.ndarray, current: np.ndarray, is_net: bool
 ) -> np.ndarray | None:
-    """A tester's count of charge as net discharge, or None if no reading of it agrees with the current.
+    """Convert a cycler's charge counter to net discharged charge, or return None if it contradicts the
+    current.
 
-    A column whose title says that it is net is kept even so: a log may omit stretches that it counted.
+    A column whose title says that it is net is kept even then, because a log may omit stretches that the
+    counter counted.
     """
     expected = charge_ah(time_s, current)
     steps = np.nan_to_num(np.diff(counter))

@@ -1,4 +1,7 @@
-"""Local time without offsets from UTC, which skips an hour in spring and repeats one in autumn."""
+"""Find the changes to and from summer time in local times that have no offset from UTC.
+
+Such times skip an hour in spring and repeat an hour in autumn.
+"""
 
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -7,22 +10,23 @@ import numpy as np
 
 from .units import DAY_S, HOUR_S
 
-# A file does not name its zone. Here is one zone for each rule on when the clocks change.
+# A file does not name its time zone, so this list has one zone for each rule on when the clocks change.
 _ZONES = """Europe/London Europe/Berlin Europe/Helsinki Atlantic/Azores America/New_York America/Havana
     America/Mexico_City America/Santiago America/Sao_Paulo America/Asuncion Australia/Sydney Pacific/Auckland
     Asia/Jerusalem Asia/Beirut Africa/Cairo"""
 
 
 def local_time(clock_s: float) -> datetime:
-    """The date and time that a clock shows, from its seconds since 1970."""
+    """Return the date and time that a clock shows, from its seconds since 1970."""
     return datetime(1970, 1, 1) + timedelta(seconds=clock_s)
 
 
 def clock_changes(clock_s: np.ndarray, counts_hours: bool) -> tuple[np.ndarray, list[tuple[int, float]]]:
-    """How far the clock has been put forward at each row, and the first row and the size of each change.
+    """Return how far the clock has been put forward at each row, and the first row and size of each change.
 
-    The rows run from oldest to newest. A change is a step that is an hour longer or shorter than usual, at
-    an hour when clocks did change somewhere. With `counts_hours` it may instead be a day of 23 or 25 hours.
+    The rows must run from oldest to newest. A change is a step that is an hour longer or shorter than usual,
+    at a time when clocks really changed in some zone. With `counts_hours`, it may instead be a day of 23 or
+    25 hours.
     """
     steps = np.diff(clock_s)
     ahead_s, changes = np.zeros(len(clock_s)), []
@@ -57,6 +61,6 @@ def clock_changes(clock_s: np.ndarray, counts_hours: bool) -> tuple[np.ndarray, 
 
 
 def _changes_at(clock_s: float) -> set[float]:
-    """How far clocks are put forward in the zones where this local time is skipped or repeated."""
+    """Return how far clocks are put forward in the zones where this local time is skipped or repeated."""
     times = (local_time(clock_s).replace(tzinfo=ZoneInfo(name)) for name in _ZONES.split())
     return {time.timestamp() - time.replace(fold=1).timestamp() for time in times}

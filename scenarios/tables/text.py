@@ -1,4 +1,4 @@
-"""Delimited text: its encoding, its separator and its rows."""
+"""Read delimited text: find its encoding and its separator, and split it into rows."""
 
 import codecs
 import csv
@@ -22,7 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-# Numbers read alike in all of these, so the one that makes the most sense of the titles is right.
+# Numbers read the same in all of these encodings, so the reader picks the one whose titles make most sense.
 _CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp1251")
 # A word, with any unit in brackets that follows it; or a date with its time of day.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: (?:[(\[][^)\]]*[)\]]|(?<=[-./\d]{6} )\d\d?:\d\d\S*))?)')
@@ -48,8 +48,8 @@ def read_text(path: Path, options: TableOptions) -> Grid:
             rows = _rows(path, lines, separator, header)
             grid = gather(str(path), options, header, rows, separator)
     except UnicodeError as error:
-        mend = options.spell("encoding", "NAME")
-        raise InputError(f"{path}: cannot be decoded ({error}); set {mend}") from None
+        remedy = options.spell("encoding", "NAME")
+        raise InputError(f"{path}: cannot be decoded ({error}); set {remedy}") from None
     titles = f"titles in line {header.line}" if header.line else "no titles"
     parts = _SEPARATORS.get(separator, repr(separator))
     grid.notes.insert(0, f"{encoding.removesuffix('-sig')} text separated by {parts}, with {titles}")
@@ -71,18 +71,18 @@ def _encodings(head: bytes) -> tuple[str, ...]:
 
 
 def _layout(path: Path, head: bytes, options: TableOptions) -> tuple[str, str, Header]:
-    """The encoding and separator under which the titles make the most sense."""
+    """Return the encoding and the separator under which the titles make the most sense, and the header."""
     best: tuple[str, str, Header] | None = None
     for encoding in (options.encoding,) if options.encoding else _encodings(head):
         text = head.decode(encoding, errors="replace").lstrip("\ufeff")
         if not text.strip():
             raise InputError(f"{path}: the file is empty; it needs a row of titles and rows of numbers")
         if len(re.findall("[\0-\b\x0e-\x19]", start := text[:2000].rstrip("\0"))) > len(start) / 20:
-            mend = options.spell("encoding", "NAME")
-            raise InputError(f"{path}: not a text file; export it as CSV or xlsx, or set {mend}")
+            remedy = options.spell("encoding", "NAME")
+            raise InputError(f"{path}: this is not a text file; export it as CSV or xlsx, or set {remedy}")
         lines = re.split(r"\r\n|\r|\n", text, maxsplit=MAX_HEADER_LINE + 50)[: MAX_HEADER_LINE + 50]
         for separator in (options.separator,) if options.separator else _SEPARATORS:
-            # Spaces split prose too, so they are the last resort.
+            # Spaces would split ordinary prose too, so they are the last resort.
             if best and ((separator == " " and best[2].score > 1) or separator not in text):
                 continue
             header = find_header(list(_head_rows(lines, separator)), options)
@@ -110,7 +110,7 @@ def _split_spaces(line: str) -> list[str]:
 
 
 def _head_rows(lines: list[str], separator: str) -> Iterator[Row]:
-    """Split line by line, so that a stray quote in a title line swallows nothing."""
+    """Split the first rows line by line, so that a stray quotation mark cannot swallow the lines after it."""
     number = 0
     while number < len(lines):
         line = lines[number]
@@ -136,7 +136,7 @@ def _split_quoted(line: str, separator: str) -> list[str]:
 
 
 def _unquoted(cells: list[str], separator: str) -> list[str]:
-    """A spreadsheet that took each line for one cell saves the whole line in quotation marks."""
+    """Split a line again if it is one quoted cell, as a spreadsheet saves a line that it did not split."""
     whole = len(cells) == 1 and separator in cells[0] and "\n" not in cells[0]
     return _split_quoted(cells[0], separator) if whole else cells
 
@@ -160,5 +160,5 @@ def _rows(path: Path, lines: Iterable[str], separator: str, header: Header) -> I
             yield number, cells if len(cells) > 1 else _unquoted(cells, separator)
     except csv.Error:
         raise InputError(
-            f"{path}: line {previous + 1}: a cell does not end; close or remove its quotation mark"
+            f"{path}: line {previous + 1}: a quoted cell never ends; close or remove its quotation mark"
         ) from None

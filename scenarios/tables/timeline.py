@@ -1,4 +1,4 @@
-"""Choosing the column of time, and putting the rows in the order in which they happened."""
+"""Choose the time column, and put the rows in the order of time."""
 
 from dataclasses import dataclass, replace
 
@@ -13,17 +13,18 @@ from .times import Times, UnsuitableError, median_step, read_times
 from .titles import WEAK
 from .units import DAY_S
 
-# Rows on one instant, and the share of a table that may lie in such crowds. A cycler writes two rows at the
-# change of a step, and now and then a burst within one second. Beyond that, the rows have lost their times.
-_CROWDS = ((3, 0.5), (10, 0.1), (100, 0.0))
+# Limits on repeated times, as (n, f): at most the fraction f of the rows may be in runs of n or more rows
+# with the same time. A cycler writes two rows at the change of a step, and sometimes a burst within one
+# second. More repeats than this mean that the rows have lost their times.
+_REPEAT_LIMITS = ((3, 0.5), (10, 0.1), (100, 0.0))
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """`times.seconds[rows]` never falls.
+    """The times of a table, and the order `rows` in which `times.seconds[rows]` never falls.
 
     `edge` says that each time is the "start" or the "end" of an interval. `lengths_s` has the length of each
-    row's interval, if the file gives both.
+    row's interval, if the file gives both its start and its end.
     """
 
     times: Times
@@ -33,7 +34,7 @@ class Timeline:
 
 
 def read_timeline(grid: Grid) -> Timeline:
-    """The likeliest column of time that runs one way, unlike one that restarts at each step."""
+    """Read the likeliest time column that runs in one direction, and so does not restart at each step."""
     errors = []
     first, *others = grid.candidates["time"]
     for column in (first, *(other for other in others if other.meaning.rank < WEAK)):
@@ -41,7 +42,7 @@ def read_timeline(grid: Grid) -> Timeline:
             written = read_times(grid, column)
             times, rows = _in_order(grid, written)
             times = _refined(grid, times, rows)
-            _refuse_crowds(grid, times, rows)
+            _refuse_repeated_times(grid, times, rows)
         except UnsuitableError as error:
             errors.append(error)
             continue
@@ -49,8 +50,8 @@ def read_timeline(grid: Grid) -> Timeline:
         grid.notes.extend(f"not used for time: {cause}" for cause in passed_over)
         grid.notes.extend(times.notes)
         if column.meaning.rank >= WEAK and not column.named:
-            mend = grid.options.spell("columns.time", "TITLE")
-            grid.notes.append(f"{column.title!r} is taken as the time (or set {mend})")
+            remedy = grid.options.spell("columns.time", "TITLE")
+            grid.notes.append(f"{column.title!r} is taken as the time (or set {remedy})")
         edge = written.dates.edge if written.dates else column.meaning.edge
         lengths_s = None if edge == "end" else _lengths(grid, written)
         return Timeline(times, rows, edge if lengths_s is None else "start", lengths_s)
@@ -58,7 +59,7 @@ def read_timeline(grid: Grid) -> Timeline:
 
 
 def _in_order(grid: Grid, times: Times) -> tuple[Times, np.ndarray]:
-    """The times without their clock changes, and the rows that have one, from the oldest on."""
+    """Remove clock changes from the times. Also return the rows that have a time, from the oldest on."""
     rows = np.flatnonzero(~np.isnan(times.seconds))
     seconds, notes, epoch = times.seconds.copy(), list(times.notes), times.epoch
     if np.sign(np.diff(seconds[rows])).sum() < 0:
@@ -79,19 +80,20 @@ def _in_order(grid: Grid, times: Times) -> tuple[Times, np.ndarray]:
     if np.any(back := (steps < 0) & (np.diff(ahead_s) <= 0)):
         at = int(back.argmax())
         flag = grid.options.spell("columns.time", "TITLE")
-        mend = f"sort or split the file, or name another column with {flag}"
+        remedy = f"sort or split the file, or name another column with {flag}"
         if epoch and epoch.zone_s is None and 0 <= steps[at] + 3600 <= 2 * median_step(seconds[rows]) <= 7200:
-            mend = "if the clock was changed, write the times in UTC or with their offsets from it"
+            remedy = "if the clock was changed, write the times in UTC or with their offsets from it"
         elif epoch and seconds[rows[at + 1]] == seconds[rows[0]]:
-            mend = "if the rows belong to several series, one after the other, keep only one"
-        cause = f"time goes back by {-steps[at]:g} s; {mend}"
+            remedy = "if the rows belong to several series, one after the other, keep only one"
+        cause = f"time goes back by {-steps[at]:g} s; {remedy}"
         raise UnsuitableError(grid.error(max(rows[at : at + 2]), times.column, cause))
     rows = rows[np.argsort(seconds[rows], kind="stable")]
     return replace(times, seconds=seconds, notes=tuple(notes), epoch=epoch), rows
 
 
 def _refined(grid: Grid, times: Times, rows: np.ndarray) -> Times:
-    """Where a clock of whole seconds is too coarse, take the fractions from the time within each step."""
+    """If a clock of whole seconds is too coarse, take the fractions from a column of time within each
+    step."""
     coarse_s = times.seconds[rows]
     if np.any(coarse_s % 1) or np.sum(np.diff(coarse_s) == 0) <= len(rows) / 4:
         return times
@@ -103,7 +105,8 @@ def _refined(grid: Grid, times: Times, rows: np.ndarray) -> Times:
         if np.isnan(fine_s).any() or not np.any(fine_s % 1):
             continue
         restarts = np.diff(fine_s, prepend=np.inf) < 0
-        # The clock is never ahead of the true time, so a step began at the latest time that it allows.
+        # The coarse clock is never ahead of the true time, so each step began at the latest start that its
+        # rows imply.
         began_s = np.maximum.reduceat(coarse_s - fine_s, np.flatnonzero(restarts))
         true_s = np.maximum.accumulate(fine_s + began_s[np.cumsum(restarts) - 1])
         if np.max(true_s - coarse_s) < 2:
@@ -114,14 +117,14 @@ def _refined(grid: Grid, times: Times, rows: np.ndarray) -> Times:
     return times
 
 
-def _refuse_crowds(grid: Grid, times: Times, rows: np.ndarray) -> None:
+def _refuse_repeated_times(grid: Grid, times: Times, rows: np.ndarray) -> None:
     _, starts, counts = np.unique(times.seconds[rows], return_index=True, return_counts=True)
     only_days = times.dates is not None and not np.any(times.dates.seconds[rows] % DAY_S)
     if len(rows) == 0 or (len(rows) > 1 and len(counts) == 1 and not only_days):
-        mend = f"name another column with {grid.options.spell('columns.time', 'TITLE')}"
-        raise UnsuitableError(grid.error(None, times.column, f"time never advances; {mend}"))
-    crowds = ((2, 0.5), (3, 0.0)) if only_days else _CROWDS
-    if all(counts[counts >= size].sum() <= share * len(rows) for size, share in crowds):
+        remedy = f"name another column with {grid.options.spell('columns.time', 'TITLE')}"
+        raise UnsuitableError(grid.error(None, times.column, f"time never advances; {remedy}"))
+    limits = ((2, 0.5), (3, 0.0)) if only_days else _REPEAT_LIMITS
+    if all(counts[counts >= size].sum() <= fraction * len(rows) for size, fraction in limits):
         return
     if only_days:
         others = listed([title for title in grid.header.titles if title and title != times.column.title])
@@ -133,7 +136,7 @@ def _refuse_crowds(grid: Grid, times: Times, rows: np.ndarray) -> None:
 
 
 def _lengths(grid: Grid, times: Times) -> np.ndarray | None:
-    """The time from each row's start to its end, if a column holds ends that fit the starts."""
+    """Return the length of each row's interval, if another column holds ends that fit the starts."""
     ends: list[Candidate] = [
         each for each in grid.candidates.get("calendar", []) if each.meaning.edge == "end"
     ]

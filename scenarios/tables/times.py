@@ -1,4 +1,4 @@
-"""One column of time as seconds: from numbers, durations or dates."""
+"""Convert one time column to seconds, whether it holds numbers, durations or dates."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,12 +18,12 @@ _FACTORS = UNITS["time"]
 
 
 class UnsuitableError(InputError):
-    """A column is no use as the time, though another may be."""
+    """This column cannot be the time, but another column may be."""
 
 
 @dataclass(frozen=True)
 class Times:
-    """Seconds for each row of the grid, NaN where a row has none."""
+    """One time column, as seconds for each row of the grid. A row without a time has NaN."""
 
     column: Candidate
     unit: str
@@ -34,7 +34,7 @@ class Times:
 
 
 def read_times(grid: Grid, column: Candidate) -> Times:
-    """The times as they are written, in the order of the file."""
+    """Read a column's times as they are written, in the order of the file."""
     if dates := read_dates(grid, column):
         first_s = float(np.nanmin(dates.seconds))
         seconds, epoch = (dates.seconds - first_s).round(6), Epoch(first_s, dates.zone_s)
@@ -45,13 +45,13 @@ def read_times(grid: Grid, column: Candidate) -> Times:
     cells = [tidy(cell) for cell in text.split("\n")]
     first = next((cell for cell in cells if cell not in MISSING), cells[0])
     if read_duration(first) is None:
-        mend = f"write seconds, h:mm:ss or ISO dates, or set {grid.options.spell('columns.time', 'TITLE')}"
-        raise UnsuitableError(grid.error(cells.index(first), column, f"{first!r} is not a time; {mend}"))
+        remedy = f"write seconds, h:mm:ss or ISO dates, or set {grid.options.spell('columns.time', 'TITLE')}"
+        raise UnsuitableError(grid.error(cells.index(first), column, f"{first!r} is not a time; {remedy}"))
     return _from_durations(grid, column, cells)
 
 
 def _calendars(grid: Grid, column: Candidate) -> list[Candidate]:
-    """The other columns that hold dates, whichever column the user named."""
+    """Return the other columns that hold dates, even if the user named this column as the time."""
     return [
         other
         for other in grid.candidates.get("calendar", [])
@@ -62,7 +62,7 @@ def _calendars(grid: Grid, column: Candidate) -> list[Candidate]:
 
 
 def _unit_by_calendar(grid: Grid, column: Candidate, values: np.ndarray) -> tuple[str, str] | None:
-    """The unit in which a column keeps pace with a column of dates, and a note that says so."""
+    """Find the unit in which a column keeps pace with a column of dates. Return it with a note, or None."""
     for other in _calendars(grid, column):
         cells = [tidy(cell) for cell in str(grid.columns[other.index]).split("\n", 5000)[:5000]]
         stamps = [(row, stamp) for row, cell in enumerate(cells) if (stamp := split_date(cell))]
@@ -88,14 +88,14 @@ def _from_numbers(grid: Grid, column: Candidate) -> Times:
     unit = cell_unit or grid.options.units.get("time") or titled
     notes = []
     least = float(np.min(values, initial=np.inf, where=~np.isnan(values)))
-    mend = grid.options.spell("units.time", "UNIT")
+    remedy = grid.options.spell("units.time", "UNIT")
     if unit is None:
         epochs = [unit for unit in ("s", "ms", "us", "ns") if 5e8 < least * _FACTORS[unit] < 5e9]
         if column.meaning.unit_text:
-            cause = f"{column.meaning.unit_text!r} is not a known unit for plain numbers; set {mend}"
+            cause = f"{column.meaning.unit_text!r} is not a known unit for plain numbers; set {remedy}"
             raise grid.error(None, column, cause)
         if 1.9e7 < least < 2.2e7 or 1.9e11 < least < 4e11 or 1.9e13 < least < 2.2e13:
-            advice = f"write ISO dates or, only if it is no date, set {mend}"
+            advice = f"write ISO dates or, only if it is no date, set {remedy}"
             cause = f"{least:.0f} may be a date without separators; {advice}"
             raise UnsuitableError(grid.error(None, column, cause))
         if found := _unit_by_calendar(grid, column, values):
@@ -103,25 +103,25 @@ def _from_numbers(grid: Grid, column: Candidate) -> Times:
         elif epochs:
             unit, note = epochs[0], f"{column.title!r} is Unix time in {epochs[0]}"
         elif 30_000 < least < 60_000 and ("dat" in column.title.lower() or median_step(values) < 1e-3):
-            unit, note = "d", f"{column.title!r} holds a spreadsheet's serial dates (or set {mend})"
+            unit, note = "d", f"{column.title!r} holds a spreadsheet's serial dates (or set {remedy})"
         elif 30_000 < least < 60_000 and median_step(values) < 1:
             raise grid.error(
-                None, column, f"{least:g} may be seconds or a serial date in days (d); set {mend}"
+                None, column, f"{least:g} may be seconds or a serial date in days (d); set {remedy}"
             )
         else:
-            unit, note = "s", f"{column.title!r} has no unit; taken as s (or set {mend})"
+            unit, note = "s", f"{column.title!r} has no unit; taken as s (or set {remedy})"
         notes.append(note)
     epoch = None
     if least * _FACTORS[unit] > 5e8:
         values = values - least
         epoch = Epoch((least - SERIAL_1970) * DAY_S) if unit == "d" else Epoch(least * _FACTORS[unit], 0.0)
     seconds = values * _FACTORS[unit]
-    # A serial date resolves about a microsecond.
+    # A serial date is accurate only to about a microsecond, so it is rounded to milliseconds.
     return Times(column, unit, seconds.round(3) if unit == "d" else seconds, tuple(notes), epoch)
 
 
 def median_step(values: np.ndarray) -> float:
-    """The usual step between two different times."""
+    """Return the median step between two different times."""
     steps = np.abs(np.diff(values))
     return float(np.median(steps[steps > 0])) if np.any(steps > 0) else np.inf
 

@@ -1,4 +1,4 @@
-"""What a column's title says: which quantity, in which unit, and how surely."""
+"""Work out what a column's title says: which quantity it names, in which unit, and how certainly."""
 
 import re
 import unicodedata
@@ -10,7 +10,8 @@ from . import vocabulary
 from .options import Sign
 from .units import CANONICAL, UNITS, find_unit
 
-# A lower rank wins. From WEAK on, the title holds words that the reader does not know.
+# A meaning's rank says how certain it is, and the lowest rank wins. From WEAK on, the title has words that
+# the reader does not know.
 WEAK = 5
 
 _RANKS = {
@@ -44,11 +45,12 @@ _CLOCK_FORMAT = re.compile(r"(?:[dhmsy]+|min|sec)(?:[-:./ ]+(?:[dhmsy]+|min|sec|
 
 @dataclass(frozen=True)
 class Meaning:
-    """One reading of a title. `unit_text` is what stands where a unit belongs, understood or not.
+    """One possible meaning of a title.
 
-    `flow` is a value of `vocabulary.FLOWS`. `meter` holds the words that name neither the quantity, the flow
-    nor a tariff, and so is equal for columns that belong together. `edge` says that a time is the "start" or
-    the "end" of an interval.
+    `unit_text` is the text in the place of a unit, whether it was understood or not. `flow` is a value of
+    `vocabulary.FLOWS`. `meter` holds the words that name neither the quantity, the flow nor a tariff, so it
+    is equal for columns of the same meter. `edge` says that a time is the "start" or the "end" of an
+    interval.
     """
 
     rank: int
@@ -62,18 +64,18 @@ class Meaning:
 
 
 def same_title(a: str, b: str) -> bool:
-    """Compare titles as a person would."""
+    """Compare two titles, ignoring case and spaces."""
     return "".join(a.casefold().split()) == "".join(b.casefold().split())
 
 
 def is_impedance(title: str) -> bool:
-    """Whether a title names a part of a complex impedance."""
+    """Return whether a title names a part of a complex impedance."""
     return _IMPEDANCE.match(title.lower()) is not None
 
 
 @lru_cache(maxsize=8192)
 def meanings(title: str) -> dict[str, Meaning]:
-    """The quantities that a title may stand for. Only a title such as `t` or `v` has more than one."""
+    """Return the quantities that a title may stand for. Only a title such as `t` or `v` has more than one."""
     if len(title) > 120 or _NO_TITLE.match(title):
         return {}
     found = {quantity: meaning for quantity in _RANKS if (meaning := _read(quantity, title))}
@@ -95,30 +97,30 @@ def meanings(title: str) -> dict[str, Meaning]:
 
 
 def unit_in(quantity: str, title: str) -> Meaning:
-    """The unit in a title that the user chose, whatever its name."""
+    """Return the meaning of a column that the user chose. The title gives its unit, whatever its name."""
     _, unit, unit_text = _split(quantity, title)
     meaning = Meaning(0, unit, unit_text)
     return _with_flow(meaning, title) if quantity in ("power", "energy") else meaning
 
 
 def words_of(title: str) -> list[str]:
-    """A title's words, as `vocabulary` spells them."""
+    """Return a title's words, in the spelling of `vocabulary`."""
     return [word.lower() for word in _words(title)]
 
 
 def role(title: str) -> str | None:
-    """The value of `vocabulary.ROLES` that a title stands for."""
+    """Return the value of `vocabulary.ROLES` that a title stands for, or None."""
     return vocabulary.ROLES.get("".join(words_of(title[:120].partition("(")[0])))
 
 
 def is_consumption(title: str) -> bool:
-    """Whether a title names what a household uses."""
+    """Return whether a title names a household's consumption."""
     words = words_of(title)
     return _flow(words) == "home" or (_flow(words) is None and not {"load", "demand"}.isdisjoint(words))
 
 
 def says_counter(title: str) -> bool:
-    """Whether a title says that its energy is counted up."""
+    """Return whether a title says that its energy is a running total."""
     obis = _OBIS.search(title)
     return obis[2] == "8" if obis else not vocabulary.COUNTER.isdisjoint(words_of(title))
 
@@ -163,7 +165,8 @@ def _read_energy(title: str) -> Meaning | None:
 
 
 def _read_edge(title: str) -> Meaning | None:
-    """A title such as "Start time" or "bis". It comes after a plain time, and an end after a start."""
+    """Read a title such as "Start time" or "bis". A plain time ranks before a start, and a start before an
+    end."""
     words = words_of(title)
     edges = {vocabulary.EDGES[word] for word in words if word in vocabulary.EDGES}
     rest = [word for word in words if word not in vocabulary.EDGES and word not in vocabulary.TIME_WORDS]
@@ -179,7 +182,7 @@ def _words(text: str) -> list[str]:
 
 
 def _split(quantity: str, title: str) -> tuple[list[str], str | None, str]:
-    """The words of the name, the unit, and the unit as written."""
+    """Split a title into the words of its name, its unit, and the unit as it was written."""
     title = re.sub(r"(?<=[)\]])[_. ]\d+$", "", unicodedata.normalize("NFKC", title).strip())
     if quantity == "state":
         return _words(title), None, ""
@@ -214,13 +217,13 @@ def _read(quantity: str, title: str) -> Meaning | None:
     core = [word for word in words if word not in vocabulary.NEUTRAL]
     rank = ranks.get("".join(words), ranks.get("".join(core)))
     if rank is not None:
-        # A letter with a foreign unit is another quantity, such as "P (bar)".
+        # A single letter with an unrelated unit is another quantity, such as "P (bar)".
         foreign = unit_text and not unit and not find_unit(quantity, unit_text[-1])
         if foreign and len("".join(core)) <= 2 and quantity != "temperature":
             return None
         if not unit and "".join(core) in ("aux", "aux1", "cyc", "test"):
             return None
-        # What is measured at the load comes second to what is measured at the battery.
+        # A measurement at the load ranks after a measurement at the battery.
         return Meaning(rank + ("load" in words), unit, unit_text, sign)
     flow = _flow(words) if quantity in ("current", "power") else None
     if quantity == "state" or vocabulary.FOREIGN.intersection(words) - ({"interval"} if flow else set()):

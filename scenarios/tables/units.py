@@ -1,4 +1,7 @@
-"""The quantities that a table can hold, their units, and the ways in which people spell those."""
+"""The quantities that a table can hold, their units, and the ways in which people spell those units.
+
+`CANONICAL` gives each quantity's standard column name, which ends in its standard unit.
+"""
 
 import re
 import unicodedata
@@ -14,7 +17,7 @@ CANONICAL = {
     "frequency": "frequency_hz",
 }
 
-# The factor from each unit to the canonical one, which comes first. An energy is turned into a power.
+# The factor from each unit to the standard unit, which comes first. An energy is later turned into a power.
 UNITS: dict[str, dict[str, float]] = {
     "time": {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "d": 86400},
     "current": {"A": 1, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9, "kA": 1e3},
@@ -84,7 +87,7 @@ _LOOKUP = {
 
 
 def find_unit(quantity: str, text: str) -> str | None:
-    """The unit of `quantity` that `text` spells. Letter case matters only between milli and mega."""
+    """Return the unit of `quantity` that `text` spells, or None. Case matters only between milli and mega."""
     squeezed = _squeeze(text.partition(" vs")[0])  # A potentiostat writes "V vs. Ref."
     if squeezed.lower() in ("mw", "mwh"):
         return squeezed if squeezed in UNITS[quantity] else None

@@ -1,4 +1,4 @@
-"""The words of column titles, in lower case and without accents. `titles` holds the rules that use them."""
+"""The words that column titles use, in lower case and without accents. `titles` has the rules for them."""
 
 
 def _set(words: str) -> frozenset[str]:
@@ -9,7 +9,7 @@ def _lookup(**groups: str) -> dict[str, str]:
     return {word: key for key, words in groups.items() for word in words.split()}
 
 
-# Whole names, without spaces, by rank.
+# For each quantity, its complete names without spaces. The first string has the best rank.
 NAMES = {
     "time": (
         "testtime totaltime cumulativetime elapsedtime timeelapsed runtime progtime programtime testzeit "
@@ -42,7 +42,7 @@ NAMES = {
     "state": ("state md mode status steptype stepname command stepmode direction zustand 状态 工步类型",),
 }
 
-# Words that leave a name's meaning as it is, and words that make it another quantity.
+# NEUTRAL words do not change a name's meaning. FOREIGN words make it another quantity.
 NEUTRAL = _set("""battery batt bat cell pack measured meas actual terminal load dc vehicle veh total net
     surface active electric electrical grid system demand value mean avg average hv""")
 FOREIGN = _set("""max min maximum minimum limit set setpoint sp range aux nominal rated control start end
@@ -57,11 +57,11 @@ NOT_ENERGY = _set("""max min maximum minimum limit nominal rated reactive appare
     soc spec specific density price cost rate preis prix precio prijs eur gbp usd ct cent cents co2""")
 COUNTER = _set("""counter cumulative cumulated accumulated accum kumuliert lifetime today index odometer
     zahlerstand meterstand stand""")
-# "Total" may be over time or over phases, and a "reading" is usually a counter's. Neither is proof.
+# A "total" may be over time or over phases, and a "reading" is usually a counter's. Neither is proof.
 LIKELY_COUNTER = _set("total reading register meter sum daily")
 INTERVAL = _set("interval hourly delta")
 
-# Where a power or an energy flows. Of several in one title, the first here counts.
+# Where a power or an energy flows. If a title names several flows, the first in this list counts.
 FLOWS = _lookup(
     export="export exported einspeisung netzeinspeisung injectie injection teruglevering returned received "
     "feedin togrid sold vertida excedente excedentes immessa",
@@ -75,7 +75,7 @@ FLOWS = _lookup(
 )
 TARIFFS = _set("""t1 t2 t3 t4 tariff tarif tarief tariff1 tariff2 ht nt hp hc peak off offpeak shoulder day
     night dag nacht normal normaal dal low high""")
-# Words that tell one meter from another though they are listed above, and further words that do not.
+# PLACES tell one meter from another, although they are listed above. FILLERS never do.
 PLACES = _set("battery batt bat net home house household pv solar")
 FILLERS = _set("to from feed in of the and de per power current")
 
@@ -86,7 +86,8 @@ EDGES = _lookup(
 TIME_WORDS = _set("""time date datetime timestamp interval period read reading local utc at and of de datum
     zeit uhrzeit zeitstempel tijd tijdstip heure hora fecha""")
 
-# Whole titles of columns that are no quantity: the parts of a date, and those of a list of readings.
+# Complete titles of columns that hold no quantity: the parts of a date, and the columns of a long-format
+# table.
 ROLES = _lookup(
     year="year jahr annee ano",
     month="month monat mois mes",

@@ -47,12 +47,12 @@ def test_a_stored_battery_lasts_as_the_closed_form_says(controller, soh, scale):
     assert summary["life_years"] == pytest.approx(np.ptp(days) / 365.25, rel=1e-6)
 
 
-def test_leaps_give_the_life_that_simulating_every_duty_does(monkeypatch):
+def test_skipping_ahead_gives_the_life_that_simulating_every_duty_does(monkeypatch):
     quick = {"lifetime.cycle_scale": 2.5, "plant.seed": 3}
-    leapt = life("fixed", **quick)
-    monkeypatch.setattr("multipack.scenarios.lifetime.life.LEAP_SOH", 0.0)
-    assert leapt["duties"] > 200
-    assert leapt["life_years"] == pytest.approx(life("fixed", **quick)["life_years"], rel=0.015)
+    skipped = life("fixed", **quick)
+    monkeypatch.setattr("multipack.scenarios.lifetime.life.SKIP_SOH", 0.0)
+    assert skipped["duties"] > 200
+    assert skipped["life_years"] == pytest.approx(life("fixed", **quick)["life_years"], rel=0.015)
 
 
 def test_full_h_outlasts_the_baselines_and_serves_the_same_duty():

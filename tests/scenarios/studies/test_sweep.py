@@ -13,8 +13,8 @@ from multipack.models import InputError
 from multipack.scenarios import run, sweep
 from multipack.scenarios.cli import app
 from multipack.scenarios.studies import cluster, job, local
+from multipack.scenarios.studies.combinations import combinations, parse_vary
 from multipack.scenarios.studies.journal import Journal
-from multipack.scenarios.studies.points import parse_vary, points
 from tests.support import ROOT
 from tests.support.dask_cluster import dask_cluster
 from tests.support.small_site import LOAD, write_scenario
@@ -146,11 +146,11 @@ def test_a_worker_with_other_code_refuses(site, monkeypatch):
 
 def test_draws_follow_their_distributions_and_keep_their_values():
     vary = parse_vary(["a=uniform(2, 3)", "b=loguniform(0.1,10)", "c=normal(5,2)"])
-    drawn = pd.DataFrame(points(vary, 2000, 7, own_seed=False))
+    drawn = pd.DataFrame(combinations(vary, 2000, 7, own_seed=False))
     standard = (drawn["a"] - 2, (np.log10(drawn["b"]) + 1) / 2, stats.norm.cdf((drawn["c"] - 5) / 2))
     assert all(stats.kstest(values, "uniform").pvalue > 0.001 for values in standard)
     assert abs(np.corrcoef(standard) - np.eye(3)).max() < 0.1
-    fewer = points({"c": vary["c"], "grid": [0, 1]}, 3, 7, own_seed=False)
+    fewer = combinations({"c": vary["c"], "grid": [0, 1]}, 3, 7, own_seed=False)
     assert [(p["c"], p["plant.seed"]) for p in fewer] == 2 * list(zip(drawn["c"], (7, 8, 9), strict=False))
 
 

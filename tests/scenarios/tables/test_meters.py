@@ -346,7 +346,7 @@ def test_an_accumulated_energy_is_read_at_the_end_of_each_interval(read):
     assert table.epoch.clock_s == pd.Timestamp("2025-06-13").timestamp()
 
 
-def test_the_leap_to_a_new_meter_is_refused_or_left_out(read):
+def test_the_jump_to_a_new_meter_is_refused_or_left_out(read):
     lines = hourly("Import (kWh)", [5000, 5001, 5002, 5303, 5304])
     with pytest.raises(InputError, match="--skip-bad-rows"):
         read(lines)

@@ -1,4 +1,4 @@
-"""Which runs a sweep makes: a grid over lists of values, times draws from distributions."""
+"""List the runs of a sweep: every combination of the listed values, times the draws from distributions."""
 
 import itertools
 import math
@@ -23,11 +23,13 @@ _DISTRIBUTION = re.compile(r"(uniform|loguniform|normal)\s*\((.*)\)")
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|[][{}(),]""")
 
 
-def points(vary: Mapping[str, Any], samples: int | None, seed: int, own_seed: bool) -> list[dict[str, Any]]:
-    """Each run's settings. Unless the user has an `own_seed`, each sample has a plant of its own.
+def combinations(
+    vary: Mapping[str, Any], samples: int | None, seed: int, own_seed: bool
+) -> list[dict[str, Any]]:
+    """Return each run's settings. Each sample gets its own plant seed, unless the user set one (`own_seed`).
 
-    Every point of the grid meets the same draws, so that its points differ by the grid's keys alone. A
-    key's draws depend on nothing but `seed`, so more samples or more keys leave the earlier ones alone.
+    Every combination gets the same draws, so the combinations differ only in the listed keys. A key's draws
+    depend only on `seed` and the key's name, so adding samples or keys does not change the earlier draws.
     """
     check_count("seed", seed, 0, 2**62)
     drawn = {key: values for key, values in vary.items() if hasattr(values, "ppf")}
@@ -35,7 +37,10 @@ def points(vary: Mapping[str, Any], samples: int | None, seed: int, own_seed: bo
     if samples is not None:
         check_count("samples", samples, 1, MOST_RUNS)
         if own_seed and not drawn:
-            raise InputError(f"the samples would all be alike; leave {SEED} out, or give a distribution")
+            raise InputError(
+                f"the samples would all be alike, because {SEED} "
+                "is fixed; leave it out, or give a distribution"
+            )
     elif drawn:
         raise InputError(
             f"{next(iter(drawn))}: a distribution needs a number of samples, such as --samples 100"
@@ -44,20 +49,22 @@ def points(vary: Mapping[str, Any], samples: int | None, seed: int, own_seed: bo
         raise InputError("nothing is varied; give --vary KEY=V1,V2 or --samples N")
     count = (samples or 1) * math.prod(len(values) for values in listed.values())
     if count > MOST_RUNS:
-        raise InputError(f"that makes {count:,} runs, and the limit is {MOST_RUNS:,}; give fewer values")
+        raise InputError(
+            f"the sweep would have {count:,} runs, and the limit is {MOST_RUNS:,}; give fewer values"
+        )
 
     draws = {key: _draws(key, distribution, samples or 1, seed) for key, distribution in drawn.items()}
     if samples and not own_seed:
         draws[SEED] = list(range(seed, seed + samples))
     return [
-        dict(zip(listed, point, strict=True)) | {key: values[sample] for key, values in draws.items()}
-        for point in itertools.product(*listed.values())
+        dict(zip(listed, combination, strict=True)) | {key: values[sample] for key, values in draws.items()}
+        for combination in itertools.product(*listed.values())
         for sample in range(samples or 1)
     ]
 
 
 def parse_vary(options: Iterable[str]) -> dict[str, Any]:
-    """`KEY=V1,V2`, `KEY=1..100` or `KEY=uniform(0.1,0.2)`."""
+    """Parse --vary options of the forms `KEY=V1,V2`, `KEY=1..100` and `KEY=uniform(0.1,0.2)`."""
     vary = {}
     for option in options:
         key, _, text = (part.strip() for part in option.partition("="))
@@ -66,7 +73,7 @@ def parse_vary(options: Iterable[str]) -> dict[str, Any]:
                 f"--vary {option}: write it as KEY=V1,V2, such as control.switching_weight=0.5,1,2"
             )
         if key in vary:
-            raise InputError(f"--vary {key}: given twice; list all of its values in one place")
+            raise InputError(f"--vary {key}: the key is given twice; list all of its values in one option")
         if match := _DISTRIBUTION.fullmatch(text):
             vary[key] = _distribution(option, *match.groups())
         else:
@@ -128,7 +135,7 @@ def _as_list(key: str, values: Any) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """As TOML would give it."""
+    """Convert a numpy value or a path to the plain type that TOML would give."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return str(value) if isinstance(value, PurePath) else value
