@@ -36,6 +36,9 @@ if TYPE_CHECKING:
 
 Progress = Callable[[float, float], None]
 
+# The control periods that the commands choose from, or suggest, to make a long run quicker.
+LONG_PERIODS_S = (0.1, 1.0, 10.0)
+
 # Parallel packs state the limits of their present configs, and switch to meet a rising load. So a load with
 # `at_limit = "stop"` stops only after the limit has not risen for this many periods.
 _STOP_DELAY_PERIODS = 4

@@ -1,19 +1,15 @@
 """Warn a user early that a run will take long, and suggest a control period that would shorten it."""
 
 import time
-from typing import TYPE_CHECKING
 
+from ..runner import LONG_PERIODS_S, Progress
 from ._common import console
-
-if TYPE_CHECKING:
-    from ..runner import Progress
 
 # A run with more than _LONG_S left counts as long. Its speed is measured over _SAMPLE_S.
 _LONG_S, _SAMPLE_S = 60.0, 3.0
-_PERIODS_S = (0.1, 1.0, 10.0)  # the longer periods that may be suggested
 
 
-def with_forecast(progress: "Progress", period_s: float) -> "Progress":
+def with_forecast(progress: Progress, period_s: float) -> Progress:
     """Wrap a progress callback so that it prints the forecast once.
 
     The speed is measured from the first call, because compiling has finished by then.
@@ -39,7 +35,7 @@ def forecast(left_s: float, period_s: float) -> str | None:
     if left_s <= _LONG_S:
         return None
     sentence = f"This run may take another {left_s / 60:,.0f} min."
-    longer = [each for each in _PERIODS_S if each > 2 * period_s]
+    longer = [each for each in LONG_PERIODS_S if each > 2 * period_s]
     if not longer:
         return sentence
     better_s = next((each for each in longer if left_s * period_s / each <= _LONG_S), longer[-1])

@@ -16,10 +16,9 @@ from ...supervisor.hardware.recording.reader import files_of
 from ...supervisor.hardware.recording.replay import Playback, Progress, Step, playing
 from ...supervisor.messages import Event, asked_v, window_v
 from ..result import SUMMARY_FORMAT, Result
-from ..results.run_data import Context, limits_of
+from ..results.run_data import MOST_EVENTS, Context, limits_of
 from ..results.series import WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 
-_MOST_EVENTS = 10_000  # later events are counted, but not kept
 # Every step takes more than this on disk, so the file's size gives an upper bound on the number of steps.
 _STEP_BYTES = 20
 _GAP_PERIODS = 50  # A longer pause between two steps is drawn as a gap, and no energy is counted for it.
@@ -155,7 +154,7 @@ class _Tally:
         events = [_event(fields, row[0].item()) for fields in decision["events"]]
         self.series.add()
         self.steps, self._time_s, self._covered_s = self.steps + 1, row[0].item(), self._covered_s + step_s
-        self.events += events[: _MOST_EVENTS - len(self.events)]
+        self.events += events[: MOST_EVENTS - len(self.events)]
         self._faults += sum(event.active for event in events)
         self._missed += measurement.packs.count(None)
         if math.isfinite(energy_wh := link_v * load_a * step_s / 3600):

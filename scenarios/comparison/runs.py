@@ -6,13 +6,11 @@ from ..controllers import ControllerChoice, OwnController, controller_name, reso
 from ..definition.scenario import Output, Scenario, ScenarioLoad
 from ..loads.section import WholeCycleSection
 from ..results.quantities import duration
-from ..runner import load_of
+from ..runner import LONG_PERIODS_S, load_of
 from ..simulation.rewire import at_one_soc
 
 # A power from a file that lasts longer than this is taken to be an electricity meter's export.
 _METER_S = 3600.0
-# A meter's load runs at the longest of these periods that is no longer than the step between its rows.
-_PERIODS_S = (0.1, 1.0, 10.0)
 # A whole cycle takes hours. At this period it is simulated in seconds, and its usable energy is within one
 # percentage point of the result at 10 ms.
 _CYCLE_PERIOD_S = 1.0
@@ -57,7 +55,7 @@ def suited_to_a_meter(scenario: Scenario) -> tuple[Scenario, list[str]]:
         notes.append(
             "all modules start at the same SoC, as in a fixed pack (to change this, set plant.soc_spread)"
         )
-    periods_s = [period_s for period_s in _PERIODS_S if period_s <= load.step_s * (1 + 1e-6)]
+    periods_s = [period_s for period_s in LONG_PERIODS_S if period_s <= load.step_s * (1 + 1e-6)]
     if "period_s" not in scenario.control.model_fields_set and periods_s:
         scenario = _with_period(scenario, periods_s[-1])
         notes.append(

@@ -40,8 +40,7 @@ class Returned:
         sub_cells = 0 if value.sub_cells is None else self._for_each_pack("sub_cells", value.sub_cells)
         if not np.all((sub_cells == 0) | (self._has_sub_cell & (np.abs(sub_cells) == 1))):
             raise InputError(
-                "each entry of sub_cells must be 0, or 1 or -1 for "
-                f"a pack with a sub-cell stage; got {value.sub_cells}"
+                f"sub_cells must hold 0, or 1 or -1 for a pack with a sub-cell stage; got {value.sub_cells}"
             )
         command.packs["sub_cell"] = sub_cells
         self._targets_a = self._for_each_pack("target_currents_a", value.target_currents_a)

@@ -100,7 +100,7 @@ def _refusals(scenario: Scenario) -> Iterator[str]:
     if scenario.architecture != "parallel":
         yield f"[lifetime] works only with parallel packs; remove either it or [{scenario.architecture}]"
     if scenario.events:
-        yield "events: a scenario with [lifetime] has none; remove the events"
+        yield "events: a scenario with [lifetime] cannot have events; remove them"
     is_off = not asked.enabled or asked.voltage_v == 0
     if is_off or asked.currents_a or min(asked.shares or [0]) < 0:
         yield "setpoint: [lifetime] takes only a voltage_v above 0 or a band_v, and shares of 0 or more"
@@ -111,6 +111,6 @@ def _refusals(scenario: Scenario) -> Iterator[str]:
     full_soc = (scenario.lifetime or Lifetime()).charge_to_soc
     if full_soc is not None and not control.min_soc <= full_soc <= control.max_soc:
         yield (
-            f"lifetime.charge_to_soc: {full_soc:g} is outside the window of SoC; give {control.min_soc:g} "
+            f"lifetime.charge_to_soc: {full_soc:g} is outside the SoC window; give {control.min_soc:g} "
             f"to {control.max_soc:g}"
         )

@@ -10,6 +10,8 @@ from ..loads.peak_shaving import GridDraw
 from ..simulation.system import Chart
 from .series import Series, Snapshots
 
+MOST_EVENTS = 10_000  # the most events that a run keeps; later faults are only counted
+
 
 @dataclass(frozen=True)
 class Context:

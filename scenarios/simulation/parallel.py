@@ -24,6 +24,7 @@ from ..plant.injection import FaultEvent, FaultyLink
 from ..plant.plant import Plant
 from ..plant.simulated import SimulatedLink
 from ..plant.terminals import Halt, halt
+from ..results.run_data import MOST_EVENTS
 from ..results.series import CELL_COLUMNS, WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 from .extras import extras
 from .rewire import rewired
@@ -31,7 +32,6 @@ from .scores import SITE_COLUMNS, SNAPSHOT, Scores, record_decision, score_perio
 from .stopwatch import Stopwatch
 from .system import Chart, Preview
 
-_MOST_EVENTS = 10_000  # later events are counted, but not kept
 # If the load cannot be carried and a module is within this fraction of an end of the SoC window, the run ends
 # as "empty" or "full", and not as "overload".
 _END_OF_WINDOW = 0.25
@@ -193,7 +193,7 @@ class ParallelSystem:
 
     def _note(self, events: tuple[Event, ...]) -> None:
         self._faults += sum(event.active for event in events)
-        self.events += events[: _MOST_EVENTS - len(self.events)]
+        self.events += events[: MOST_EVENTS - len(self.events)]
 
     @in_python
     def _charge(self, charger: Charger) -> None:

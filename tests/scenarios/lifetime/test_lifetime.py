@@ -171,12 +171,12 @@ def test_a_load_that_feeds_itself_is_not_recharged():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"cells.sheet.chemistry": "nca"}, "no ageing model for nca cells; set it to nmc or lfp"),
-        ({"events": [{"time_s": 1.0, "voltage_v": 500.0}]}, r"events: \[lifetime\] has none"),
+        ({"cells.sheet.chemistry": "nca"}, "no ageing model for nca cells; set the key to nmc or lfp"),
+        ({"events": [{"time_s": 1.0, "voltage_v": 500.0}]}, r"events: a scenario with \[lifetime\] cannot"),
         ({"setpoint.shares": [1.2, -0.2]}, "shares of 0 or more"),
         ({"setpoint.currents_a": [5.0, -5.0]}, "takes only a voltage_v above 0 or a band_v"),
         ({"load.at_limit": "ignore"}, "keeps all limits"),
-        ({"control.max_soc": 0.7}, "charge_to_soc: outside the window"),
+        ({"control.max_soc": 0.7}, "charge_to_soc: 0.8 is outside the SoC window"),
         ({"load.repeat": 2000}, "at most 366 days"),
         ({"load.scale": 1e9}, "at most 2000 cycles"),
         ({"lifetime.end_sohh": 0.8}, "did you mean 'end_soh'"),

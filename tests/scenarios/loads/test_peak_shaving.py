@@ -71,7 +71,7 @@ def test_the_grid_and_the_battery_add_up_to_the_building_also_when_it_is_full_or
     ("load", "words"),
     [
         ({"at_limit": "stop"}, "always curtailed"),
-        ({"steps": [{"duration_s": 9, "current_a": 5}]}, "load.peak_shaving: applies to a power"),
+        ({"steps": [{"duration_s": 9, "current_a": 5}]}, "load.peak_shaving: this applies to a power"),
         ({"peak_shaving": {"cap_w": 0}}, "cap_w"),
         ({"droop": {"power_w": 5}}, "remove peak_shaving"),
     ],

@@ -108,7 +108,7 @@ def test_what_cannot_work_is_refused(changes, message):
 
 
 def test_the_emulator_refuses_a_whole_cycle_and_takes_the_lag_and_the_sensors():
-    with pytest.raises(InputError, match=r"load\.whole_cycle: works only with run"):
+    with pytest.raises(InputError, match=r"load\.whole_cycle: this works only with run"):
         Rack(Scenario.open("site-home"))
     rack = Rack(Scenario.open("site-home", {"load.steps": [{"duration_s": 9, "current_a": 10}]}))
     assert rack.plant.link[["lag_s", "sample_s"]].tolist() == [(0.5, 0.75)]

@@ -79,5 +79,5 @@ def test_the_weakest_cell_limits_its_module(load_a, soc):
 
 
 def test_other_architectures_refuse_cells():
-    with pytest.raises(InputError, match=r"plant\.cells: applies only"):
+    with pytest.raises(InputError, match=r"plant\.cells: this applies only"):
         Scenario.open("ac-inverter", {"plant.cells.soc_spread": 0.01})

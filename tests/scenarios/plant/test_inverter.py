@@ -75,7 +75,9 @@ def test_the_series_shows_the_mean_of_each_step():
 
 
 def test_a_run_that_cannot_simulate_the_lag_refuses_it():
-    with pytest.raises(InputError, match=r"load\.lag_s: applies only to a switched run of parallel packs"):
+    with pytest.raises(
+        InputError, match=r"load\.lag_s: this applies only to a switched run of parallel packs"
+    ):
         Scenario.open("dcdc-balancer", {"load.lag_s": 0.5})
 
 
