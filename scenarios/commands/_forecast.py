@@ -1,19 +1,19 @@
-"""Telling a user early that a run will be long, and which period would shorten it."""
+"""Warn a user early that a run will take long, and suggest a control period that would shorten it."""
 
 import time
-from typing import TYPE_CHECKING
 
+from ..runner import LONG_PERIODS_S, Progress
 from ._common import console
 
-if TYPE_CHECKING:
-    from ..runner import Progress
-
-_LONG_S, _SAMPLE_S = 60.0, 3.0  # a long run, and the time over which its speed is measured
-_PERIODS_S = (0.1, 1.0, 10.0)
+# A run with more than _LONG_S left counts as long. Its speed is measured over _SAMPLE_S.
+_LONG_S, _SAMPLE_S = 60.0, 3.0
 
 
-def with_forecast(progress: "Progress", period_s: float) -> "Progress":
-    """The first report of progress comes after the compiling, so the speed is measured from there."""
+def with_forecast(progress: Progress, period_s: float) -> Progress:
+    """Wrap a progress callback so that it prints the forecast once.
+
+    The speed is measured from the first call, because compiling has finished by then.
+    """
     first: tuple[float, float] | None = None
     told = False
 
@@ -31,10 +31,11 @@ def with_forecast(progress: "Progress", period_s: float) -> "Progress":
 
 
 def forecast(left_s: float, period_s: float) -> str | None:
+    """Return the warning for a run that has `left_s` to go, or None if the run is not long."""
     if left_s <= _LONG_S:
         return None
     sentence = f"This run may take another {left_s / 60:,.0f} min."
-    longer = [each for each in _PERIODS_S if each > 2 * period_s]
+    longer = [each for each in LONG_PERIODS_S if each > 2 * period_s]
     if not longer:
         return sentence
     better_s = next((each for each in longer if left_s * period_s / each <= _LONG_S), longer[-1])

@@ -47,12 +47,12 @@ def test_a_stored_battery_lasts_as_the_closed_form_says(controller, soh, scale):
     assert summary["life_years"] == pytest.approx(np.ptp(days) / 365.25, rel=1e-6)
 
 
-def test_leaps_give_the_life_that_simulating_every_duty_does(monkeypatch):
+def test_skipping_ahead_gives_the_life_that_simulating_every_duty_does(monkeypatch):
     quick = {"lifetime.cycle_scale": 2.5, "plant.seed": 3}
-    leapt = life("fixed", **quick)
-    monkeypatch.setattr("multipack.scenarios.lifetime.life.LEAP_SOH", 0.0)
-    assert leapt["duties"] > 200
-    assert leapt["life_years"] == pytest.approx(life("fixed", **quick)["life_years"], rel=0.015)
+    skipped = life("fixed", **quick)
+    monkeypatch.setattr("multipack.scenarios.lifetime.life.SKIP_SOH", 0.0)
+    assert skipped["duties"] > 200
+    assert skipped["life_years"] == pytest.approx(life("fixed", **quick)["life_years"], rel=0.015)
 
 
 def test_full_h_outlasts_the_baselines_and_serves_the_same_duty():
@@ -171,12 +171,12 @@ def test_a_load_that_feeds_itself_is_not_recharged():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"cells.sheet.chemistry": "nca"}, "no ageing model for nca cells; set it to nmc or lfp"),
-        ({"events": [{"time_s": 1.0, "voltage_v": 500.0}]}, r"events: \[lifetime\] has none"),
+        ({"cells.sheet.chemistry": "nca"}, "no ageing model for nca cells; set the key to nmc or lfp"),
+        ({"events": [{"time_s": 1.0, "voltage_v": 500.0}]}, r"events: a scenario with \[lifetime\] cannot"),
         ({"setpoint.shares": [1.2, -0.2]}, "shares of 0 or more"),
         ({"setpoint.currents_a": [5.0, -5.0]}, "takes only a voltage_v above 0 or a band_v"),
         ({"load.at_limit": "ignore"}, "keeps all limits"),
-        ({"control.max_soc": 0.7}, "charge_to_soc: outside the window"),
+        ({"control.max_soc": 0.7}, "charge_to_soc: 0.8 is outside the SoC window"),
         ({"load.repeat": 2000}, "at most 366 days"),
         ({"load.scale": 1e9}, "at most 2000 cycles"),
         ({"lifetime.end_sohh": 0.8}, "did you mean 'end_soh'"),
