@@ -1,6 +1,6 @@
 import json
 from collections import Counter
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,6 +25,7 @@ _VARY = (
     "--samples, the values can also be drawn from uniform(LOW,HIGH), loguniform(LOW,HIGH) or "
     "normal(MEAN,SD). Repeat the option for more keys."
 )
+_MOST_COLUMNS = 6  # the most runs whose figures fit side by side in a terminal
 _MOST_LINES = 5  # the most errors, and the most notes, that are printed
 
 
@@ -77,10 +78,12 @@ def sweep(
     finished, left = errors.pop("", 0), errors.pop(batch.INTERRUPTED, 0)
     if not finished and not left:
         raise MultipackError(f"every run failed; the first error was: {next(iter(errors))}")
+    rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
     if as_json:
-        rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
         print_json({"runs": len(table), "finished": finished, "failed": errors.total(), "rows": rows})
     else:
+        if finished and len(rows) <= _MOST_COLUMNS:
+            _print_side_by_side(rows, list(varied))
         console().print(f"{finished:,} of {len(table):,} runs finished.")
         for error, count in errors.most_common(_MOST_LINES):
             console().print(f"- {count:,} failed: {error}", soft_wrap=True)
@@ -92,3 +95,13 @@ def sweep(
             )
     if left:
         leave_interrupted(folder)
+
+
+def _print_side_by_side(rows: list[dict[str, Any]], keys: list[str]) -> None:
+    """Print a column for each run, with the values of the varied keys above its main figures."""
+    from ..results.headlines import headline_rows
+    from ._printing import print_table
+
+    settings = [[key, *("none" if row[key] is None else str(row[key]) for row in rows)] for key in keys]
+    figures = [[label, *cells] for _, label, cells in headline_rows(rows)]
+    print_table([f"run {row['run']}" for row in rows], settings + figures)
