@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from multipack.supervisor.limits.packs import may_insert
 from multipack.supervisor.limits.records import LASTING, PEAK, SUSTAINED
 from multipack.supervisor.request import CHARGE, DISCHARGE
 from tests.support.pack_configs import configs, limit_on_pack_a, most_a, rating_a
@@ -61,6 +62,14 @@ def test_the_modules_that_bear_the_current_with_its_ripple_may_be_in_and_set_the
             assert own["peak_a"][way] == near(
                 peaks_a[way, may_be_in].min(initial=rating_a(situation, index, PEAK, way))
             )
+
+
+@pytest.mark.parametrize(("weakness", "forwards"), [(1.0 - HAIR, True), (1.0, False), (1.0 + HAIR, False)])
+def test_a_module_with_a_weakness_of_1_or_more_may_only_be_reversed(weakness, forwards):
+    limits = Situation(packs=1).limits()
+    limits.modules["weakness"][0] = weakness
+    allowed = [may_insert(limits.modules[0], limits.packs[0], side) for side in (1, 0, -1)]
+    assert allowed == [forwards, forwards, True]  # as in `pack_current_limit`, only -1 means reversed
 
 
 def ready_a(situation, limits, index, way, current_a):
