@@ -1,4 +1,4 @@
-"""A period's decision as arrays, and the `Decision` that `Supervisor.step` makes of them."""
+"""The decision of one period as arrays, and its conversion to the `Decision` that `step` returns."""
 
 from typing import get_args
 
@@ -21,8 +21,8 @@ OK, DEGRADED, LIMITED, FALLBACK, OFF = range(len(STATUSES))
 OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
 
 SITE_OUTPUT = record_type(
-    status=np.int64,  # a place in STATUSES
-    outcome=np.int64,
+    status=np.int64,  # an index into STATUSES
+    outcome=np.int64,  # an index into OUTCOMES
     target_v=float,
     predicted_v=float,
     discharge_limit_a=float,
@@ -32,7 +32,10 @@ SITE_OUTPUT = record_type(
 
 
 class Output(Bundle):
-    """The fields of a `Decision`. `states` has an entry for each module, and the next four for each pack."""
+    """The fields of a `Decision`, in a form that compiled code can write.
+
+    `states` has an entry for each module. The four arrays after it have an entry for each pack.
+    """
 
     states: States
     enabled: np.ndarray
@@ -49,14 +52,14 @@ class Output(Bundle):
 
 
 class DecisionReader:
-    """It owns `output`."""
+    """Owns the `output` arrays, and turns them into a `Decision`."""
 
     def __init__(self, layout: Layout, sub_cells: bool) -> None:
         self.output, self._layout = Output.of(layout), layout
         self._has_sub_cells = sub_cells and any(pack.sub_cell for pack in layout.site.packs)
 
     def read(self, events: tuple[Event, ...]) -> Decision:
-        """The decision shares no array with `output`."""
+        """Return a `Decision` with copies of the arrays, so that the next period does not change it."""
         output = self.output
         status, outcome, target_v, predicted_v, discharge_a, charge_a, *costs = output.site.item()
         return Decision(
@@ -80,7 +83,7 @@ class DecisionReader:
 def write_output(
     command: Command, health: Health, limits: Limits, targets: Targets, problem: Problem, output: Output
 ) -> None:
-    """The states are not written here, but by the monitor, as it records the command."""
+    """Write the period's results to `output`, except for the module states, which `Monitor.record` writes."""
     site, head, any_enabled = output.site[0], problem.head[0], False
     for index in range(len(command.packs)):
         own = command.packs[index]

@@ -1,17 +1,24 @@
-"""The last check on every command. It shares no logic with the limits, the solvers or their problem.
+"""The guard: an independent last check on every command.
 
-The guard solves the circuit for a command, at both ends of its period, and compares with the data sheet.
-It says yes or no, and mends nothing. The first of these commands that it accepts goes out:
+The guard shares no logic with the limits, the solvers or their problem, so that a mistake in those does not
+reach the packs. It solves the circuit for a command, just after the switch and at the end of the period, and
+compares the result with the data sheet. It accepts or refuses a command, and never repairs one. It tries
+these commands in order, and the first that it accepts goes out:
 
 1. the plan;
-2. the plan without the packs that are joining, one at a time;
+2. the plan without the packs that are joining the link, which are left out one at a time;
 3. the fallback, which keeps the states that the packs have;
-4. both again, without a pack that the monitor suspects, or else the one that is worst off.
+4. the plan and the fallback again, without a pack that the monitor suspects, or else without the pack that
+   has the largest excess.
 
-Two things are the load's fault, and no command's. One is a current beyond what all ratings allow together.
-The other is a cell that both commands leave just beyond a voltage limit, though one would not at rest.
-Disabling a pack would only overload the others. The stated limit falls at once, and the fault table ends a
-load that ignores it.
+An excess is how far a quantity is beyond its limit, as a fraction of that limit. For example, 420 A against a
+rating of 400 A is an excess of 0.05. A command is safe if no excess is above 0.
+
+The guard tolerates two conditions that the load causes and that no command can correct. The first is a load
+current above the sum of the packs' ratings. The second is a cell that is just beyond a voltage limit under
+both the plan and the fallback, but would be within the limit at no load. In both cases, disabling a pack
+would only overload the other packs. Instead, the stated limit falls at once, and the fault table disables the
+packs if the load ignores that limit.
 """
 
 import math
@@ -28,16 +35,24 @@ from .monitor.inrush import inrush_a
 from .monitor.status import Health
 from .request import Request
 
-_INRUSH = 0.5  # of the rating: the most that a joining pack may see, beyond its target
-_SURGE = 2.0  # of the rating: the most that a step of the link's voltage may draw, beyond one module's
-_FULL_LOAD = 0.98  # of all ratings together: no load is ever allowed more, as sharing is never perfect
-_SENSOR_V = 0.003  # a cell must stay this far inside its voltage limits, since its sensor has an error
-_LAGGING_V = 0.02  # how far a load that lags its limit may take a cell: less than the fault table bears
-_IDLE_C = 0.02  # a smaller current may be the sensor's error
+# The largest current that a joining pack may see beyond its target, as a fraction of its rating.
+_INRUSH = 0.5
+# The largest surge that a step of the link's voltage may draw, as a multiple of the pack's rating. The surge
+# from one module's voltage is not counted, because a pack cannot avoid a step of that size.
+_SURGE = 2.0
+# A load above this fraction of the sum of the ratings is an overload, because sharing is never perfect.
+_FULL_LOAD = 0.98
+# A cell must stay this far inside its voltage limits, because its sensor has an error.
+_SENSOR_V = 0.003
+# How far beyond a voltage limit a load that lags its stated limit may take a cell. This is less than the
+# threshold of the fault table's rows for cell voltage.
+_LAGGING_V = 0.02
+# A current below this C-rate may be only the sensor's error, so the cells are not checked against it.
+_IDLE_C = 0.02
 
 
 class Guard:
-    """It owns the command that goes out."""
+    """Checks each period's plan, and owns `command`, which is the command that goes out."""
 
     def __init__(self, layout: Layout) -> None:
         self._hardware, self.command = Hardware.of(layout), Command.of(layout)
@@ -45,6 +60,7 @@ class Guard:
     def first_safe(
         self, plan: Command, fallback: Command, model: Model, health: Health, request: Request
     ) -> Command:
+        """Return the first safe command, in the order that the module's docstring gives."""
         _first_safe(self._hardware, plan, fallback, model, health, request, self.command)
         return self.command
 
@@ -71,9 +87,10 @@ def _first_safe(
         if excess <= 0.0:
             return
         site.replaced = True
-        newcomer = _newcomer(command.packs, health.packs, culprit)
-        if newcomer >= 0:  # it tries again after a period in which its config is matched
-            command.packs[newcomer].enabled = False
+        joining = _joining_pack(command.packs, health.packs, culprit)
+        # The pack tries to join again in a later period, with a config that matches the link.
+        if joining >= 0:
+            command.packs[joining].enabled = False
             continue
         _copy_states(fallback, command)
         other_excess, other_culprit = _worst_excess(hardware, command, model, health, load_a, -_SENSOR_V)
@@ -86,7 +103,7 @@ def _first_safe(
             return
         culprit = culprit if excess < other_excess else other_culprit
         worst = command.packs[_suspect(command.packs, health.packs, culprit)]
-        if not worst.enabled:  # none is left
+        if not worst.enabled:  # every pack is already disabled
             return
         worst.enabled, worst.refusal = False, Fault.GUARD_TRIP.value
 
@@ -100,8 +117,11 @@ def _copy_states(source: Command, target: Command) -> None:
 
 
 @kernel
-def _newcomer(packs: Records, pack_status: Records, culprit: int) -> int:
-    """A pack that is joining gives way before one that is running, whichever of them has the excess."""
+def _joining_pack(packs: Records, pack_status: Records, culprit: int) -> int:
+    """Return a pack that is joining, or -1 if there is none. `culprit` is preferred if it is joining.
+
+    A joining pack is left out before a running pack, whichever of the two has the excess.
+    """
     found = -1
     for index in range(len(packs)):
         if packs[index].enabled and pack_status[index].joining and (found < 0 or index == culprit):
@@ -111,7 +131,10 @@ def _newcomer(packs: Records, pack_status: Records, culprit: int) -> int:
 
 @kernel
 def _suspect(packs: Records, pack_status: Records, culprit: int) -> int:
-    """A pack that the monitor suspects gives way before one that may only be its victim."""
+    """Return the pack to disable: an enabled pack that the monitor suspects, or else `culprit`.
+
+    The suspect comes first, because a faulty pack can cause an excess in a healthy pack.
+    """
     found = culprit
     for index in range(len(packs)):
         likelier = pack_status[index].suspect and not pack_status[found].suspect
@@ -124,9 +147,12 @@ def _suspect(packs: Records, pack_status: Records, culprit: int) -> int:
 def _worst_excess(
     hardware: Hardware, command: Command, model: Model, health: Health, load_a: float, slack_v: float
 ) -> tuple[float, int]:
-    """How far the command is beyond a limit, as a share of that limit, and the pack that has the excess.
-    It is safe if that is not above 0. Its predictions for the end of the period are left in it.
-    The cells' voltage limits are widened by `slack_v`."""
+    """Return the command's largest excess, and the index of the pack that has it.
+
+    The excess is infinite if a module is given a state that it may not take. The cells' voltage limits are
+    widened by `slack_v`, or narrowed if it is negative. The predicted currents and voltage for the end of the
+    period are written to `command`.
+    """
     for j in range(len(hardware.modules)):
         module, own, state = hardware.modules[j], health.modules[j], command.states[j]
         allowed = module.lowest <= state <= 1 and not (state and own.barred)
@@ -150,6 +176,10 @@ def _circuit_excess(
     slack_v: float,
     instant: bool,
 ) -> tuple[float, int]:
+    """Solve the circuit at one instant, and return the largest excess and the index of its pack.
+
+    With `instant`, that is just after the switch. Otherwise it is the end of the period.
+    """
     packs, link, site, outcome = hardware.packs, hardware.link[0], health.site[0], command.site[0]
     drop_v = link.resistance_ohm * load_a
     conductance = source_a = discharge_a = charge_a = 0.0
@@ -166,10 +196,12 @@ def _circuit_excess(
             running += not health.packs[index].joining
             sharing += 1
             discharge_a, charge_a = discharge_a + pack.max_discharge_a, charge_a + pack.max_charge_a
-        elif own.enabled:  # silent: the others hold the link whatever it does, and that must not harm it
+        # The pack is silent, so the other packs set the link's voltage, which must not harm it.
+        elif own.enabled:
             own.predicted_a = total.current_a
             load_a -= own.predicted_a
-        elif health.packs[index].distrusted:  # what it seems to leave to the others may not be there
+        # Its current may be a sensor error, so it is not counted as load.
+        elif health.packs[index].distrusted:
             load_a -= total.current_a
     outcome.predicted_v = model.link[0].voltage_v
     if conductance == 0.0:
@@ -191,7 +223,7 @@ def _circuit_excess(
         emf_v, ohm = pack_source(pack, total, model.outlook, command.states, own.sub_cell, instant)
         own.predicted_a = current_a = (emf_v - node_v) / ohm
         excess = _pack_excess(hardware, command, model, index, overload, slack_v, instant)
-        # At first a pack faces the capacitor as it stands. None can step by less than a module.
+        # At a switch, the pack faces the capacitor at its present voltage, which causes a surge.
         surge_ohm = ohm + math.sqrt(pack.inductance_h / link.capacitance_f)
         rating_a = min(pack.max_discharge_a, pack.max_charge_a)
         if not health.packs[index].joining:
@@ -216,7 +248,11 @@ def _circuit_excess(
 
 @kernel
 def _is_too_coarse(pack: Record, link: Record, gap_v: float, resistance_ohm: float, sharing: int) -> bool:
-    """Whether the first pack, at its nearest config, would charge the link's capacitor above its rating."""
+    """Whether the first pack to join would exceed its rating as it charges the link's capacitor.
+
+    `gap_v` is the distance from the link's voltage to the pack's nearest config. `sharing` is the number of
+    packs that charge the capacitor together.
+    """
     least_a = inrush_a(pack, link, gap_v, resistance_ohm - pack.resistance_ohm, sharing)
     return least_a > THRESHOLD[Fault.INRUSH_TOO_HIGH.value] * min(pack.max_discharge_a, pack.max_charge_a)
 
@@ -231,7 +267,10 @@ def _pack_excess(
     slack_v: float,
     instant: bool,
 ) -> float:
-    """The worst excess over the pack's ratings, and over its cells' ratings and voltage limits."""
+    """Return the largest excess over the pack's ratings, its cells' ratings and its cells' voltage limits.
+
+    The ratings are multiplied by `overload`, which is above 1 only while the load overloads all the packs.
+    """
     pack, current_a = hardware.packs[index], command.packs[index].predicted_a
     used = max(current_a / pack.max_discharge_a, -current_a / pack.max_charge_a)
     excess = -math.inf

@@ -1,7 +1,8 @@
-"""The control loop: from one period's readings to its decision.
+"""The control loop, which turns one period's readings into that period's decision.
 
-`Supervisor.step` and the simulator both run `ControlLoop.decide`, so a simulation decides bit for bit as a
-user's own loop does.
+`ControlLoop.decide` lists the loop stages in order. Each stage writes arrays that it owns, and later stages
+read them. `Supervisor.step` and the simulator both run `decide`, so a simulation makes the same decisions,
+bit for bit, as a user's own loop.
 """
 
 from abc import ABC, abstractmethod
@@ -30,11 +31,15 @@ from .mpc.search import Search
 from .mpc.weights import stage_lengths_s
 from .request import RequestReader
 
-_HYSTERESIS = 0.1  # of the threshold rule, in cells, at a switching weight of 1
+_HYSTERESIS = 0.1  # the threshold rule's hysteresis, in cells, at a switching weight of 1
 
 
 class Loop(ABC):
-    """What every controller of parallel packs has. `decide` goes from `monitor.intake` to `output`."""
+    """The parts that every controller of parallel packs has.
+
+    A subclass defines `decide`, which reads the measurement from `monitor.intake` and writes the decision to
+    `output`.
+    """
 
     def __init__(self, layout: Layout, *, shadow: bool, sub_cells: bool, always_staged: bool = False) -> None:
         self.requests = RequestReader(layout.site, stage_lengths_s(layout.site.control), always_staged)
@@ -45,23 +50,23 @@ class Loop(ABC):
         self.output = self._decisions.output
 
     def __reduce__(self) -> NoReturn:
-        """Its parts share arrays and their addresses, which a copy would pull apart."""
+        """Refuse to be copied. The loop's parts share arrays by address, and a copy would separate them."""
         raise TypeError("a supervisor cannot be copied or pickled; use save_state and restore_state")
 
     @abstractmethod
     def decide(self) -> None:
-        """One period. It only calls stages, so that a `Program` can record it."""
+        """Run one period. This method may only call loop stages, so that a `Program` can record the calls."""
 
     def ask(self, setpoint: Setpoint | None) -> None:
-        """The setpoint from now on. An unsuitable one raises `InputError`."""
+        """Set the setpoint for the following periods. Raises `InputError` if it does not suit the site."""
         self.requests.read(setpoint, self.monitor.delay_s)
 
     def listen(self, on_events: Callable[[tuple[Event, ...]], None]) -> None:
-        """Have a function told of the faults that came or went, in each period that has any."""
+        """Call `on_events` with the events of each period in which a fault becomes active or recovers."""
         self.monitor.on_events = on_events
 
     def decision(self) -> Decision:
-        """That of the last period."""
+        """Return the decision of the last period."""
         return self._decisions.read(self.monitor.events)
 
     def step(self, measurement: Measurement, setpoint: Setpoint | None = None) -> Decision:
@@ -72,10 +77,13 @@ class Loop(ABC):
 
     @cached_property
     def program(self) -> Program:
+        """The calls that `decide` makes, recorded once so that they can be repeated quickly."""
         return Program(self.decide)
 
 
 class ControlLoop(Loop):
+    """The loop of `Supervisor`, with the MPC or the threshold rule as its inner loop."""
+
     def __init__(self, site: Site, controller: str, shadow: bool) -> None:
         layout = Layout(site)
         super().__init__(layout, shadow=shadow, sub_cells=True, always_staged=controller != "mpc")

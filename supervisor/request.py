@@ -1,4 +1,4 @@
-"""A `Setpoint` as arrays, for the kernels."""
+"""A `Setpoint` converted to arrays, which compiled code can read. In that form it is called a request."""
 
 import numpy as np
 
@@ -8,19 +8,21 @@ from ..models.errors import InputError
 from ..models.site.site import MAX_STAGES, Site
 from .messages import Setpoint, asked_v, edges_v, window_v
 
-DISCHARGE, CHARGE = 0, 1  # the places in an array that has a value for each direction
-FREE, SHARES, CURRENTS = range(3)  # how the load is to be shared: as H chooses, or as the setpoint gives
+# The indices of an array that has a value for each direction of current. Such an index is called `way`.
+DISCHARGE, CHARGE = 0, 1
+# How the load is shared: as the outer loop chooses, by the setpoint's shares, or by its target currents.
+FREE, SHARES, CURRENTS = range(3)
 
 REQUEST = record_type(
     enabled=np.bool_,
-    sharing=np.int64,
-    band=np.bool_,
+    sharing=np.int64,  # FREE, SHARES or CURRENTS
+    band=np.bool_,  # the setpoint gives a band; otherwise the link is held
     balance_first=np.bool_,
-    asked_v=float,  # the voltage to hold; in a band, the one nearest to the site's usual voltage
-    low_v=float,  # the link's window
-    high_v=float,
-    stages=np.int64,  # of the inner loop
-    coming_a=(float, MAX_STAGES),  # the preview: each stage's load less the present one
+    asked_v=float,  # the voltage to hold; in a band, the voltage nearest to the site's `link.voltage_v`
+    low_v=float,  # the bottom of the link's window
+    high_v=float,  # the top of the link's window
+    stages=np.int64,  # the number of horizon stages that the inner loop plans
+    coming_a=(float, MAX_STAGES),  # the preview: the load in each horizon stage, minus the present load
 )
 
 _DEFAULT = Setpoint()
@@ -28,13 +30,14 @@ _DEFAULT = Setpoint()
 
 class Request(Bundle):
     site: Records  # one record
-    packs: Floats  # each pack's share or current, by `sharing`
+    packs: Floats  # each pack's share or target current, depending on `sharing`
 
 
 class RequestReader:
-    """It owns `request`. The stages are those of the inner loop.
+    """Converts each setpoint to `request`, which it owns.
 
-    Without a preview they would be nearly alike. So then there is just one, unless they are `always_staged`.
+    Without a preview, all horizon stages would be nearly alike. The request then asks for a single horizon
+    stage, unless `always_staged` is set.
     """
 
     def __init__(self, site: Site, stage_lengths_s: Floats, always_staged: bool = False) -> None:
@@ -44,7 +47,10 @@ class RequestReader:
         self.request = Request(np.zeros(1, REQUEST), np.zeros(len(site.packs)))
 
     def read(self, setpoint: Setpoint | None, delay_s: float) -> Request:
-        """`delay_s` is the time that a command takes to act. An unsuitable setpoint raises `InputError`."""
+        """Update the request and return it. Raises `InputError` if the setpoint does not suit the site.
+
+        `delay_s` is the time that a command takes to act.
+        """
         setpoint = setpoint or _DEFAULT
         if setpoint is self._setpoint:
             return self.request
@@ -69,9 +75,10 @@ class RequestReader:
         return self.request
 
     def _coming_a(self, setpoint: Setpoint, delay_s: float) -> Floats:
-        """How the load will have changed, on average, in each stage once a command has arrived.
+        """Return the mean change of the load in each horizon stage, counted from when a command acts.
 
-        A command is made for the period in which it acts, also where a single stage spans the horizon.
+        If a single stage spans the whole horizon, only its first period is averaged, because a command is
+        chosen for the period in which it acts.
         """
         preview_a, period_s = np.asarray(setpoint.preview_a), self._site.control.period_s
         edges_s = self._edges_s if len(self._edges_s) > 2 else np.array([0.0, period_s])
@@ -89,9 +96,12 @@ def check_setpoint(site: Site, setpoint: Setpoint) -> None:
     """Raise `InputError` if a setpoint does not suit the site."""
     for name, values in (("shares", setpoint.shares), ("currents_a", setpoint.currents_a)):
         if values is not None and len(values) != len(site.packs):
-            raise InputError(f"setpoint: {name} must have {len(site.packs)} numbers, got {len(values)}")
+            raise InputError(
+                f"setpoint: {name} must have {len(site.packs)} numbers, got {len(values)}; "
+                "give one for each pack"
+            )
     if (highest_v := edges_v(setpoint, site)[1]) > site.link.max_voltage_v:
         raise InputError(
             f"setpoint: {'voltage_v' if setpoint.band_v is None else 'band_v'} ({highest_v:g}) is above "
-            f"link.max_voltage_v ({site.link.max_voltage_v:g})"
+            f"link.max_voltage_v ({site.link.max_voltage_v:g}); ask for a lower voltage"
         )

@@ -1,6 +1,7 @@
-"""What a supervisor has learned of the hardware, kept from one start to the next.
+"""Saved state: what a supervisor has learned about the hardware, kept in a JSON file between runs.
 
-Format 1 has health and resistances. Format 2 adds each pack's `charge`, and the time of saving.
+Format 1 has each module's SoH and resistances. Format 2 adds each pack's `charge` section, and the time of
+saving. A field whose name ends in `_std` is a standard deviation.
 """
 
 import itertools
@@ -24,31 +25,38 @@ from ..models.schema import Fraction, NonNegative, Number, Section, parse, witho
 from ..models.site.site import Pack, Site
 
 STATE_FORMAT = 2
-_LARGEST_BYTES = 64 << 20
-# Added to each restored uncertainty, for what may have changed while the supervisor was off. That of SoC is
-# for the half minute between the last saving and a kill, and that of the sensor's offset is in C.
-_SOH_DOUBT, _GROWTH_DOUBT, _SOC_DOUBT, _OFFSET_DOUBT_C = 0.01, 0.05, 0.004, 0.0003
-_SELF_DISCHARGE_PER_S = 0.001 / 86_400  # a standard deviation of SoC: three points a month
-_UNKNOWN_SOC_STD = 0.2  # an SoC that is less sure than this is not restored
+_LARGEST_BYTES = 64 << 20  # a larger file cannot be a state file
+# These standard deviations are added to the restored uncertainties, to allow for what may have changed while
+# the supervisor was off.
+_ADDED_SOH_STD = 0.01
+_ADDED_GROWTH_STD = 0.05  # of a resistance, as a fraction of the data sheet's value
+_ADDED_SOC_STD = 0.004  # for the half minute that can pass between the last save and a kill
+_ADDED_OFFSET_STD_C = 0.0003  # of the current sensor's offset, as a C-rate
+_SELF_DISCHARGE_PER_S = 0.001 / 86_400  # of SoC, for each second off: three percentage points a month
+
+_MOST_RESTORED_SOC_STD = 0.2  # an SoC with a larger standard deviation is not restored
 
 Factor = Annotated[Number, Field(ge=0.01, le=100)]
-Doubt = Annotated[NonNegative, Field(le=100)]
+Std = Annotated[NonNegative, Field(le=100)]
 Signed = Annotated[Number, Field(ge=-2, le=2)]
 Lost = Annotated[Fraction, Field(le=0.9)]
 
 
 class Charge(Section):
-    """Lists have an entry per module. `lasting_soc_std` is the part of `soc_std` that the OCV curve's own
-    error causes. `worked_soc` is the throughput so far, in capacities. `lost_soc` is what the weakest cell
-    takes off the empty end, and off the full one."""
+    """The saved SoC of one pack's modules, and the calibration of the pack's current sensor.
+
+    Each list has an entry for each module. `lasting_soc_std` is the part of `soc_std` that comes from the
+    error of the OCV curve. `worked_soc` is the charge throughput so far, in multiples of the capacity.
+    `lost_soc` is the SoC that the module's weakest cell makes unusable, at the empty end and at the full end.
+    """
 
     soc: tuple[Signed, ...]
-    soc_std: tuple[Doubt, ...]
+    soc_std: tuple[Std, ...]
     lasting_soc_std: tuple[Fraction, ...]
     worked_soc: tuple[NonNegative, ...]
     hysteresis: tuple[Annotated[Number, Field(ge=-1, le=1)], ...]
     lost_soc: tuple[tuple[Lost, Lost], ...]
-    lost_soc_std: tuple[tuple[Doubt, Doubt], ...]
+    lost_soc_std: tuple[tuple[Std, Std], ...]
     current_offset_a: Annotated[Number, Field(ge=-1e4, le=1e4)]
     current_offset_std_a: Annotated[NonNegative, Field(le=1e4)]
     current_gain: Annotated[Number, Field(ge=1 - MOST_GAIN_ERROR, le=1 + MOST_GAIN_ERROR)]
@@ -56,22 +64,26 @@ class Charge(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if any(sum(ends) > 0.95 for ends in self.lost_soc):
-            raise ValueError("lost_soc leaves a module no capacity")
+            raise ValueError("the two values of a module's lost_soc must not add up to more than 0.95")
         return self
 
 
 class LearnedPack(Section):
-    """Lists have an entry per module. A growth is a resistance over the data sheet's."""
+    """What has been learned about one pack. Each list has an entry for each module.
+
+    A growth is a resistance divided by the data sheet's value: `resistance_growth` for the series resistance,
+    and `rc_growth` for the RC pairs. `resistance_ohm` is the pack's resistance outside its modules.
+    """
 
     name: str
-    design: int  # a digest of the data sheet that the rest is relative to
+    design: int  # a checksum of the data sheet to which the other fields are relative
     resistance_ohm: Annotated[Number, Field(ge=-1e3, le=1e3)]
     soh: tuple[Factor, ...]
-    soh_std: tuple[Doubt, ...]
+    soh_std: tuple[Std, ...]
     resistance_growth: tuple[Factor, ...]
-    resistance_growth_std: tuple[Doubt, ...]
+    resistance_growth_std: tuple[Std, ...]
     rc_growth: tuple[Factor, ...]
-    rc_growth_std: tuple[Doubt, ...]
+    rc_growth_std: tuple[Std, ...]
     charge: Charge | None = None
 
     @model_validator(mode="after")
@@ -80,18 +92,20 @@ class LearnedPack(Section):
             len({len(values) for _, values in (*self, *(self.charge or ())) if isinstance(values, tuple)})
             != 1
         ):
-            raise ValueError("its lists differ in length")
+            raise ValueError("the pack's lists differ in length; each must have one entry for each module")
         return self
 
 
 class Learned(Section):
+    """The contents of a state file."""
+
     packs: tuple[LearnedPack, ...]
-    saved_s: NonNegative | None = None  # Unix time
-    off_s: NonNegative = 0.0  # from then until it was read
+    saved_s: NonNegative | None = None  # the time of saving, in Unix time
+    off_s: NonNegative = 0.0  # the time from saving until the file was read; it is not written to the file
 
 
 def learned_by(estimator: SiteEstimator) -> Learned:
-    """It is checked when it is read, not here: this runs inside a period."""
+    """Collect the estimator's state. It is not validated here, because this runs inside a period."""
     known, layout, site = estimator.model, estimator.layout, estimator.layout.site
     variances = np.diagonal(known.estimates["covariance"], axis1=1, axis2=2)
     packs = [
@@ -128,7 +142,10 @@ def _charge_of(state: PackState, circuits: Records, estimates: Records) -> Charg
 
 
 def restore(estimator: SiteEstimator, learned: Learned) -> list[str]:
-    """Call before the first step. Returns the packs that start afresh, being new or described anew."""
+    """Load saved state into an estimator that has not yet taken a step.
+
+    Returns the names of the packs that start afresh, because they are new or their data sheet has changed.
+    """
     known, layout, site = estimator.model, estimator.layout, estimator.layout.site
     saved_packs, afresh = {pack.name: pack for pack in learned.packs}, []
     for index, (pack, part) in enumerate(zip(site.packs, layout.slices, strict=True)):
@@ -141,12 +158,12 @@ def restore(estimator: SiteEstimator, learned: Learned) -> list[str]:
         total["resistance_ohm"] = saved.resistance_ohm
         if charge := saved.charge:
             _restore_charge(charge, circuits, estimates, learned.off_s)
-            doubt_a = np.hypot(
-                charge.current_offset_std_a, _OFFSET_DOUBT_C * layout.packs["capacity_ah"][index]
+            std_a = np.hypot(
+                charge.current_offset_std_a, _ADDED_OFFSET_STD_C * layout.packs["capacity_ah"][index]
             )
             total["offset_a"], total["offset_variance"] = (
                 charge.current_offset_a,
-                min(doubt_a**2, total["offset_variance"]),
+                min(std_a**2, total["offset_variance"]),
             )
             total["gain"], total["gain_variance"] = charge.current_gain, (GAIN_STD / 2) ** 2
     return afresh
@@ -159,13 +176,13 @@ def _restore_health(saved: LearnedPack, circuits: Records, estimates: Records) -
         saved.rc_growth,
     )
     estimates["saved_growth"] = saved.resistance_growth
-    estimates["saved_is_measured"] = np.array(saved.resistance_growth_std) < _GROWTH_DOUBT
-    # The filter's state is 1 / SoH. Nothing is made less certain than it is at a first start.
-    scale_std = np.hypot(saved.soh_std, _SOH_DOUBT) / circuits["soh"] ** 2
+    estimates["saved_is_measured"] = np.array(saved.resistance_growth_std) < _ADDED_GROWTH_STD
+    # The filter's state is 1 / SoH. No variance is set higher than it is at a first start.
+    scale_std = np.hypot(saved.soh_std, _ADDED_SOH_STD) / circuits["soh"] ** 2
     for variance, std in (
         (estimates["covariance"][:, SCALE, SCALE], scale_std),
-        (estimates["rls_covariance"][:, 0], np.hypot(saved.resistance_growth_std, _GROWTH_DOUBT)),
-        (estimates["covariance"][:, POLAR, POLAR], np.hypot(saved.rc_growth_std, _GROWTH_DOUBT)),
+        (estimates["rls_covariance"][:, 0], np.hypot(saved.resistance_growth_std, _ADDED_GROWTH_STD)),
+        (estimates["covariance"][:, POLAR, POLAR], np.hypot(saved.rc_growth_std, _ADDED_GROWTH_STD)),
     ):
         np.minimum(variance, std**2, out=variance)
 
@@ -173,8 +190,8 @@ def _restore_health(saved: LearnedPack, circuits: Records, estimates: Records) -
 def _restore_charge(charge: Charge, circuits: Records, estimates: Records, off_s: float) -> None:
     estimates["lost_soc"], estimates["lost_variance"] = charge.lost_soc, np.square(charge.lost_soc_std)
     variance = np.maximum(np.square(charge.soc_std) - np.square(charge.lasting_soc_std), 0.0)
-    variance += _SOC_DOUBT**2 + min(_SELF_DISCHARGE_PER_S * off_s, 1.0) ** 2
-    estimates["restored"] = known = variance < _UNKNOWN_SOC_STD**2
+    variance += _ADDED_SOC_STD**2 + min(_SELF_DISCHARGE_PER_S * off_s, 1.0) ** 2
+    estimates["restored"] = known = variance < _MOST_RESTORED_SOC_STD**2
     for field, values in (
         (circuits["soc"], charge.soc),
         (circuits["hysteresis"], charge.hysteresis),
@@ -187,7 +204,10 @@ def _restore_charge(charge: Charge, circuits: Records, estimates: Records, off_s
 
 
 def _design(site: Site, pack: Pack) -> int:
-    """Leaves out limits and curves, which may be corrected without the modules being other ones."""
+    """Return a checksum of the values that identify a pack's modules.
+
+    Limits and curves are left out, because a user may correct those while the modules stay the same.
+    """
     cells = [(group, site.cell_of(pack, group)) for group in pack.groups]
     sheet = [
         (group.modules, group.cells, cell.chemistry, cell.capacity_ah, cell.r0_ohm) for group, cell in cells
@@ -196,11 +216,11 @@ def _design(site: Site, pack: Pack) -> int:
 
 
 def save(path: Path, learned: Learned) -> None:
-    """After a kill or a power cut at any moment, the file is the old one or the new one, whole."""
+    """Write the state file atomically: a kill or a power cut leaves the old file or the new file, whole."""
     tables = learned.model_dump(mode="json", exclude={"off_s"}) | {"saved_s": round(time.time())}
     parse(Learned, tables, f"{path}: not saved")
     if path.is_dir():
-        raise InputError(f"{path}: is a folder; give the name of a file")
+        raise InputError(f"{path}: is a folder; give the name of a file for the saved state")
     path = path.resolve()
     scratch = path.with_name(f".{path.name}.new")
     try:
@@ -214,13 +234,17 @@ def save(path: Path, learned: Learned) -> None:
 
 
 class _DamagedError(InputError):
-    """The file cannot be what any release wrote."""
+    """The state file is damaged: no release can have written its contents."""
 
 
 def read(path: Path) -> Learned:
+    """Read and validate a state file. Raises `InputError` if it is unreadable, damaged or too new."""
     try:
         if path.exists() and (not path.is_file() or path.stat().st_size > _LARGEST_BYTES):
-            raise InputError(f"{path}: not a state file; choose another name")
+            raise InputError(
+                f"{path}: is not a state file, because it is not a regular file or is larger than "
+                f"{_LARGEST_BYTES >> 20} MiB; choose another name"
+            )
         tables = json.loads(path.read_bytes())
     except OSError as error:
         raise unreadable(path, error) from None
@@ -229,10 +253,10 @@ def read(path: Path) -> Learned:
     except (ValueError, RecursionError):
         tables = None
     if not isinstance(tables, dict):
-        raise _DamagedError(f"{path}: not a JSON object")
+        raise _DamagedError(f"{path}: the state file is damaged (not a JSON object)")
     version = tables.get("format")
     if type(version) is int and version > STATE_FORMAT:
-        without_format(tables, STATE_FORMAT, str(path))  # a later release's file is not damaged
+        without_format(tables, STATE_FORMAT, str(path))  # raises, since a later release's file is not damaged
     try:
         learned = parse(Learned, without_format(tables, STATE_FORMAT, str(path)), str(path))
     except InputError as error:
@@ -241,17 +265,21 @@ def read(path: Path) -> Learned:
 
 
 def load(path: Path) -> tuple[Learned | None, str | None]:
-    """The saved state, if there is one. A damaged file is set aside, and the second item tells of it."""
+    """Return the saved state, or None if there is none, and a note for the operator, or None.
+
+    A damaged file does not stop the supervisor from starting. It is renamed, and the note says so.
+    """
     try:
         try:
             return read(path) if path.exists() else None, None
         except _DamagedError as damage:
-            return None, f"{damage}; kept as {set_aside(path, '.damaged').name}, and learning starts afresh"
+            kept = set_aside(path, ".damaged").name
+            return None, f"{damage}; the file is kept as {kept}, and learning starts afresh"
     except OSError as error:
         raise unreadable(path, error) from None
 
 
 def set_aside(path: Path, tag: str) -> Path:
-    """Move a file to the first free name of the form `STEM[TAG].N.SUFFIX`."""
+    """Rename a file to the first free name of the form `STEM[TAG].N.SUFFIX`, and return the new path."""
     names = (path.with_name(f"{path.stem}{tag}.{number}{path.suffix}") for number in itertools.count(1))
     return path.rename(next(name for name in names if not name.exists()))

@@ -1,6 +1,6 @@
-"""Real packs: the CAN link, the real-time service, the inverter's bus, SunSpec and recordings.
+"""Running real packs: the real-time service, the packs' CAN link, the inverter's bus, SunSpec and recordings.
 
-`Service` and `recording` work without the `hardware` extra.
+`Service` is the only public name. It and `recording` work without the `hardware` extra.
 """
 
 from .service import Service

@@ -1,7 +1,7 @@
-"""From an address to a python-can bus.
+"""Turns an address such as `socketcan:can0` into a python-can bus.
 
-python-can's drivers differ in which options they heed, and silently ignore the others. So each setting is
-either put in the form that the driver takes, or refused with the remedy.
+python-can's drivers differ in which options they use, and they silently ignore the others. So each setting is
+either converted to the form that the driver takes, or refused with a message that gives the remedy.
 """
 
 import socket
@@ -19,21 +19,25 @@ from .serial_bus import without_waiting
 from .socketcan import check_interface
 from .wiring import Wiring
 
-# How each driver is told not to acknowledge frames. One from another package gets `listen_only=True`.
+# The options that put each driver in listen-only mode, in which it does not acknowledge frames. A driver from
+# another package is given `listen_only=True`.
 _LISTEN_ONLY: dict[str, dict[str, Any]] = {
     "cantact": {"monitor": True},
     "kvaser": {"driver_mode": False},
     "pcan": {"state": can.BusState.PASSIVE},
     "seeedstudio": {"operation_mode": "silent"},
     "systec": {"state": can.BusState.PASSIVE},
-    # These have no controller of their own, and SocketCAN's is set with `ip link`.
+    # These have no CAN controller to set up, except for SocketCAN, whose controller is set up with `ip link`.
     **{name: {} for name in ("socketcan", "socketcand", "udp_multicast", "virtual")},
 }
+# These drivers have neither CAN FD nor a listen-only mode.
 _CLASSIC_AND_ACTIVE = ("canalystii", "gs_usb", "iscan", "neousys", "nican", "robotell", "serial", "usb2can")
 _WITHOUT_LISTEN_ONLY = (*_CLASSIC_AND_ACTIVE, "etas", "ixxat", "neovi")
 _WITHOUT_FD = (*_CLASSIC_AND_ACTIVE, "cantact", "seeedstudio", "systec")
 _SLCAN_DATA_BITRATES_HZ = (2_000_000, 5_000_000)
-_CLOCK_HZ, _FD_CLOCK_HZ, _SAMPLE_POINT = 8_000_000, 80_000_000, 80.0  # the sample point is in percent
+# The controller's clock for classic CAN and for CAN FD, and the sample point in percent. They are used to
+# work out a bit timing for drivers that need one.
+_CLOCK_HZ, _FD_CLOCK_HZ, _SAMPLE_POINT = 8_000_000, 80_000_000, 80.0
 _SEGMENTS = ("brp", "tseg1", "tseg2", "sjw")
 _TIMINGS = (
     (can.BitTimingFd, ("f_clock", *(f"{phase}_{key}" for phase in ("nom", "data") for key in _SEGMENTS))),
@@ -43,32 +47,38 @@ _TIMINGS = (
 
 @dataclass(frozen=True)
 class Adapter:
-    """`send_timeout_s` is the value with which its driver queues a frame and returns at once."""
+    """A CAN adapter whose address has been checked, and which `open` opens.
+
+    `send_timeout_s` is the timeout with which the driver queues a frame and returns at once.
+    """
 
     open: Callable[[], can.BusABC]
     send_timeout_s: float | None = 0.0
 
 
 def pack_adapters(addresses: str, wiring: Wiring, *, shadow: bool = False) -> list[Adapter]:
-    """One for each of the packs' buses, from addresses with commas between."""
+    """Return an adapter for each of the packs' buses, from addresses that are separated by commas."""
     parts, settings = [part.strip() for part in addresses.split(",")], wiring.site.can
     if len(parts) != wiring.buses or len(set(map(place_of, parts))) != len(parts):
         raise InputError(
             f"--can {addresses}: the site has can.buses = {wiring.buses}; "
-            "give a different address for each bus, with commas between"
+            "give a different address for each bus, separated by commas"
         )
     return [adapter("--can", part, settings.bitrate_hz, settings.data_bitrate_hz, shadow) for part in parts]
 
 
 def place_of(address: str) -> str:
-    """An address without its options."""
+    """Return an address without its options."""
     return address.partition("?")[0].strip()
 
 
 def adapter(
     flag: str, address: str, bitrate_hz: int, data_bitrate_hz: int | None = None, shadow: bool = False
 ) -> Adapter:
-    """Check `INTERFACE:CHANNEL[?OPTION=VALUE&...]`. Errors name the `flag` that gave it."""
+    """Check an address of the form `INTERFACE:CHANNEL[?OPTION=VALUE&...]`, and return its adapter.
+
+    `flag` is the command-line flag that gave the address, and error messages name it.
+    """
     source = f"{flag} {address}"
     try:
         options = _place_options(place_of(address)) | {"bitrate": bitrate_hz}
@@ -82,7 +92,8 @@ def adapter(
         _convert_state(options)
         if not shadow and (listen_only or options.get("state") is can.BusState.PASSIVE):
             raise ValueError(
-                "an adapter that only listens cannot command; add --shadow, or remove that option"
+                "an adapter that only listens cannot send commands; add --shadow, or remove the "
+                "listen_only or state option"
             )
         _set_timing(options)
         options |= _listen_only_options(str(options["interface"])) if listen_only else {}
@@ -118,11 +129,11 @@ def _convert_state(options: dict[str, Any]) -> None:
 
 
 def _set_timing(options: dict[str, Any]) -> None:
-    """Give the bit rates as a `timing` where the user has spelled one out, or the driver needs one."""
+    """Set the `timing` option, if the user has given its parts or the driver needs it for these bit rates."""
     interface, bitrate_hz = options["interface"], options["bitrate"]
     data_hz = options.get("data_bitrate") if options.get("fd") else None
     if not isinstance(bitrate_hz, int) or not isinstance(data_hz, int | None):
-        raise ValueError("a bit rate is a whole number of bits a second, such as 500000")
+        raise ValueError("a bit rate must be a whole number of bits a second, such as 500000")
     if data_hz and interface in _WITHOUT_FD:
         raise ValueError(f"{interface} has no CAN FD; remove can.data_bitrate_hz, or use another adapter")
     if data_hz and interface == "slcan" and data_hz not in _SLCAN_DATA_BITRATES_HZ:
@@ -130,7 +141,8 @@ def _set_timing(options: dict[str, Any]) -> None:
             f"slcan has no data bit rate of {data_hz}; set can.data_bitrate_hz to 2000000 or 5000000"
         )
     if "timing" in options:
-        raise ValueError(f"give a timing by its parts: {', '.join(_TIMINGS[not data_hz][1])}")
+        parts = ", ".join(_TIMINGS[not data_hz][1])
+        raise ValueError(f"timing cannot be given as one option; give its parts as options: {parts}")
     if timing := _spelled_timing(options):
         rates_hz = (
             (timing.nom_bitrate, timing.data_bitrate)
@@ -142,7 +154,8 @@ def _set_timing(options: dict[str, Any]) -> None:
                 " and ".join(map(str, filter(None, hz))) for hz in (rates_hz, (bitrate_hz, data_hz))
             )
             raise ValueError(
-                f"this timing gives {given} bit/s, and the bus has {needed}; correct one of them"
+                f"this timing gives {given} bit/s, and the bus has {needed}; "
+                "correct the timing or the bit rate in the site's [can] table"
             )
         options["timing"] = timing
     elif data_hz and interface in ("pcan", "slcan") and "f_clock_mhz" not in options:
@@ -154,7 +167,7 @@ def _set_timing(options: dict[str, Any]) -> None:
     elif not data_hz and interface == "pcan":
         from can.interfaces.pcan.basic import PCAN_BITRATES
 
-        if bitrate_hz not in PCAN_BITRATES:  # the driver would take 500 kbit/s in its place
+        if bitrate_hz not in PCAN_BITRATES:  # the driver would silently use 500 kbit/s instead
             options["timing"] = can.BitTiming.from_sample_point(_CLOCK_HZ, bitrate_hz, _SAMPLE_POINT)
 
 
@@ -182,14 +195,18 @@ def _open(source: str, options: dict[str, Any], listen_only: bool) -> can.BusABC
         if options["interface"] == "socketcand":
             return _open_socketcand(options)
         return without_waiting(can.Bus(ignore_config=True, **options))
-    except Exception as error:  # vendors' drivers raise what they like
+    except Exception as error:  # vendors' drivers raise exceptions of any type
         raise InputError(f"{source}: cannot be opened ({error}); check the address") from None
 
 
 def _open_socketcand(options: dict[str, Any]) -> can.BusABC:
-    """python-can would spin for ten seconds on a closed port, and wait for ever for a server that hangs."""
+    """Open a socketcand bus, after checking that the server answers.
+
+    Without the check, python-can would spin for ten seconds on a closed port, and would wait for ever for a
+    server that hangs.
+    """
     with socket.create_connection((options["host"], options["port"]), timeout=2.0) as probe:
-        probe.recv(1)  # of the server's greeting
+        probe.recv(1)  # the first byte of the server's greeting
     bus = can.Bus(ignore_config=True, **options)
     for part in vars(bus).values():
         if isinstance(part, socket.socket):

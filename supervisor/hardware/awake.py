@@ -1,8 +1,9 @@
-"""Keep a real-time loop's core from going to sleep between its periods.
+"""Keeps the real-time loop's processor core from going to sleep between periods.
 
-An idle core goes into a deep sleep, or on a virtual machine back to the host, and can then take longer than
-a period to wake. If the loop itself spun, it would lose the precedence that the scheduler gives to a task
-that has slept. So a second process spins on the loop's core, in the class that yields to everything.
+An idle core goes into a deep sleep, or on a virtual machine is handed back to the host, and it can then take
+longer than a period to wake. The loop cannot simply spin, because it would lose the priority that the
+scheduler gives to a task that has slept. So a second process spins on the loop's core, in the scheduling
+class that yields to every other task. That process runs this file as a script.
 """
 
 import contextlib
@@ -12,13 +13,16 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_LONGEST_PERIOD_S = 0.05  # a longer one can afford a slow waking
-_PROCESSOR = 36  # its place in /proc/PID/stat, after the command's name
+_LONGEST_PERIOD_S = 0.05  # with a longer period, a slow wake-up does no harm
+_PROCESSOR = 36  # the index of the core's number in /proc/PID/stat, counted from after the command's name
 
 
 @contextlib.contextmanager
 def core_kept_awake(period_s: float) -> Iterator[None]:
-    """Does nothing but on Linux, nor under a CPU quota, which the spinning would use up."""
+    """Run the spinning process for the duration of the `with` block.
+
+    This does nothing on systems other than Linux, or under a CPU quota, which the spinning would use up.
+    """
     if period_s > _LONGEST_PERIOD_S or sys.platform != "linux" or has_quota():
         yield
         return
@@ -31,7 +35,7 @@ def core_kept_awake(period_s: float) -> Iterator[None]:
 
 
 def has_quota(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/self/cgroup")) -> bool:
-    """Whether a control group of this process, of version 1 or 2, or one above it, limits its CPU time."""
+    """Whether this process's control group (version 1 or 2), or any group above it, limits its CPU time."""
     own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _text(groups).splitlines()]
     folders = {Path(), *own, *(parent for path in own for parent in path.parents)}
     files = [file for f in folders for file in (root / f / "cpu.max", root / "cpu" / f / "cpu.cfs_quota_us")]
@@ -46,10 +50,11 @@ def _text(path: Path) -> str:
 
 
 def _spin(parent: int) -> None:
-    """Follow the parent from core to core, for as long as it lives."""
+    """Spin on whichever core the parent process last ran on, until the parent ends."""
     if sys.platform == "linux":
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-        with contextlib.suppress(OSError):  # Linux may share out time by session first
+        # Linux may divide time between sessions first, so lower that priority.
+        with contextlib.suppress(OSError):
             Path("/proc/self/autogroup").write_text("19")
         status = Path(f"/proc/{parent}/stat")
         while os.getppid() == parent:

@@ -1,4 +1,8 @@
-"""Between bytes and the raw values of a frame's signals, with the CRC; and between those and readings."""
+"""Converts between the bytes of a CAN frame, the raw values of its signals, and physical readings.
+
+A raw value is the whole number that a signal carries. A frame starts with fixed signals, and may then repeat
+some signals for each module. The repeated values are called items. `dbc` defines the frames.
+"""
 
 import math
 import struct
@@ -13,7 +17,7 @@ from .dbc import BROADCAST, FRAMES, Field, frame_id_of, frames_of, modules_of
 from .wiring import PROTOCOL, Kind, Node, Wiring
 
 Frame = tuple[int, bytes]  # the identifier and the data
-EXTENDED = 1 << 31  # added to an identifier of 29 bits, as in SocketCAN
+EXTENDED = 1 << 31  # this bit marks a 29-bit identifier, as in SocketCAN
 
 
 def _crc_entry(byte: int) -> int:
@@ -26,7 +30,10 @@ _CRC_TABLE = bytes(map(_crc_entry, range(256)))
 
 
 def crc(frame_id: int, data: bytes) -> int:
-    """CRC-8/SAE-J1850. It covers the identifier, so that a frame cannot pass for another pack's."""
+    """Return a frame's CRC-8/SAE-J1850, over its identifier and all of its data after the first byte.
+
+    The identifier is included so that one pack's frame cannot be mistaken for another pack's.
+    """
     value = _CRC_TABLE[_CRC_TABLE[0xFF ^ frame_id & 0xFF] ^ frame_id >> 8]
     for byte in data[1:]:
         value = _CRC_TABLE[value ^ byte]
@@ -34,10 +41,10 @@ def crc(frame_id: int, data: bytes) -> int:
 
 
 class Form:
-    """One frame of the DBC. Values are raw: the fixed signals by name, and the repeated ones in order.
+    """Encodes and decodes one frame of the DBC, in raw values: fixed signals by name, and items in order.
 
-    It packs the bits itself, since cantools takes ten times as long. Most frames repeat the items of the one
-    before, so the last ones are remembered in each direction.
+    This class packs the bits itself, because cantools takes ten times as long. Most frames have the same
+    items as the previous frame, so the last encoded and the last decoded items are cached.
     """
 
     def __init__(self, node: Node, kind: Kind, block: int) -> None:
@@ -54,7 +61,7 @@ class Form:
         self._decoded: tuple[int, list[int]] = (0, [0] * len(self._items))
 
     def encode(self, items: Iterable[int] = (), **fixed: int) -> Frame:
-        """Signals that are left out are 0, and items beyond the frame's are ignored."""
+        """Return the frame. Signals that are not given are 0, and items that do not fit are ignored."""
         items = list(items)
         if items != self._encoded[0]:
             pairs = zip(items, self._items, strict=False)
@@ -67,7 +74,7 @@ class Form:
         return self.frame_id, bytes([crc(self.frame_id, data)]) + data[1:] if self._guarded else data
 
     def decode(self, data: bytes) -> tuple[dict[str, int], list[int]] | None:
-        """None if the length or the CRC is wrong."""
+        """Return the fixed signals and the items, or None if the length or the CRC is wrong."""
         if len(data) != self._length or (self._guarded and data[0] != crc(self.frame_id, data)):
             return None
         word = int.from_bytes(data, "little")
@@ -81,7 +88,7 @@ class Form:
 
 
 def _places(fields: Sequence[Field]) -> list[tuple[int, int, int]]:
-    """Each field's first bit and mask, and its sign bit or 0."""
+    """Return each field's first bit, its mask, and its sign bit (0 for an unsigned field)."""
     starts = accumulate((field.bits for field in fields), initial=0)
     return [
         (start, (1 << field.bits) - 1, field.signed << field.bits - 1)
@@ -90,7 +97,7 @@ def _places(fields: Sequence[Field]) -> list[tuple[int, int, int]]:
 
 
 class Codec:
-    """The frames of one bus."""
+    """The `Form` of every frame on one bus."""
 
     def __init__(self, wiring: Wiring, bus: int) -> None:
         self.by_id: dict[int, Form] = {}
@@ -102,17 +109,18 @@ class Codec:
         self.sample, self.sync = (self.by_id[kind] for kind in BROADCAST)
 
     def forms(self, node: Node) -> dict[Kind, list[Form]]:
-        """A node's own frames, block by block."""
+        """Return the forms of one node's frames, with a list of blocks for each kind."""
         return {kind: self._forms[node.number, kind] for kind in Kind if kind not in BROADCAST}
 
 
 def identity(node: Node) -> dict[str, int]:
+    """Return the signals that the Identity frame of a node must have."""
     layout = zlib.crc32(struct.pack(f"<{len(node.cells)}H", *node.cells))
     return {"Protocol": PROTOCOL, "Modules": len(node.cells), "Layout": layout}
 
 
 def to_raw(field: Field, value: float | None) -> int:
-    """A reading's code. None is absent, NaN is faulty, and what is out of range saturates."""
+    """Return a reading's raw value. None becomes Absent, NaN becomes Faulty, and other values saturate."""
     absent = (1 << field.bits) - 1
     if value is None:
         return absent
@@ -122,12 +130,16 @@ def to_raw(field: Field, value: float | None) -> int:
 
 
 def from_raw(field: Field, raw: int) -> float:
-    """NaN for a reading that is faulty or absent."""
+    """Return the reading for a raw value, or NaN if the value is Faulty or Absent."""
     return math.nan if raw >= (1 << field.bits) - 2 else round(raw * field.scale + field.offset, 6)
 
 
 def all_from_raw(field: Field, raws: Sequence[int], absent: float | None = None) -> list[float] | None:
-    """None if no module has the sensor. One that lacks it takes `absent`, or else the mean of the others."""
+    """Return the readings of all modules, or None if no module has the sensor.
+
+    If only some modules lack the sensor, they are given `absent`, or by default the mean of the other
+    modules.
+    """
     code, table = (1 << field.bits) - 1, _readings(field.bits, field.scale, field.offset)
     lacking, values = raws.count(code), [table[raw] for raw in raws]
     if lacking in (0, len(raws)):
@@ -140,5 +152,5 @@ def all_from_raw(field: Field, raws: Sequence[int], absent: float | None = None)
 
 @cache
 def _readings(bits: int, scale: float, offset: float) -> list[float]:
-    """What `from_raw` gives for each code of a signal."""
+    """Return a look-up table of what `from_raw` gives for each raw value of a signal."""
     return [*(np.arange((1 << bits) - 2) * scale + offset).round(6).tolist(), math.nan, math.nan]

@@ -1,4 +1,8 @@
-"""The frames and their signals. `codec` encodes by this table, and `dbc_text` prints it through cantools."""
+"""The table of the packs' CAN frames and their signals.
+
+`codec` encodes and decodes by this table, and `dbc_text` writes it as a DBC file through cantools. The
+comment strings in the table become the comments of that file.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,11 +14,14 @@ from cantools.database.conversion import BaseConversion
 from .wiring import ITEM_BITS, PROTOCOL, Kind, Node, Trip, Wiring
 
 SUPERVISOR = "Supervisor"
-NOBODY = 255  # for `VoltagesFrom`
+NOBODY = 255  # the value of `VoltagesFrom` that asks no node for its voltages
 
 
 class Field(NamedTuple):
-    """A signal. They are packed in order from bit 0, little-endian. One without a name is left zero."""
+    """One signal. Signals are packed in order from bit 0, little-endian.
+
+    A field without a name stays zero.
+    """
 
     name: str
     bits: int
@@ -27,7 +34,10 @@ class Field(NamedTuple):
 
 
 def _reading(name: str, bits: int, comment: str, scale: float, offset: float, unit: str) -> Field:
-    """A measured value. Its highest code says that there is no sensor, and the next that it is faulty."""
+    """Make the field of a reading.
+
+    Its highest raw value means no sensor, and the next means a faulty sensor.
+    """
     codes = {(1 << bits) - 1: "Absent", (1 << bits) - 2: "Faulty"}
     return Field(name, bits, comment, scale, offset, unit, choices=codes)
 
@@ -47,7 +57,7 @@ _SPARE = Field("", 1)
 _FIRST = Field("First", 8, "The module that item 0 stands for, counted from 0.")
 _STATE = Field("State", 2, signed=True, choices={0: "Bypassed", 1: "Inserted", -1: "Reversed"})
 
-# Each frame's comment, its fixed signals, and the signals that it repeats for each module.
+# For each kind of frame: its comment, its fixed signals, and the signals that it repeats for each module.
 FRAMES: dict[Kind, tuple[str, tuple[Field, ...], tuple[Field, ...]]] = {
     Kind.SAMPLE: (
         "Every pack takes its readings at the end of this frame, and reports them.",
@@ -103,13 +113,14 @@ FRAMES: dict[Kind, tuple[str, tuple[Field, ...], tuple[Field, ...]]] = {
         (),
     ),
 }
-# These have an identifier for each block of modules. Voltages and Details name their first module instead.
+# A block is the run of modules that fits in one frame. These kinds have an identifier for each block.
+# Voltages and Details have one identifier, and give their first module in a signal.
 BLOCKED = (Kind.COMMAND, Kind.STATES, Kind.FAULTS)
 BROADCAST = (Kind.SAMPLE, Kind.SYNC)
 
 
 def modules_of(node: Node, kind: Kind, block: int) -> range:
-    """The numbers in the names of a frame's repeated signals."""
+    """Return the module numbers that are appended to the names of a frame's repeated signals."""
     if kind not in ITEM_BITS:
         return range(0)
     first = block * node.room(kind)
@@ -121,7 +132,7 @@ def frame_id_of(node: Node, kind: Kind, block: int) -> int:
 
 
 def message(node: Node, kind: Kind, block: int = 0, nodes: Sequence[Node] = ()) -> Message:
-    """`nodes` are all those of the bus, which receive the broadcasts."""
+    """Return one frame as a cantools message. `nodes` are all nodes of the bus, which receive broadcasts."""
     comment, fixed, repeated = FRAMES[kind]
     items = [
         field._replace(name=f"{field.name}{n}") for n in modules_of(node, kind, block) for field in repeated
@@ -149,7 +160,7 @@ def message(node: Node, kind: Kind, block: int = 0, nodes: Sequence[Node] = ()) 
 
 
 def frames_of(nodes: list[Node]) -> list[tuple[Node, Kind, int]]:
-    """All frames of the bus that has these nodes. The broadcasts are listed under the first."""
+    """List all frames of the bus that has these nodes. The broadcasts are listed under the first node."""
     return [
         (node, kind, block)
         for kind in Kind
@@ -159,6 +170,7 @@ def frames_of(nodes: list[Node]) -> list[tuple[Node, Kind, int]]:
 
 
 def dbc_text(wiring: Wiring, bus: int) -> str:
+    """Return the text of the DBC file for one bus."""
     nodes = wiring.on_bus(bus)
     database = Database()
     # From these attributes, cantools marks each frame as classic or FD.

@@ -1,6 +1,11 @@
-"""The `PackLink` to pack controllers on CAN. One period on each bus is
+"""`CanLink`, the `PackLink` to pack controllers on CAN.
 
-Sample ->   <- Status, States (Faults, Voltages, Details)   Command ->   Sync ->
+In each period, these frames pass on each bus:
+
+1. The supervisor broadcasts Sample, at which every pack takes its readings.
+2. Each pack reports Status and States, and when they are due, Faults, Voltages and Details.
+3. The supervisor sends each pack a Command, which the pack stores.
+4. The supervisor broadcasts Sync, at which every pack applies its command.
 """
 
 import math
@@ -18,25 +23,29 @@ from .port import Port, send_in_step
 from .reports import Reports
 from .wiring import COUNTS, Kind, Trip, Wiring
 
-_PATIENCE = 0.7  # of a period: how long reports are waited for
-_LONGEST_PATIENCE_S = 0.25
-_ABSENT_PERIODS = 20  # a pack that has sent nothing for this long is not waited for
-_ABSENT_BUS_PERIODS = 2  # nor is a whole bus after this long, while another one answers
-_LATE_PERIODS = 20  # a counter that is this far behind is late; any other is wrong
-_REOPEN_S = 2.0  # a silent bus's adapter is opened again this long after its packs should have spoken
-# So that a babbling node or a backlog cannot hold up the loop, a bus is left once it has taken this share of
-# the patience beyond the deadline, and has given so many frames that are not ours or so many periods of ours.
+_PATIENCE = 0.7  # `read` waits for reports for this fraction of a period
+_LONGEST_PATIENCE_S = 0.25  # the upper limit on that wait
+_ABSENT_PERIODS = 20  # a pack that has sent nothing for more periods than this is not waited for
+# A bus is not waited for once it has been silent this many periods longer than another.
+_ABSENT_BUS_PERIODS = 2
+_LATE_PERIODS = 20  # a counter that is up to this far behind is only late; any other counts as a bad frame
+_REOPEN_S = 2.0  # a silent bus's adapter is reopened this long after its packs should have reported unasked
+# A babbling node or a backlog must not delay the loop. So reading a bus stops once two things are true. The
+# deadline has passed by _OVERTIME, as a fraction of the wait for reports. And the bus has given more than
+# _MOST_FOREIGN_FRAMES frames of other protocols, or more frames than _MOST_PERIODS periods would have.
 _OVERTIME, _MOST_FOREIGN_FRAMES, _MOST_PERIODS = 0.05, 16, 3
-_MOST_FRAMES = 5000  # whatever the time
+_MOST_FRAMES = 5000  # reading a bus always stops after this many frames
 
 
 class CanLink:
-    """With `shadow` it only listens, to reports that another controller asks for or that come unasked.
+    """Reads reports from the packs and sends them commands, over one or more CAN buses.
 
-    `patience_s` is how long `read` waits for reports, and `clock` stamps the measurements.
+    With `shadow`, the link only listens, to reports that another controller asks for or that the packs send
+    unasked. `patience_s` is how long `read` waits for reports. `clock` gives the measurements' time.
 
-    A bus that has been silent for longer than the packs' timeout is sent nothing, so that no queue fills with
-    old commands, and no driver can block. Its packs then report unasked, and that brings it back.
+    Nothing is sent to a bus that has been silent for longer than the packs' timeout, so that no queue fills
+    with old commands and no driver can block. After their timeout the packs report unasked, and the link then
+    resumes sending.
     """
 
     def __init__(
@@ -60,12 +69,12 @@ class CanLink:
             len(codec.by_id)
             + sum(node.blocks(Kind.VOLTAGES) + node.blocks(Kind.DETAILS) for node in wiring.on_bus(bus))
             for bus, codec in enumerate(self._codecs)
-        ]  # at most
+        ]  # an upper bound for each bus
         self._bus_heard_at = [0] * wiring.buses
         self._timeout_periods = math.ceil(wiring.timeout_s / wiring.period_s) + _ABSENT_BUS_PERIODS
         self._reopen_at_s = [math.inf] * wiring.buses
         self._start_s: float | None = None
-        self._rival = False
+        self._other_supervisor = False
         self._unacknowledged = 0
         self._ports: list[Port] = []
         try:
@@ -75,9 +84,11 @@ class CanLink:
             raise
 
     def meet(self, wait_s: float, source: str = "site", stopped: Callable[[], bool] = bool) -> list[str]:
-        """Listen until every pack has told its identity. Returns the names of those that have not in time.
+        """Listen for up to `wait_s`, until every pack has sent its identity. Returns the packs that have not.
 
-        Raises if none has, if one is not the site file's, or if another supervisor is in control.
+        Raises an error if no pack is heard, if a pack's identity differs from the site file, or if another
+        supervisor is in control. `source` names the site file in messages, and `stopped` can end the wait
+        early.
         """
         end_s = time.monotonic() + wait_s
         while not all(pack.identified for pack in self._packs) and time.monotonic() < end_s and not stopped():
@@ -85,20 +96,26 @@ class CanLink:
             for bus in range(self.wiring.buses):
                 self._listen(bus, 0.0)
             for index, pack in enumerate(self._packs):
-                if pack.stranger:
+                if pack.identity_mismatch:
                     raise InputError(
                         f"{source}: packs[{index}]: node {pack.node.number} on bus {pack.node.bus} "
-                        f"{pack.stranger}; correct the file, or the pack's node number"
+                        f"{pack.identity_mismatch}; correct the site file, or the pack's node number"
                     )
-            if self._rival and not self._shadow:
+            if self._other_supervisor and not self._shadow:
                 raise MultipackError("another supervisor is in control of the bus; stop it, or use --shadow")
         missing = [pack.node.name for pack in self._packs if not pack.identified]
         if len(missing) == len(self._packs) and not stopped():
-            raise MultipackError(f"no pack was heard in {wait_s:g} s; check the address, and the [can] table")
+            raise MultipackError(
+                f"no pack was heard in {wait_s:g} s; check the adapter's address and the site's [can] table"
+            )
         return missing
 
     def read(self) -> Measurement:
-        counters = self._overhear() if self._shadow else self._poll()
+        """Collect one report from each pack.
+
+        The link's voltage is the median of the packs' readings of it.
+        """
+        counters = self._read_passively() if self._shadow else self._poll()
         self._reopen_silent_buses()
         results = [pack.reading(counter) for pack, counter in zip(self._packs, counters, strict=True)]
         if not self._shadow and self._reads > 1:
@@ -117,7 +134,7 @@ class CanLink:
             self._packs, self._commands, decision.configs, sub_cells, decision.enabled.tolist(), strict=True
         ):
             if pack.identified:
-                # A pack that has tripped stays off until it is told to, which shows that we know.
+                # A pack that has tripped is sent Disable, which acknowledges the trip and lets it rejoin.
                 fixed = {"Counter": self._counter, "Enable": int(enabled and pack.trip is Trip.NONE)}
                 states = config.tolist() + [sub_cell] * pack.node.has_sub_cell
                 frames[pack.node.bus] += [
@@ -128,15 +145,17 @@ class CanLink:
             DischargeLimit=to_raw(DISCHARGE_LIMIT, _limit_a(decision.discharge_limit_a)),
             ChargeLimit=to_raw(CHARGE_LIMIT, _limit_a(decision.charge_limit_a)),
         )
-        # Each bus's commands first, so that the syncs leave together.
+        # The commands go out on every bus first, so that the syncs leave together.
         self._send(frames, [[sync]] * len(frames))
 
     def remarks(self) -> dict[str, str]:
-        """What is amiss with each pack that its readings do not tell."""
+        """Return, by pack name, any problem that the readings do not show: a trip, or a wrong identity."""
         trips = {
             p.node.name: f"tripped: {p.trip.name.lower().replace('_', ' ')}" for p in self._packs if p.trip
         }
-        return trips | {pack.node.name: pack.stranger for pack in self._packs if pack.stranger}
+        return trips | {
+            pack.node.name: pack.identity_mismatch for pack in self._packs if pack.identity_mismatch
+        }
 
     def figures(self) -> dict[str, Any]:
         return {
@@ -152,6 +171,7 @@ class CanLink:
             port.close()
 
     def _poll(self) -> list[int]:
+        """Send Sample on each bus, and wait for the reports. Returns the counter of each pack's report."""
         for bus in range(len(self._ports)):
             self._listen(bus, 0.0)
         for pack in self._packs:
@@ -167,8 +187,12 @@ class CanLink:
         self._await(deadline_s, lambda pack: pack.is_whole(counter, with_voltages=True))
         return [counter] * len(self._packs)
 
-    def _overhear(self) -> list[int]:
-        """The counter of each pack's report: the newest that all have in common, or else its own newest."""
+    def _read_passively(self) -> list[int]:
+        """In shadow mode, wait for reports without asking. Returns the counter of each pack's report.
+
+        That is the newest counter that all packs have in common, or if there is none, each pack's newest
+        counter.
+        """
         self._begin()
         deadline_s = time.monotonic() + self._patience_s
         for bus in range(len(self._ports)):
@@ -203,13 +227,13 @@ class CanLink:
                 port.reopen()
 
     def _await(self, deadline_s: float, is_done: Callable[[Reports], bool]) -> None:
-        """Listen until the packs that were heard lately are done, or until the deadline."""
+        """Listen until `is_done` is true of every pack that was heard recently, or until the deadline."""
         newest, awaited = max(self._bus_heard_at), []
         for heard_at, packs in zip(self._bus_heard_at, self._on_bus, strict=True):
             present = (pack for pack in packs if self._reads - self._heard_at[pack] <= _ABSENT_PERIODS)
             is_absent = newest - heard_at >= _ABSENT_BUS_PERIODS
             awaited.append(set() if is_absent else {pack for pack in present if not is_done(pack)})
-        # Every bus has a turn by half time, so that the others are read while one is waited for in vain.
+        # Every bus is read once by half time, so that waiting in vain on one bus does not starve the others.
         for until_s in (deadline_s - self._patience_s / 2, deadline_s):
             for bus, packs in enumerate(awaited):
                 if packs or until_s < deadline_s:
@@ -222,7 +246,7 @@ class CanLink:
         awaited: set[Reports] | None = None,
         is_done: Callable[[Reports], bool] = bool,
     ) -> None:
-        """Take in frames until the awaited packs are done, or the deadline; then those that are waiting."""
+        """Take in frames until the awaited packs are done or time is up, then any queued frames."""
         port, forms, packs = self._ports[bus], self._codecs[bus].by_id, self._on_bus[bus]
         overtime_s, foreign = _OVERTIME * self._patience_s, 0
         leave_s = max(deadline_s if awaited else 0.0, time.monotonic()) + overtime_s
@@ -238,7 +262,7 @@ class CanLink:
                 foreign += 1
                 continue
             if form.kind < Kind.STATUS:
-                self._rival |= form.decode(frame[1]) is not None
+                self._other_supervisor |= form.decode(frame[1]) is not None
                 continue
             pack = packs[form.node.number]
             self._heard_at[pack] = self._bus_heard_at[bus] = self._reads
@@ -251,6 +275,6 @@ class CanLink:
 
 
 def _limit_a(limit_a: float) -> float:
-    """Rounded down, and zero if it is not a number."""
+    """Round a limit down to the signal's step. A limit that is negative or NaN becomes 0."""
     step_a = DISCHARGE_LIMIT.scale
     return math.floor(min(limit_a, 1e6) / step_a) * step_a if limit_a > 0 else 0.0

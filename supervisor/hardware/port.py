@@ -1,4 +1,4 @@
-"""One CAN adapter in use. It never waits for its driver to send, and it opens again when it breaks."""
+"""A port: one open CAN adapter, which never blocks while sending and reopens itself after a failure."""
 
 import contextlib
 import errno
@@ -14,24 +14,27 @@ from ...models.errors import MultipackError
 from .adapters import Adapter
 from .codec import EXTENDED, Frame
 
-# It stands for an error frame, a remote frame, or a line that the driver could not read.
+# `receive` returns this for an error frame, a remote frame, or a line that the driver could not read.
 NOISE: Frame = (-1, b"")
 
-_REOPEN_S = 1.0  # between tries
-_MOST_FAILED_READS = 3  # in a row, before the adapter counts as broken
-_MOST_SLOW_FAILURES, _SLOW_S = 3, 0.001  # the same for sending, where each failure has also cost time
-_RETRY_S = 1e-4  # about one frame's time
-_STUCK_S = 0.002  # a queue that takes no frame for this long is not moving; USB adapters report each 1 ms
+_REOPEN_S = 1.0  # the time between attempts to reopen an adapter
+_MOST_FAILED_READS = 3  # the adapter counts as broken after this many failed reads in a row
+# The adapter also counts as broken after this many failed sends in a row that each took longer than _SLOW_S.
+_MOST_SLOW_FAILURES, _SLOW_S = 3, 0.001
+_RETRY_S = 1e-4  # the pause before a frame is offered again, which is about one frame's time on the bus
+_STUCK_S = 0.002  # a queue that takes no frame for this long is stuck; USB adapters report every 1 ms
 _FULL = (errno.ENOBUFS, errno.EAGAIN)
 _FULL_IN_WORDS = re.compile("full|overflow|no buffer space", re.IGNORECASE)  # vendors' drivers give no errno
+# These errors mean that the adapter or its connection has gone.
 _GONE = (errno.EPIPE, errno.ECONNRESET, errno.ENODEV, errno.ENXIO, errno.ENETDOWN, errno.EBADF, errno.EIO)
 
 
 class Port:
-    """No fault of the adapter raises here: frames are lost, and counted in `errors`.
+    """Sends and receives through one adapter. If the adapter fails, frames are lost and counted in `errors`.
 
-    A frame is offered again only if the driver has said that its queue is full. After any other exception it
-    may well be on its way, and a second copy would take the place of the frames behind it.
+    Once the port is open, no failure of the adapter raises an exception. A frame is offered again only if the
+    driver has said that its queue is full. After any other exception the frame may have been sent, and a
+    second copy would take the place of the frames behind it.
     """
 
     def __init__(self, adapter: Adapter, fd: bool = False) -> None:
@@ -48,12 +51,15 @@ class Port:
         return self._bus is not None
 
     def receive(self, deadline_s: float) -> Frame | None:
-        """The next frame, or None at the deadline. One that is waiting comes even past the deadline."""
+        """Return the next frame, or None at the deadline.
+
+        A queued frame is returned even after the deadline.
+        """
         if (bus := self._bus) is None:
             return None
         try:
             message = bus.recv(max(deadline_s - time.monotonic(), 0.0))
-        except Exception as error:  # drivers raise what they like
+        except Exception as error:  # drivers raise exceptions of any type
             self._failed_to_read(error)
             return NOISE
         self._failed_reads = 0
@@ -65,7 +71,7 @@ class Port:
         return message.arbitration_id | EXTENDED * message.is_extended_id, bytes(message.data)
 
     def reopen(self) -> None:
-        """Close the adapter and open it again, on another thread. That also ends a bus-off state."""
+        """Close the adapter and open it again, on another thread. This also ends a bus-off state."""
         bus, self._bus, self._full_since_s = self._bus, None, None
         self._failed_reads = self._slow_failures = 0
         if bus is not None:
@@ -77,7 +83,7 @@ class Port:
         _shut(bus)
 
     def _push(self) -> None:
-        """Give the driver as much of the outbox as it takes now."""
+        """Give the driver as many frames from the outbox as it accepts without waiting."""
         while self._outbox and (bus := self._bus) is not None:
             frame_id, data = self._outbox[0]
             message = can.Message(
@@ -106,7 +112,7 @@ class Port:
             self._full_since_s = None
 
     def _is_moving(self, patience_s: float) -> bool:
-        """Whether frames wait in the outbox, behind a queue that has taken one within `patience_s`."""
+        """Whether frames are waiting, and the driver's queue has been full for less than `patience_s`."""
         since_s = self._full_since_s
         return bool(self._outbox) and since_s is not None and time.monotonic() - since_s < patience_s
 
@@ -131,10 +137,11 @@ class Port:
 def send_in_step(
     ports: Sequence[Port], batches: Iterable[Sequence[Iterable[Frame]]], patience_s: float
 ) -> None:
-    """Each batch has frames for each port. All ports finish one batch before any begins the next.
+    """Send batches of frames, so that all ports finish one batch before any port begins the next.
 
-    A port whose queue is not moving holds up no other. It has until `patience_s` after it filled, and then
-    its frames are dropped. So a bus that stays full costs one try for each batch, and no time.
+    Each batch has a list of frames for each port. A port whose queue is stuck does not delay the other ports.
+    Its frames are dropped once the queue has been full for `patience_s`. So a bus that stays full costs one
+    attempt for each batch, and no waiting.
     """
     end_s = time.monotonic() + patience_s
 
@@ -158,7 +165,7 @@ def send_in_step(
 
 
 def _errno_of(error: Exception) -> int | None:
-    """python-can wraps the operating system's error in one of its own."""
+    """Return the operating system's error number, which python-can may have wrapped in its own exception."""
     for each in (error, error.__cause__):
         if isinstance(each, OSError) and each.errno:
             return each.errno

@@ -1,4 +1,4 @@
-"""How long this computer takes over one period's CAN frames, found without any bus."""
+"""Estimates, without any bus, how long this computer takes to handle one period's CAN frames."""
 
 import time
 
@@ -6,12 +6,14 @@ from .codec import Codec, identity
 from .reports import Reports
 from .wiring import Kind, Wiring
 
-_REPEATS = 9
-_WITH_THE_DRIVER = 5.0  # times the codec alone, as measured through python-can on a loopback socket
+_REPEATS = 9  # the median of this many timings is used
+# With a driver, the frames take this many times as long as with the codec alone. The factor was measured
+# through python-can on a loopback socket.
+_WITH_THE_DRIVER = 5.0
 
 
 def frames_s(wiring: Wiring) -> float:
-    """The usual time to take in every pack's report, and to send its command."""
+    """Return the typical time that it takes to receive every pack's report and to send every command."""
     codecs, turns = [Codec(wiring, bus) for bus in range(wiring.buses)], []
     for node in wiring.nodes:
         forms, reports = codecs[node.bus].forms(node), Reports(node)

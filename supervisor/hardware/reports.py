@@ -1,7 +1,8 @@
-"""Put one pack's frames together into `PackReading`s.
+"""Assembles one pack's CAN frames into a `PackReading`.
 
-A report counts only when it is whole and of one Sample: the supervisor would take a config and a
-current from two instants for a stuck switch. Module voltages are likewise given whole or not at all.
+A report is used only when it is whole: all of its frames have arrived, and all answer the same Sample. Given
+a config and a current from two different instants, the supervisor would diagnose a stuck switch. Likewise,
+the module voltages are passed on either for all modules or for none.
 """
 
 import math
@@ -13,7 +14,7 @@ from .codec import Form, all_from_raw, from_raw, identity
 from .dbc import ABOVE, BELOW, CURRENT, LINK_VOLTAGE, TEMPERATURE, VOLTAGE
 from .wiring import Kind, Node, Trip
 
-_KEPT = 2  # reports, so that a listener still has a whole one while the next comes in
+_KEPT = 2  # reports are kept, so that a shadow link still has a whole report while the next one arrives
 _TRIPS = tuple(Trip)
 # Looking up a member of an enum is slow enough to matter here.
 _STATUS, _STATES, _FAULTS, _VOLTAGES, _DETAILS = (
@@ -25,7 +26,7 @@ _STATUS, _STATES, _FAULTS, _VOLTAGES, _DETAILS = (
 )
 _IDENTITY = Kind.IDENTITY
 
-Blocks = dict[int, list[int]]  # the raw items of one kind of frame, by their first module
+Blocks = dict[int, list[int]]  # the raw items of one kind of frame, keyed by each frame's first module
 
 
 class _Report:
@@ -37,10 +38,14 @@ class _Report:
 
 
 class Reports:
+    """Collects the frames of one pack, and checks the pack's identity against the site file."""
+
     def __init__(self, node: Node) -> None:
         self.node = node
         self.identified = False
-        self.stranger: str | None = None  # how its identity differs from the site file's
+        self.identity_mismatch: str | None = (
+            None  # how the pack's identity differs from the site file, if it does
+        )
         self.trip = Trip.NONE
         self.acknowledged = False
         self.bad_frames = self._told_bad = 0
@@ -73,7 +78,7 @@ class Reports:
         counter, reports = values["Counter"], self._reports
         report = reports.get(counter)
         if report and kind is _STATUS and report.status:
-            del reports[counter]  # another sender's count has come to the same number
+            del reports[counter]  # a second Status with this counter starts a new report
             report = None
         if report is None:
             if len(reports) >= _KEPT:
@@ -86,7 +91,7 @@ class Reports:
         return counter
 
     def forget(self) -> None:
-        """Drop every report so far: none of them answers the next Sample."""
+        """Drop every report so far, because none of them answers the next Sample."""
         self._reports.clear()
 
     def is_whole(self, counter: int, with_voltages: bool = False) -> bool:
@@ -101,11 +106,14 @@ class Reports:
         )
 
     def whole_counters(self) -> list[int]:
-        """Oldest first."""
+        """Return the counters of the whole reports, oldest first."""
         return [counter for counter in self._reports if self.is_whole(counter, with_voltages=True)]
 
     def reading(self, counter: int) -> tuple[PackReading, float] | None:
-        """Hand over a report, and the link voltage in it. Neither it nor an older one is given again."""
+        """Return the report with this counter and the link's voltage in it, or None if it is not whole.
+
+        The report and all older reports are then dropped, so that none is returned twice.
+        """
         self.acknowledged = False
         if not (self.identified and self.is_whole(counter)):
             return None
@@ -156,10 +164,10 @@ class Reports:
 
     def _identify(self, told: dict[str, int]) -> None:
         expected = self._identity
-        self.identified, self.stranger = told == expected, None
+        self.identified, self.identity_mismatch = told == expected, None
         if told["Protocol"] != expected["Protocol"]:
-            self.stranger = f"speaks protocol {told['Protocol']}, not {expected['Protocol']}"
+            self.identity_mismatch = f"speaks protocol {told['Protocol']}, not {expected['Protocol']}"
         elif told["Modules"] != expected["Modules"]:
-            self.stranger = f"has {told['Modules']} modules, not {expected['Modules']}"
+            self.identity_mismatch = f"has {told['Modules']} modules, not {expected['Modules']}"
         elif not self.identified:
-            self.stranger = "has modules of other sizes, or in another order"
+            self.identity_mismatch = "has modules of other sizes, or in another order"

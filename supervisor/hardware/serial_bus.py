@@ -1,4 +1,4 @@
-"""Adapters on a serial port. python-can's drivers for them wait in ways that their timeouts do not cover."""
+"""Wraps CAN adapters on a serial port, whose python-can drivers can block for longer than their timeouts."""
 
 import contextlib
 import select
@@ -8,14 +8,14 @@ from typing import Any
 import can
 from serial import SerialBase
 
-# With 0, pyserial would try for ever. An adapter that takes nothing for this long has stopped.
+# An adapter that accepts nothing for this long has stopped. With a timeout of 0, pyserial would try for ever.
 _WRITE_TIMEOUT_S = 0.002
-_POLL_S = 0.001  # where a port cannot be waited on
-_MOST_EMPTY_LINES = 256
+_POLL_S = 0.001  # the interval at which a port is polled if `select` cannot wait on it
+_MOST_EMPTY_LINES = 256  # `recv` gives up after this many lines that are not frames
 
 
 class SerialBus(can.BusABC):
-    """The driver is asked for a frame only once there is input, and does not wait for a frame to leave."""
+    """A bus that asks its driver for a frame only when there is input, and never waits for output."""
 
     def __init__(self, driver: can.BusABC, port: SerialBase) -> None:
         super().__init__(driver.channel_info)
@@ -27,8 +27,11 @@ class SerialBus(can.BusABC):
         self._driver.send(msg, _WRITE_TIMEOUT_S)
 
     def recv(self, timeout: float | None = None) -> can.Message | None:
-        """A damaged line raises `ValueError` or `LookupError`, and is gone. Some adapters answer each frame
-        that they are sent with a line of their own, for which the driver gives None."""
+        """Return the next frame, or None. A damaged line is dropped, with `ValueError` or `LookupError`.
+
+        Some adapters acknowledge each frame that they are sent with a line. The driver returns None for such
+        a line, and it is skipped.
+        """
         deadline_s = time.monotonic() + (timeout or 0.0)
         for _ in range(_MOST_EMPTY_LINES):
             if not self._has_input(deadline_s):
@@ -47,7 +50,7 @@ class SerialBus(can.BusABC):
 
     def shutdown(self) -> None:
         super().shutdown()
-        with contextlib.suppress(Exception):  # output that cannot leave would hold up the closing
+        with contextlib.suppress(Exception):  # output that cannot leave would delay the closing
             if self._port.out_waiting:
                 time.sleep(_WRITE_TIMEOUT_S)
                 self._port.reset_output_buffer()
@@ -68,6 +71,6 @@ class SerialBus(can.BusABC):
 
 
 def without_waiting(driver: can.BusABC) -> can.BusABC:
-    """The driver itself, unless it has a serial port."""
+    """Wrap a driver in a `SerialBus` if it has a serial port. Any other driver is returned as it is."""
     ports = [part for part in getattr(driver, "__dict__", {}).values() if isinstance(part, SerialBase)]
     return SerialBus(driver, ports[0]) if ports else driver

@@ -1,4 +1,4 @@
-"""A supervisor against the clock: read, step and send once a period, over any `PackLink`."""
+"""`Service`, which runs a supervisor in real time: it reads, steps and sends once a period."""
 
 import contextlib
 import dataclasses
@@ -23,28 +23,46 @@ from .snapshot import SNAPSHOT_S, PackView, Snapshot
 from .warm import warm_up
 from .worker import Worker
 
-_FIRST_SAVE_S, _SAVE_S = 1.0, 30.0  # the time between saves doubles from the first to the second
+_FIRST_SAVE_S, _SAVE_S = 1.0, 30.0  # the time between saves of the state doubles from the first to the second
 _NAP_S = 0.05  # the longest sleep, and the longest period while the packs are being disabled
-_STOP_S, _STOP_PERIODS = 2.0, 4  # how long the packs have to acknowledge Disable
-_TELL_S = 0.2  # for the listeners to tell the load to stop, before its current is looked at
-_RUN_OUT_C = 0.02  # a load has stopped when no pack carries more than this
-_SWITCH_S = 2e-4  # how long another thread may keep the interpreter from the loop
-_BACKLOG = 40  # snapshots that may wait for a listener
-_MOST_NOTES = 100
+_STOP_S, _STOP_PERIODS = 2.0, 4  # the packs have the longer of these two to acknowledge Disable
+_TELL_S = 0.2  # at a stop, the time for the listeners to tell the load, before its current is checked
+_RUN_OUT_C = 0.02  # the load has stopped when no pack carries more than this C-rate
+_SWITCH_S = 2e-4  # Python's switch interval: how long another thread may keep the interpreter from the loop
+_BACKLOG = 40  # the number of snapshots that may wait for a slow listener
+_MOST_NOTES = 100  # further notes are dropped
 _DEFAULT = Setpoint()
 
 
 class Service:
-    """Making one compiles the kernels and restores `state`, so do that before opening the link.
+    """Runs a supervisor in real time over any `PackLink`, with recording, saved state and a clean stop.
 
-    `setpoints` is asked each period, with the seconds since the start; it must not block. `notes` collects
-    what the operator should know. Those two, `run` and `stop` are public.
+    Making a service compiles or loads the kernels, which is slow, so make it before you open the link. Then
+    set `setpoints` if you need to, and call `run`. The public members are `setpoints`, `notes`, `run` and
+    `stop`.
 
-    With `record_max_mb`, `record` is a folder of parts that take no more than that together.
+    Args:
+        site: The packs, the link and the control settings, which include the period.
+        shadow: True to read and decide, but never to send a command.
+        record: The file to which every measurement and decision is written, for `multipack replay`.
+        state: The state file. It is restored now if it exists, and is saved regularly while the service runs.
+        record_max_mb: A limit on the recording's size, in megabytes. `record` is then a folder of parts, and
+            old parts are removed to keep within the limit.
 
-    Each of `listeners` is given a `Snapshot` four times a second. Each runs on a thread of its own, as does
-    all writing to disk, so that none can hold up a period or another. When the service stops, the snapshots
-    say so first, and control goes on for up to `run_out_s` while the load's current dies away.
+    Attributes:
+        setpoints: A function that is called in each period with the seconds since the start of `run`, and
+            returns that period's `Setpoint`. It must not block. The default returns `Setpoint()`.
+        notes: Sentences that the operator should read, such as that the disk is nearly full.
+
+    Raises:
+        InputError: `record_max_mb` is too small or is given without `record`, or the state file cannot be
+            read or written.
+
+    The command line also uses `listeners` and `run_out_s`, which may change. Each listener is given a
+    `Snapshot` four times a second, or once a period if that is less often. Every listener and all writing to
+    disk run on separate threads, so that none of them can delay a period or each other. When the service
+    stops, a snapshot announces the stop first, and control continues for up to `run_out_s` seconds while the
+    load's current dies away.
     """
 
     def __init__(
@@ -71,7 +89,7 @@ class Service:
         self._events: deque[Event] = deque(maxlen=1000)
         self._faults = 0
         self._busy_s = self._longest_s = 0.0
-        self._audience: list[Worker[Snapshot]] = []
+        self._listener_workers: list[Worker[Snapshot]] = []
         self._saver: Worker[Learned] | None = None
         self._is_ending = False
 
@@ -84,15 +102,44 @@ class Service:
             ]
         self.step_s = warm_up(site, recorded=record is not None)
         if state and not self._restored:
-            save(state, learned_by(self._supervisor._loop.estimator))  # a wrong path is better found now
+            save(state, learned_by(self._supervisor._loop.estimator))  # so that a wrong path fails at once
 
     def stop(self) -> None:
-        """Ask `run` to end. It is safe in a signal handler, and from any thread."""
+        """Ask `run` to disable the packs and return.
+
+        It is safe to call from a signal handler or any thread.
+        """
         self.stopping = True
 
     def run(self, link: PackLink, duration_s: float = math.inf) -> dict[str, Any]:
-        """Control until the time is up or `stop` is called, then disable the packs. Returns a summary."""
-        with self._attended():
+        """Control the packs until the time is up or `stop` is called, and then disable them.
+
+        If an exception ends the loop, the service tries to disable the packs and then raises the exception
+        again.
+
+        Args:
+            link: The connection to the packs. The caller opens it and closes it.
+            duration_s: How long to run, in seconds. By default, the service runs until `stop` is called.
+
+        Returns:
+            A summary that can be written as JSON, with these keys:
+
+            - `format`: the version of the summary, which is 1.
+            - `end_reason`: "stopped" or "time is up".
+            - `status`: the site's status before the stop, or None if no period ran.
+            - `disable_acknowledged`: whether every pack reported Disable; None if no command was sent.
+            - `packs`: "on", "off" or "silent" for each pack's name, after the stop.
+            - `shadow`: as given to the constructor.
+            - `duration_s`, `steps`: the time under control, and the number of periods that ran.
+            - `overruns`: the number of periods whose command was late or was skipped.
+            - `cycle_mean_s`, `cycle_max_s`: the mean and the longest time to read, step and send.
+            - `missed_reports`: the number of pack reports that did not arrive.
+            - `scored_steps`: the number of periods from which the tracking errors are calculated.
+            - `voltage_rms_error_v`, `voltage_max_error_v`, `current_rms_error_a`: those errors, or None.
+            - `faults`: the number of times that a fault became active.
+            - `notes`: the list `notes`.
+        """
+        with self._helper_threads():
             try:
                 periods = self._periods(link)
                 elapsed_s = self._control(periods, duration_s)
@@ -101,8 +148,9 @@ class Service:
                 )
                 self._run_out(periods)
             except BaseException:
-                with contextlib.suppress(Exception):  # if this fails too, the packs' own timeout remains
-                    self._abandon(link)
+                # If this fails too, the packs' own timeout disables them.
+                with contextlib.suppress(Exception):
+                    self._emergency_disable(link)
                 raise
             disabled = None if self._shadow or not self.steps else self._disable(link)
         names = [pack.name for pack in self._site.packs]
@@ -124,9 +172,10 @@ class Service:
         }
 
     def _periods(self, link: PackLink) -> Iterator[float]:
-        """Run each period at its time. Between them and while it waits, it gives the next one's time.
+        """Run each period at its due time. Yields the next period's time, repeatedly while waiting.
 
-        A period overruns if its command has not left by its end. One that is half gone is skipped.
+        A period overruns if its command has not left by the end of the period. A period that is already half
+        over when its turn comes is skipped.
         """
         period_s, start_s = self._site.control.period_s, time.monotonic()
         period, snapshot_s, save_s = 0, 0.0, _FIRST_SAVE_S
@@ -148,14 +197,20 @@ class Service:
                 save_s = time_s + min(time_s, _SAVE_S)
 
     def _control(self, periods: Iterator[float], duration_s: float) -> float:
-        """Returns the time that it took."""
+        """Run periods until `duration_s` has passed or a stop is requested.
+
+        Returns the time that this took.
+        """
         start_s, last_s = time.monotonic(), duration_s - 1e-6 * self._site.control.period_s
         while not self.stopping and next(periods) < last_s:
             pass
         return time.monotonic() - start_s
 
     def _run_out(self, periods: Iterator[float]) -> None:
-        """Packs that open under load leave the link to the inverter, so that is told to stop first."""
+        """Announce the stop, and keep controlling until the load has stopped or `run_out_s` has passed.
+
+        If the packs disconnected under load, only the inverter would be left to control the link's voltage.
+        """
         self._is_ending, began_s = True, time.monotonic()
         self._snap()
         while (passed_s := time.monotonic() - began_s) < self.run_out_s:
@@ -164,6 +219,7 @@ class Service:
             next(periods)
 
     def _turn(self, link: PackLink, setpoint: Setpoint) -> None:
+        """Run one period: read, step, send and record."""
         before_s = time.monotonic()
         measurement = link.read()
         decision = self._supervisor.step(measurement, setpoint)
@@ -181,7 +237,10 @@ class Service:
         self.steps += 1
 
     def _disable(self, link: PackLink) -> bool:
-        """Returns whether every pack has said that it is in Disable."""
+        """Command Disable until every pack confirms it or the time is up.
+
+        Returns whether all confirmed it.
+        """
         period_s = self._site.control.period_s
         end_s = time.monotonic() + max(_STOP_S, _STOP_PERIODS * period_s)
         disabled = dataclasses.replace(self._asked[0] if self._asked else _DEFAULT, enabled=False)
@@ -192,8 +251,8 @@ class Service:
                 return acknowledged
             time.sleep(min(period_s, _NAP_S))
 
-    def _abandon(self, link: PackLink) -> None:
-        """After an exception the supervisor is not to be trusted, so Disable is sent without it."""
+    def _emergency_disable(self, link: PackLink) -> None:
+        """Send Disable after an exception, without calling the supervisor, whose state may be corrupt."""
         if self._asked and not self._shadow:
             last = self._asked[1]
             link.read()
@@ -204,7 +263,8 @@ class Service:
             )
 
     def _snap(self) -> None:
-        if not (self._asked and self._audience):
+        """Give every listener a snapshot of the site."""
+        if not (self._asked and self._listener_workers):
             return
         ledger, faults, (setpoint, decision) = self._ledger, self._supervisor.faults(), self._asked
         columns = (ledger.pack_statuses(), ledger.readings, ledger.voltages, self._supervisor.state())
@@ -224,7 +284,7 @@ class Service:
             taken_s=time.monotonic(),
         )
         self._events.clear()
-        for listener in self._audience:
+        for listener in self._listener_workers:
             listener.put(snapshot)
 
     def _save(self) -> None:
@@ -232,8 +292,8 @@ class Service:
             self._saver.put(learned_by(self._supervisor._loop.estimator))
 
     @contextlib.contextmanager
-    def _attended(self) -> Iterator[None]:
-        """Start the other threads, and keep the collector and them from long pauses of this one."""
+    def _helper_threads(self) -> Iterator[None]:
+        """Start the other threads, and keep them and the garbage collector from pausing the loop for long."""
         self._is_ending = False
         with contextlib.ExitStack() as stack:
             if self._record:
@@ -245,13 +305,13 @@ class Service:
                     shadow=self._shadow,
                     most_mb=self._record_max_mb,
                 )
-            self._audience = [
+            self._listener_workers = [
                 Worker(listener, _BACKLOG, self._listener_failed) for listener in self.listeners
             ]
             self._saver = self._state and Worker(
                 partial(save, self._state), 1, lambda error: self._note(str(error))
             )
-            for each in filter(None, (*self._audience, self._saver, self._recorder)):
+            for each in filter(None, (*self._listener_workers, self._saver, self._recorder)):
                 stack.callback(each.close)
             gc.collect()
             gc.freeze()

@@ -1,4 +1,7 @@
-"""Whether a SocketCAN interface is set up as the site needs. Only `ip link`, run as root, can change that."""
+"""Checks that a SocketCAN interface is set up as the site needs.
+
+Only `ip link`, run as root, can change the set-up, so the error message gives the user the commands to run.
+"""
 
 import json
 import os
@@ -7,12 +10,15 @@ import subprocess
 from typing import Any
 
 _RATE_TOLERANCE = 0.01  # a controller's clock may not divide into the bit rate exactly
-_RESTART_MS = 100
-_QUEUE_FRAMES = 128  # room for a period's commands to 16 packs
+_RESTART_MS = 100  # the suggested delay before a controller restarts after a bus-off state
+_QUEUE_FRAMES = 128  # the suggested transmit queue, which has room for one period's commands to 16 packs
 
 
 def check_interface(options: dict[str, Any], listen_only: bool) -> str | None:
-    """What is wrong, with the commands that mend it. A virtual interface has nothing to set but its state."""
+    """Return what is wrong with the interface and the commands that fix it, or None if nothing is wrong.
+
+    A virtual interface only needs to be up.
+    """
     name, link = str(options["channel"]), _describe(str(options["channel"]))
     if link is None:
         return None
@@ -35,7 +41,7 @@ def check_interface(options: dict[str, Any], listen_only: bool) -> str | None:
     if options.get("fd") and "FD" not in modes:
         faults.append("is not in CAN FD mode")
     if "LISTEN-ONLY" in modes and not listen_only:
-        faults.append("only listens")
+        faults.append("only listens, so it cannot send commands")
     elif listen_only and "LISTEN-ONLY" not in modes:
         faults.append("would acknowledge frames (add ?listen_only=false to the address to accept that)")
     restart_ms = options.get("restart_ms", _RESTART_MS)
@@ -54,7 +60,7 @@ def check_interface(options: dict[str, Any], listen_only: bool) -> str | None:
 
 
 def _describe(name: str) -> dict[str, Any] | None:
-    """What `ip` knows of an interface. None if there is no such interface, or no `ip` that prints JSON."""
+    """Return what `ip` reports of an interface, or None if it does not exist or no `ip` can print JSON."""
     program = shutil.which("ip", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"]))
     if program is None:
         return None

@@ -8,14 +8,17 @@ from .snapshot import Snapshot, between_snapshots_s
 
 
 class Notifier:
-    """`show` listens to the service. Only a running loop calls it, so the watchdog sees a stalled one."""
+    """Sends systemd a message for each snapshot. Add `show` to the service's listeners.
+
+    Only a running loop makes snapshots, so systemd's watchdog notices a loop that has stalled.
+    """
 
     def __init__(self, address: str) -> None:
         self._address = "\0" + address[1:] if address.startswith("@") else address
 
     @classmethod
     def from_environment(cls) -> "Notifier | None":
-        """None unless systemd has started this process, and waits for word from it."""
+        """Return a notifier if systemd has started this process and expects messages, or else None."""
         address = os.environ.get("NOTIFY_SOCKET", "")
         return cls(address) if address[:1] in ("/", "@") and hasattr(socket, "AF_UNIX") else None
 
@@ -28,12 +31,13 @@ class Notifier:
 
 
 def watchdog_warning(period_s: float) -> str | None:
-    """What to tell the operator, if the unit's watchdog would end a healthy supervisor."""
+    """Return a warning if the unit's watchdog is so short that it would kill a healthy supervisor."""
     between_s = between_snapshots_s(period_s)
     microseconds, least_s = os.environ.get("WATCHDOG_USEC", ""), 2 * between_s
     if not microseconds.isdecimal() or not 0 < int(microseconds) < 1e6 * least_s:
         return None
     return (
-        f"systemd's watchdog waits {int(microseconds) / 1e6:g} s, and is told every {between_s:g} s; "
+        f"systemd's watchdog waits {int(microseconds) / 1e6:g} s, but the supervisor notifies it only every "
+        f"{between_s:g} s; "
         f"raise WatchdogSec to at least {least_s:g}"
     )

@@ -1,4 +1,4 @@
-"""A rehearsal before the first real period: it compiles or loads every kernel, and times the step."""
+"""A warm-up before the first real period, which compiles or loads every kernel and times the step."""
 
 import math
 import time
@@ -12,12 +12,17 @@ from ..saved import learned_by
 from ..supervisor import Supervisor
 from .recording.lines import step_line
 
-_STEPS, _STEPS_OF_AN_EXACT_SOLVER = 40, 3
-_USABLE = 0.9  # of a period: the rest is for the steps that search, and for the operating system
+_STEPS, _STEPS_OF_AN_EXACT_SOLVER = 40, 3  # the number of warm-up steps; an exact solver is much slower
+# A typical step and its frames may take this fraction of a period. The rest is for steps in which the search
+# runs, and for the operating system.
+_USABLE = 0.9
 
 
 def warm_up(site: Site, recorded: bool = False) -> float:
-    """Run a throw-away supervisor on packs that do just as it predicts. Returns the usual time of a step."""
+    """Run a throw-away supervisor on packs that behave as it predicts. Returns the median time of a step.
+
+    With `recorded`, the time includes encoding the step for a recording.
+    """
     supervisor, layout, period_s = Supervisor(site), Layout(site), site.control.period_s
     full_v = [
         site.cell_of(p, g).ocv.voltage_v[-1] for p in site.packs for g in p.groups for _ in range(g.modules)
@@ -51,11 +56,12 @@ def warm_up(site: Site, recorded: bool = False) -> float:
 
 
 def period_warning(period_s: float, step_s: float, frames_s: float) -> str | None:
-    """What to tell the operator, if a step and its frames take too long for the period."""
+    """Return a warning if a step and its CAN frames take too long for the period."""
     needed_s = (step_s + frames_s) / _USABLE
     if needed_s <= period_s:
         return None
-    digit_s = 10.0 ** math.floor(math.log10(needed_s))  # the advice leaves half as much again, in one digit
+    # The advice is 1.5 times the time that is needed, rounded up to a multiple of this power of ten.
+    digit_s = 10.0 ** math.floor(math.log10(needed_s))
     return (
         f"this computer cannot keep the period of {1e3 * period_s:g} ms: a step takes {1e3 * step_s:.2g} ms "
         f"and its CAN frames about {1e3 * frames_s:.2g} ms, so commands will be late; "

@@ -1,4 +1,4 @@
-"""Work that may be slow, such as a terminal or a disk, on a thread of its own."""
+"""Runs work that may be slow, such as writing to a terminal or a disk, on a separate thread."""
 
 import threading
 from collections import deque
@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class Worker(Generic[T]):
-    """`put` never waits. If `work` falls more than `backlog` items behind, the oldest are dropped."""
+    """Calls `work` on its own thread for each item that is `put`, and passes any exception to `on_error`.
+
+    `put` never waits. If more than `backlog` items are waiting, the oldest are dropped.
+    """
 
     def __init__(
         self, work: Callable[[T], None], backlog: int, on_error: Callable[[Exception], None]
@@ -25,7 +28,7 @@ class Worker(Generic[T]):
         self._wake.set()
 
     def close(self, patience_s: float = 10.0) -> None:
-        """Finish what is waiting."""
+        """Finish the items that are waiting and end the thread, but wait no longer than `patience_s`."""
         self._is_closing = True
         self._wake.set()
         self._thread.join(patience_s)

@@ -1,4 +1,8 @@
-"""Why a site cannot keep its link within the window, as far as its data sheet shows."""
+"""Obstacles: reasons, found from the data sheet alone, why a site cannot keep its link within the window.
+
+There are three kinds. A pack's voltage can be too low with all of its modules inserted. A pack's steps can be
+too coarse for the window. Two packs can have no voltages that are close enough to connect in parallel.
+"""
 
 import itertools
 
@@ -9,13 +13,15 @@ from ...models.site.layout import Layout
 from ...models.site.site import Pack, Site
 from ..messages import Setpoint, window_v
 
-_SOC_POINTS = 101
-_LEAST_ROOM = 0.03  # of the link's voltage: what a sensor's error and a light load need within the window
-_STRANDED = 0.02  # of the SoC window: no more than this is worth a word
+_SOC_POINTS = 101  # the number of SoC values that are checked, evenly spread over the SoC window
+# The room that a sensor's error and a light load need within the window, as a fraction of the link's voltage.
+# Half of it is needed at each edge.
+_LEAST_ROOM = 0.03
+_STRANDED = 0.02  # unusable charge is reported only above this fraction of the SoC window
 
 
 def obstacles(site: Site, setpoint: Setpoint) -> list[str]:
-    """A sentence for each reason, with its remedy. Packs that are built alike are named once."""
+    """Return a sentence for each obstacle, with its remedy. Of identical packs, only the first is named."""
     low_v, high_v = window_v(setpoint, site)
     if low_v <= 0:
         return []
@@ -31,14 +37,15 @@ def obstacles(site: Site, setpoint: Setpoint) -> list[str]:
 
 
 def _levels_v(site: Site, pack: Pack, socs: Floats) -> Floats:
-    """The open-circuit voltages that a pack can make: a row for each SoC, rising along the row."""
+    """Return the open-circuit voltages that a pack can make, as a sorted row for each SoC."""
     curves = [(group, site.cell_of(pack, group).ocv) for group in pack.groups]
     levels_v = np.zeros((len(socs), 1))
     for group, ocv in curves:
         module_v = group.cells * np.interp(socs, ocv.soc, ocv.voltage_v)
         added_v = np.outer(module_v, np.arange(group.modules + 1))
         levels_v = (levels_v[:, :, None] + added_v[:, None, :]).reshape(len(socs), -1)
-        # Levels within a ten-thousandth of the highest count as one.
+        # Voltages that round to the same ten-thousandth of the highest voltage are merged, to keep the array
+        # small.
         levels_v = levels_v[
             :, np.unique(np.rint(1e4 * levels_v[-1] / levels_v[-1].max()), return_index=True)[1]
         ]
@@ -46,6 +53,7 @@ def _levels_v(site: Site, pack: Pack, socs: Floats) -> Floats:
 
 
 def _of_pack(levels_v: Floats, socs: Floats, low_v: float, high_v: float) -> list[str]:
+    """Return the obstacles of a single pack: too low a voltage, or too coarse a step."""
     found, window = [], f"the link's window of {low_v:.4g} to {high_v:.4g} V"
     short = levels_v[:, -1] < low_v
     if short.mean() > _STRANDED:
@@ -69,7 +77,11 @@ def _of_pack(levels_v: Floats, socs: Floats, low_v: float, high_v: float) -> lis
 def _unmatched(
     site: Site, levels_v: dict[int, Floats], socs: Floats, low_v: float, high_v: float
 ) -> list[str]:
-    """Packs of unlike, coarse modules may have no levels that are close enough to be put in parallel."""
+    """Return the obstacle of the first two packs that cannot be connected in parallel, if there are any.
+
+    Packs with large modules of different sizes may have no voltages in the window that are close enough to
+    keep the current between the packs within their ratings.
+    """
     layout = Layout(site)
     resistance_ohm = layout.rated_ohm(low_v)
     rating_a = np.minimum(layout.packs["max_discharge_a"], layout.packs["max_charge_a"])

@@ -1,4 +1,18 @@
-"""The limits of the site: its window, and the range of current that each pack can be asked for."""
+"""The loop stage that works out all limits: the link's window, and the range of current for each pack.
+
+In each period, `_update` does the following:
+
+1. It finds each module's current limits.
+2. It narrows the window by a margin for the link's sensor.
+3. It lets the voltage give way, which means fall below the window, if the packs cannot carry the load within
+   the window.
+4. It chooses the modules that each pack may insert.
+5. It finds the ceiling, which is the highest link voltage that the packs can make under the present load.
+6. It gives each pack the range of current within which the outer loop may set the pack's target.
+
+A step is the smallest change that a pack can make to its voltage. The node is the point at which the packs
+are joined, and its voltage differs from the link's by the drop across the link's resistance.
+"""
 
 import math
 
@@ -14,6 +28,7 @@ from ...models.site.hardware import Hardware
 from ...models.site.layout import Layout
 from ..command import Command
 from ..messages import DEFAULT_FLOOR
+from ..monitor.faults import THRESHOLD, Fault
 from ..monitor.status import Health
 from ..request import CHARGE, DISCHARGE, Request
 from .modules import horizon_s, limit_module, sort_modules
@@ -23,22 +38,28 @@ from .stated import state_limits
 
 SETTINGS = record_type(period_s=float, min_soc=float, max_soc=float)
 
-_MARGIN = 0.01  # of the link's voltage: three standard deviations of a field sensor's gain
-_MARGIN_OF_SPARE = 0.33  # and at most this share of what the window is wider than a step
-_GIVE_WAY = 0.5  # of the window's bottom: how far the voltage falls to protect the cells from a load
-_OVERLOAD_C = 0.02  # a load that is this far beyond the peak limits is ignoring its own
-_BISECTIONS = 14
-_QUICKEST_LAG_S = 0.3  # of an inverter that follows its limits
+# The margin at each edge of the window, as a fraction of the window's top voltage. It is three standard
+# deviations of a field sensor's gain.
+_MARGIN = 0.01
+# The margin is at most this fraction of the window's spare width, which is its width minus one step.
+_MARGIN_OF_SPARE = 0.33
+# To protect the cells from a load, the voltage may fall as far as this fraction of the window's bottom.
+_GIVE_WAY = 0.5
+# A load that exceeds the peak limits by this C-rate is ignoring the stated limits.
+_OVERLOAD_C = THRESHOLD[Fault.OVERLOAD]
+_BISECTIONS = 14  # halvings in the search for a voltage, which find it to 1/16,384 of the range
+# The time constant of the quickest inverter that is expected to follow the stated limits.
+_QUICKEST_LAG_S = 0.3
 
 
 class _Setup(Bundle):
-    cells: Records  # a copy, which is set to the horizon
+    cells: Records  # a copy of the layout's cells, with the time step set to `horizon_s`
     horizon_s: float
     settings: Records
 
 
 class OperatingLimits:
-    """It owns `limits`."""
+    """Works out `limits` in each period, and owns those arrays."""
 
     def __init__(self, layout: Layout) -> None:
         control = layout.site.control
@@ -52,7 +73,7 @@ class OperatingLimits:
         return self.limits
 
     def state_to_load(self, model: Model, health: Health, last: Command, command: Command) -> Limits:
-        """Add what the load may draw and feed, once `command` has been recorded."""
+        """Add the stated limits to `limits`. Call this after the monitor has recorded `command`."""
         state_limits(self._hardware, model, health, self.limits, last, command)
         return self.limits
 
@@ -96,7 +117,8 @@ def _update(
         change_a -= health.packs[index].on_line * model.packs[index].current_a
     for index in range(len(packs)):
         current_a = 0.0
-        if health.packs[index].on_line:  # its part of a change that is foreseen, or left by another pack
+        # Add the pack's part of any change that the preview shows, or that another pack leaves to it.
+        if health.packs[index].on_line:
             current_a = model.packs[index].current_a + change_a * packs[index].capacity_ah / capacity_ah
         limit_pack(packs[index], model, health.modules, request, limits, index, current_a)
     _set_ceiling(hardware.link[0], model, health, limits, load_a)
@@ -105,11 +127,15 @@ def _update(
 
 @kernel
 def _set_window(link: Record, measured: Record, health: Health, request: Record, site: Record) -> None:
-    """Narrow the window by the margin, and widen it to where the link is while that is on its way in."""
+    """Set the window: the requested window, narrowed by the margin.
+
+    While the link is still on its way into the window, the bottom is lowered to just below the link's
+    voltage.
+    """
     high_v = min(request.high_v, health.site[0].highest_v, link.max_voltage_v + _misread_v(health.packs))
     spare_v = max(request.high_v - request.low_v - site.step_v, 0.0)
     site.margin_v = below_v = above_v = min(_MARGIN * request.high_v, _MARGIN_OF_SPARE * spare_v)
-    if not request.band:  # no margin takes more than half of the room beside the voltage asked
+    if not request.band:  # a margin takes at most half of the room between the setpoint and an edge
         below_v = min(below_v, (request.asked_v - request.low_v) / 2.0)
         above_v = min(above_v, (request.high_v - request.asked_v) / 2.0)
     site.high_v = high_v - above_v
@@ -120,8 +146,11 @@ def _set_window(link: Record, measured: Record, health: Health, request: Record,
 
 @kernel
 def _misread_v(pack_status: Records) -> float:
-    """A fall that all packs saw and no switch explains may be the link's sensor. The link's limit is to
-    hold even so."""
+    """Return how much to lower the link's voltage limit in case its sensor reads low, as a value <= 0.
+
+    If every pack that is on line has seen a fall in voltage that no switch explains, the link's sensor may be
+    the cause. The limit is then lowered by 1.2 times the smallest of those falls.
+    """
     misread_v = -math.inf
     for status in pack_status:
         if status.on_line:
@@ -133,8 +162,12 @@ def _misread_v(pack_status: Records) -> float:
 def _give_way(
     packs: Records, model: Model, health: Health, limits: Limits, load_a: float, capacity_ah: float
 ) -> None:
-    """The cells come before the window. If the load is more than the packs can carry within it, find the
-    highest voltage at which they carry as much of it as they can."""
+    """Set `lowest_v`, which is below the window if the packs cannot carry the load within the window.
+
+    Protecting the cells takes priority over the window. At a lower voltage, the packs can bypass more of
+    their weak modules. The search finds the highest voltage at which they carry as much of the load as they
+    can.
+    """
     site, way = limits.site[0], DISCHARGE if load_a > 0.0 else CHARGE
     site.lowest_v, needed_a = site.low_v, abs(load_a) - _OVERLOAD_C * capacity_ah
     if needed_a <= _carried_a(packs, model, health, limits, way, site.low_v):
@@ -154,6 +187,7 @@ def _give_way(
 def _carried_a(
     packs: Records, model: Model, health: Health, limits: Limits, way: int, voltage_v: float
 ) -> float:
+    """Return the total peak current that the packs can carry with the link at `voltage_v` or above."""
     carried_a = 0.0
     for index in range(len(packs)):
         if health.packs[index].on_line:
@@ -165,8 +199,11 @@ def _carried_a(
 
 @kernel
 def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, load_a: float) -> None:
-    """What the packs make with all their modules in but the weak ones, if none is to charge another or to
-    pass its peak limit."""
+    """Set the ceiling: the highest link voltage that the packs can make under the present load.
+
+    Each pack is taken to insert all of its modules except the weak ones. The ceiling is low enough that no
+    pack has to charge another pack or exceed its peak limit.
+    """
     site, high_v = limits.site[0], math.inf
     site.reach_v = math.inf
     for index in range(len(limits.packs)):
@@ -188,6 +225,7 @@ def _set_ceiling(link: Record, model: Model, health: Health, limits: Limits, loa
 
 @kernel
 def _made_a(health: Health, limits: Limits, node_v: float) -> float:
+    """Return the packs' total current at `node_v`, with each pack at its reach and within its peak limit."""
     made_a = 0.0
     for index in range(len(limits.packs)):
         own = limits.packs[index]
@@ -198,13 +236,16 @@ def _made_a(health: Health, limits: Limits, node_v: float) -> float:
 
 @kernel
 def _set_ranges(hardware: Hardware, health: Health, request: Record, limits: Limits) -> None:
-    """On a held link, a pack that lacks the voltage for its share leaves the rest to the others."""
+    """Set the range of current that each pack can be asked for, in each tier.
+
+    On a held link, a pack that lacks the voltage to deliver its share leaves the rest to the other packs.
+    """
     site = limits.site[0]
     node_v = min(request.asked_v, site.ceiling_v) + hardware.link[0].resistance_ohm * health.site[0].load_a
     for index in range(len(limits.packs)):
         own = limits.packs[index]
         most_a = math.inf if health.packs[index].on_line else 0.0
-        if health.packs[index].awaited:  # just enough to see whether it is connected
+        if health.packs[index].awaited:  # allow just enough current to show whether the pack is connected
             most_a = min(most_a, 2.0 * IDLE_C * hardware.packs[index].capacity_ah)
         made_a = math.inf if request.band else max((own.reach_v - node_v) / own.reach_ohm, 0.0)
         own.high_a[PEAK] = min(own.peak_a[DISCHARGE], most_a, made_a)

@@ -1,7 +1,17 @@
-"""What each pack can carry, and which of its modules may be in.
+"""The current that each pack can carry, and which of its modules may be inserted.
 
-A weak module does not limit its pack: it is bypassed. The pack can carry any current that enough of its
-modules can carry to make up the link's voltage.
+A module with a low current limit does not limit its pack, because it can be bypassed. The pack's capability
+is the largest current that enough of its modules can carry to make up the link's voltage.
+
+A module is weak if inserting it would hold the load back where other modules would not. Its weakness is
+
+    weakness = max(fraction x ready current / (the module's SUSTAINED limit + noise) - 1, 0)
+
+summed over the directions in which current may flow. The ready current is the current that the pack should be
+prepared to carry in the next period. For example, with a ready current of 100 A, an inserted module (fraction
+0.5) whose limit plus noise is 40 A has a weakness of 0.25.
+
+A pack's reach is its open-circuit voltage with every module inserted that may be inserted and is not weak.
 """
 
 from ...estimators.pack import total_resistance
@@ -12,24 +22,29 @@ from ..request import CHARGE, DISCHARGE
 from .modules import RATED_SHARE, pack_current_limit
 from .records import LASTING, PEAK, SUSTAINED, Limits
 
-NOISE_C = 0.005  # a current sensor is no better than this
-DITHER_C = 0.15  # by switching to and fro, a pack can average out a current error of this size
-_RIPPLE, _RIPPLE_C = 1.03, 0.01  # a module that is in must bear this many times the pack's current, and more
-# The load must be able to rise from one period to the next: this many times, and to this current at least.
+NOISE_C = 0.005  # the best accuracy that a current sensor is taken to have, as a C-rate
+# By switching back and forth (dithering), a pack can average out a current error of up to this C-rate.
+DITHER_C = 0.15
+# To allow for ripple, an inserted module must be able to carry this multiple of the pack's current, plus this
+# C-rate.
+_RIPPLE, _RIPPLE_C = 1.03, 0.01
+# The load must be able to rise from one period to the next. So the ready current is this multiple of the
+# pack's current, and at least this C-rate, as far as the pack can carry it.
 _RISE, _RISE_C = 1.5, 0.25
-# A module that bears less than a share of such a current is weak. The share is higher for one that is out,
-# since a module recovers as it rests, and would otherwise be in and out by turns.
-_WEAK_IN, _WEAK_OUT = 0.5, 0.8
-# A pack's limit is that of the weakest module that may be in. Beyond this weakness a module may not, or its
-# limit would forbid the very step of current that replacing it makes.
+# A module is weak if it can carry less than this fraction of the ready current. The fraction is higher for a
+# bypassed module, because a module recovers as it rests and would otherwise be switched in and out by turns.
+_WEAK_INSERTED, _WEAK_BYPASSED = 0.5, 0.8
+# A module with this weakness or more may not be inserted, though it may be reversed. A pack's limit is set by
+# the weakest module that may be inserted, so such a module would forbid even the step of current that
+# replacing it causes.
 _TOO_WEAK = 1.0
-_FLOWING_C = 0.01  # under this current, the load may next go either way
-# A held voltage gives way, within the window, only where that lets the pack carry this much more. At the end
-# of an even discharge the load is derated instead. With the usual taper it strands 0.3 points of SoC at most.
+_FLOWING_C = 0.01  # below this C-rate, the load may next flow in either direction
+# A held voltage gives way within the window only if that lets the pack carry this much more, as a C-rate. At
+# the end of an even discharge, the load is derated instead. With the usual taper time, that leaves at most
+# 0.3 percentage points of SoC unused.
 _SAG_C = 0.5
-_OVERCURRENT = (
-    THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE[PEAK]
-)  # what the fault table bears, over a peak limit
+# The fault table's threshold for overcurrent, as a multiple of a peak limit.
+_OVERCURRENT = THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE[PEAK]
 
 
 @kernel
@@ -43,11 +58,13 @@ def capability_a(
     way: int,
     voltage_v: float,
 ) -> float:
-    """The largest current at which the pack's best modules keep the link at `voltage_v` or above. On charge
-    they must do so at rest too, since the current may end at any time."""
+    """Return the largest current at which the pack's best modules keep the link at `voltage_v` or above.
+
+    On charge, the modules must also make that voltage at rest, because the current may end at any time.
+    """
     bearable_a, best_a = rating_a(pack, tier, way), 0.0
     emf_v, resistance_ohm = total.offset_v, total.resistance_ohm
-    stuck_in = 0  # they come first, and are in every config
+    stuck_in = 0  # modules that are stuck inserted come first in the order, and are part of every config
     for j in range(pack.start, pack.stop):
         stuck_in += limits[j].usable and bool(status[j].faults & HOLD)
     for place in range(pack.start, pack.stop):
@@ -74,6 +91,7 @@ def capability_a(
 
 @kernel
 def rating_a(pack: Record, tier: int, way: int) -> float:
+    """Return the part of the pack's rating that a tier may use."""
     return RATED_SHARE[PEAK if tier == PEAK else SUSTAINED] * (
         pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a
     )
@@ -81,7 +99,10 @@ def rating_a(pack: Record, tier: int, way: int) -> float:
 
 @kernel
 def may_insert(module: Record, pack: Record, side: int) -> bool:
-    """Whether a module bears its pack's current, with ripple, when it is in on this side."""
+    """Whether a module can carry its pack's current, with ripple.
+
+    `side` is 1 for inserted, -1 for reversed.
+    """
     return (
         module.usable
         and (module.weakness < _TOO_WEAK or side < 0)
@@ -94,7 +115,7 @@ def may_insert(module: Record, pack: Record, side: int) -> bool:
 def limit_pack(
     pack: Record, model: Model, status: Records, request: Record, limits: Limits, index: int, current_a: float
 ) -> None:
-    """Choose the modules that may be in at `current_a`, and mark those that would hold the load back."""
+    """Write the limits of pack `index`, and its modules' weakness, for a pack current of `current_a`."""
     total, own, site, modules = model.packs[index], limits.packs[index], limits.site[0], limits.modules
     for j in range(pack.start, pack.stop):
         modules[j].weakness = 0.0
@@ -113,8 +134,10 @@ def limit_pack(
         ready_a = min(ready_a, lasting_a, max(_RISE * flowing_a, _RISE_C * pack.capacity_ah))
         for j in range(pack.start, pack.stop):
             bearable_a = pack_current_limit(modules[j], SUSTAINED, way, status[j].commanded)
-            share = _WEAK_IN if status[j].commanded else _WEAK_OUT
-            modules[j].weakness += max(share * ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0)
+            fraction = _WEAK_INSERTED if status[j].commanded else _WEAK_BYPASSED
+            modules[j].weakness += max(
+                fraction * ready_a / (bearable_a + NOISE_C * pack.capacity_ah) - 1.0, 0.0
+            )
     _sum_up(pack, total, model, status, modules, own)
     own.ripple_a = max(1.0 - site.source_ohm / own.present_ohm, 0.0) * 0.5 * own.step_v / own.present_ohm
     own.dither_a = own.ripple_a if own.ripple_a <= DITHER_C * pack.capacity_ah else 0.0
@@ -126,7 +149,7 @@ def limit_pack(
 def _bearable_a(
     pack: Record, total: Record, model: Model, limits: Records, way: int, voltage_v: float, current_a: float
 ) -> float:
-    """The lasting current of the weakest module that the pack needs to make a voltage at this current."""
+    """Return the LASTING current of the weakest module that the pack needs for `voltage_v` at `current_a`."""
     bearable_a = 0.0
     missing_v = voltage_v - total.offset_v + total.resistance_ohm * current_a
     for place in range(pack.start, pack.stop):
@@ -141,6 +164,7 @@ def _bearable_a(
 def _sum_up(
     pack: Record, total: Record, model: Model, status: Records, modules: Records, own: Record
 ) -> None:
+    """Write the pack's peak limit, reach and step, from the modules that may be inserted."""
     for way in range(2):
         own.peak_a[way] = rating_a(pack, PEAK, way)
     own.reach_v, modules_ohm, smallest_v = total.offset_v, 0.0, total.largest_v
@@ -154,6 +178,6 @@ def _sum_up(
             own.reach_v += (side if stuck else 1) * model.outlook[j].emf_v
             modules_ohm += modules[j].usable * model.outlook[j].resistance_ohm
             smallest_v = min(smallest_v, model.outlook[j].emf_v)
-    if smallest_v > 1.5 * total.smallest_v:  # its smallest modules are out
+    if smallest_v > 1.5 * total.smallest_v:  # the smallest modules cannot be used, so the step is coarser
         own.step_v = max(own.step_v, smallest_v)
     own.reach_ohm = total_resistance(total, modules_ohm)

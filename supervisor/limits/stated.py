@@ -1,12 +1,16 @@
-"""The currents that the load is told it may draw and feed. The load is derated, so the voltage need not be.
+"""The stated limits: the currents that the load is told that it may draw and feed.
 
-A load may rise before any command can answer it, and packs with coarse steps then share it as their voltages
-and resistances have it. So the limit starts from what the commanded configs carry with no further switch:
+Derating the load in this way keeps the link's voltage within its window.
 
-    carried(tier) = the load at which the first pack reaches that tier's limit, or the link its window
+The load may rise before any command can react. Packs with coarse steps then share the rise according to their
+voltages and resistances. So the calculation starts from what the commanded configs can carry without any
+further switching:
 
-The load is told the larger of `carried(SUSTAINED)` and what the packs can sustain once they have switched,
-but never so much that it could pass `carried(PEAK)` before the next command acts.
+    carried(tier) = the load at which the first pack reaches its limit in that tier,
+                    or at which the link reaches the edge of its window
+
+The stated limit is the larger of `carried(SUSTAINED)` and the current that the packs can sustain after they
+have switched. It is capped so that the load cannot exceed `carried(PEAK)` before the next command acts.
 """
 
 import math
@@ -23,16 +27,20 @@ from .modules import pack_current_limit
 from .packs import rating_a
 from .records import PEAK, SUSTAINED, Limits
 
-_TRUSTED_SHARING = 0.95  # of a rise in the load, since the packs' resistances are known only so well
-_AT_ITS_LIMIT = 0.9  # a load above this share of what the packs sustain is not counted on to lag
-_TRUSTED_SAG = 0.8  # of the rise that would take the link to the edge of its window
+# The fraction of the room below `carried(PEAK)` that is offered to the load. The rest allows for errors in
+# the packs' resistances, which decide how a rise is shared.
+_TRUSTED_SHARING = 0.95
+# Above this fraction of the current that the packs can sustain, the load is not relied on to lag.
+_AT_ITS_LIMIT = 0.9
+# The fraction that is offered of the rise in load that would take the link to the edge of its window.
+_TRUSTED_SAG = 0.8
 
 
 @stage
 def state_limits(
     hardware: Hardware, model: Model, health: Health, limits: Limits, last: Command, command: Command
 ) -> None:
-    """`last` is in force until `command` acts."""
+    """Write the stated limits for both directions. `last` is the command in force until `command` acts."""
     stated_a = limits.site[0].stated_a
     for way in range(2):
         stated_a[way] = _stated_a(hardware, model, health, limits, last, command, way)
@@ -66,15 +74,18 @@ def _stated_a(
 
 @kernel
 def _counts(command: Record, status: Record) -> bool:
-    """The load is promised nothing from a pack that has yet to show that it has joined the others."""
+    """Whether a pack counts towards the stated limits. A joining pack counts once it is seen to conduct."""
     return command.enabled and status.on_line and not status.awaited
 
 
 @kernel
 def _after_switching_a(health: Health, limits: Limits, command: Command, way: int) -> float:
-    """What the packs sustain at the shares that suit them. Their voltages can be matched to half a step only,
-    and the current that this leaves between them must fit under their peak limits. If it is more
-    than one of them can bear for long, the packs have to end together, as their configs share the load."""
+    """Return the total current that the packs can sustain once each has switched to a share that suits it.
+
+    The packs' voltages can be matched only to half a step, and the resulting current between the packs must
+    fit under their peak limits. If a pack cannot sustain even that current, the result is 0, so the stated
+    limit is only what the commanded configs carry.
+    """
     total_a = 0.0
     for index in range(len(limits.packs)):
         own = limits.packs[index]
@@ -91,8 +102,11 @@ def _after_switching_a(health: Health, limits: Limits, command: Command, way: in
 def carried_a(
     hardware: Hardware, model: Model, health: Health, limits: Limits, command: Command, way: int
 ) -> tuple[float, float]:
-    """The loads that a command's configs carry within each tier, at both ends of a period. They are NaN if
-    the command has no pack on line."""
+    """Return `carried(SUSTAINED)` and `carried(PEAK)` for a command, in the direction `way`.
+
+    Each is the lower of its values just after the switch and at the end of the period. Both are NaN if no
+    pack counts towards the stated limits.
+    """
     sign, site = 1.0 if way == DISCHARGE else -1.0, limits.site[0]
     load_a = max(sign * health.site[0].load_a, 0.0)
     # Voltages are multiplied by `sign`, so that more load always lowers them.
@@ -121,7 +135,11 @@ def carried_a(
 def _add_pack(
     sums: tuple[float, float, float, float], emf_v: float, ohm: float, tiers_a: tuple[float, float]
 ) -> tuple[float, float, float, float]:
-    """The sums are the conductance, the current source, and the lowest voltage that each tier allows."""
+    """Add one pack to the sums for the packs in parallel.
+
+    The sums are the conductance, the short-circuit current, and the lowest node voltage that the SUSTAINED
+    tier and the PEAK tier allow.
+    """
     lowest_v = max(sums[2], emf_v - ohm * tiers_a[SUSTAINED]), max(sums[3], emf_v - ohm * tiers_a[PEAK])
     return sums[0] + 1.0 / ohm, sums[1] + emf_v / ohm, lowest_v[0], lowest_v[1]
 
@@ -130,8 +148,11 @@ def _add_pack(
 def _config_limits_a(
     hardware: Hardware, health: Health, limits: Limits, command: Command, index: int, way: int
 ) -> tuple[float, float]:
-    """A pack's limits in each tier under a command. A module that a fault has already taken out of the newest
-    command does not count: the load could not answer in time."""
+    """Return a pack's SUSTAINED and PEAK limits with the config that a command gives it.
+
+    A faulty module that the newest command already bypasses is ignored, because the load could not react
+    before the module is out.
+    """
     pack = hardware.packs[index]
     sustained_a, peak_a = rating_a(pack, SUSTAINED, way), rating_a(pack, PEAK, way)
     for j in range(pack.start, pack.stop):

@@ -1,7 +1,9 @@
-"""Commands on their way to the packs: the delay, and switches that do not follow.
+"""Follows each command to the packs, to learn the command delay and to find switches that do not obey.
 
-The supervisor plans from its last command, not from the last report, since that command will act
-first. A ring of recent commands tells a late report from a wrong one.
+The supervisor plans from its last command and not from the last report, because that command will act before
+the new one does. Each pack has a ring buffer of its recent commands, whose entries are called slots. A
+reported config that matches a recent command is only late. A config that matches no command shows a switch
+that has refused to move, or a pack that does not follow commands.
 """
 
 import math
@@ -12,30 +14,32 @@ from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, States, kernel
 from ...models.site.hardware import Hardware
 from ..command import NO_REFUSAL, Command
-from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge
-from .intake import UNSAID
+from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, update_fault
+from .intake import NOT_GIVEN
 from .status import HISTORY, Health
 
-_LOST_PERIODS = 6.5  # commands that may be lost in a row before a switch is blamed
-_URGENT_PERIODS = 1.5  # and while a limit is passed
-_MOST_REFUSALS = 2
-_LEAP = 0.05  # of the link's voltage
+_LOST_PERIODS = 6.5  # this many commands in a row may be lost before a switch is blamed
+_URGENT_PERIODS = 1.5  # the same, while a limit is exceeded
+_MOST_REFUSALS = 2  # after this many refusals, a switch is not tried again
+_LINK_JUMP = 0.05  # a larger change of the link's reading is a jump, as a fraction of the link's voltage
 
 
 @kernel
-def patience_s(site: Record) -> float:
-    """The time within which any command is carried out, even if some are lost."""
+def command_timeout_s(site: Record) -> float:
+    """Return the time within which a healthy pack carries out a command, even if some commands are lost."""
     return max(THRESHOLD[Fault.PACK_UNRESPONSIVE.value], site.delay_s + (_LOST_PERIODS + 1.0) * site.period_s)
 
 
 @kernel
 def follow_reports(packs: Records, model: Model, health: Health, readings: Records) -> None:
-    """Match each report to a command. Learn the delay from it, or find the modules that did not follow.
-    Tell the estimators which packs are connected."""
+    """Match each pack's report to a command, and tell the estimators which packs are connected.
+
+    A match gives a measurement of the command delay. A mismatch shows the modules that did not follow.
+    """
     site, link_v = health.site[0], model.link[0].voltage_v
     urgent = is_active(site, Fault.LINK_OVERVOLTAGE.value)
     for index in range(len(packs)):
-        urgent |= _is_overloaded(packs[index], readings[index])
+        urgent |= exceeds_rating(packs[index], readings[index].current_a)
         urgent |= health.packs[index].excess_a > THRESHOLD[Fault.OVERLOAD.value] * packs[index].capacity_ah
     for index in range(len(packs)):
         pack, total, status, reading = packs[index], model.packs[index], health.packs[index], readings[index]
@@ -56,56 +60,65 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
                 if not status.arrived and _has_arrived(pack, modules, status, site, reading):
                     status.arrived, status.strayed, status.seen = True, False, status.newest
                     reread_offset(total)
-                if status.says == 0:  # at first, that may be the work of an earlier command
-                    status.arrived, tripped = False, status.enabled_s > patience_s(site)
+                if status.says == 0:  # soon after enabling, the report may still show an earlier command
+                    status.arrived, tripped = False, status.enabled_s > command_timeout_s(site)
                 elif status.arrived:
-                    overdue = _match(modules, status, site, urgent, _is_overloaded(pack, reading))
-        if overdue and not _any_inserted(modules):  # it is in Disable, or as good as, so it has to join anew
+                    overdue = _match(modules, status, site, urgent, exceeds_rating(pack, reading.current_a))
+        # The pack is in Disable or fully bypassed, so it has to join again.
+        if overdue and not _any_inserted(modules):
             status.enabled, status.arrived, status.enabled_s = False, False, 0.0
-        # It stays so until a further command has had the time to become overdue.
+        # The pack counts as unresponsive until a further command has had the time to become overdue.
         status.unheeded_s = (
             0.0 if overdue else status.unheeded_s + site.step_s if status.enabled else math.inf
         )
-        unheeded = status.unheeded_s <= 2.0 * (patience_s(site) + site.period_s)
-        judge(status, Fault.PACK_UNRESPONSIVE.value, unheeded, site.step_s)
-        judge(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
+        unresponsive = status.unheeded_s <= 2.0 * (command_timeout_s(site) + site.period_s)
+        update_fault(status, Fault.PACK_UNRESPONSIVE.value, unresponsive, site.step_s)
+        update_fault(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
         for module in modules:
             if not is_active(module, Fault.SWITCH_STUCK.value):
                 module.held = module.reported
-            _judge_refused(module, site)
+            _check_refused(module, site)
 
         leaving = not status.heard and status.enabled_s < site.delay_s + 0.5 * site.period_s
         reading.enabled = status.arrived if status.enabled else leaving
-        if status.says != UNSAID:
+        if status.says != NOT_GIVEN:
             reading.enabled = status.says == 1
-        # With no current before it, a leap of the link's reading is no sign that the pack has let go.
+        # If the pack carried no current, a jump of the link's reading does not show that it has disconnected.
         idle = total.started and total.conducting and abs(total.current_a) <= IDLE_C * pack.capacity_ah
-        leap = idle and abs(site.read_v - link_v) > _LEAP * link_v
-        reading.confirmed = status.says == 1 or (leap and reading.enabled)
+        link_jumped = idle and abs(site.read_v - link_v) > _LINK_JUMP * link_v
+        reading.confirmed = status.says == 1 or (link_jumped and reading.enabled)
 
 
 @kernel
-def _is_overloaded(pack: Record, reading: Record) -> bool:
-    return reading.current_a > pack.max_discharge_a or reading.current_a < -pack.max_charge_a
+def exceeds_rating(pack: Record, current_a: float) -> bool:
+    """Whether a current, positive on discharge, exceeds the pack's rating for its direction."""
+    return current_a > pack.max_discharge_a or current_a < -pack.max_charge_a
 
 
 @kernel
-def _judge_refused(module: Record, site: Record) -> None:
-    """A switch that refuses can drive a module's whole voltage between the packs, so it is tried only once
-    more. After that it is held until it moves by itself, or the site is disabled."""
+def _check_refused(module: Record, site: Record) -> None:
+    """Update a module's `switch_refused` fault.
+
+    A switch that refuses can put a whole module's voltage between the packs, so it is tried only once more.
+    After a second refusal, the fault stays active until the switch moves by itself or the site is disabled.
+    """
     fault = Fault.SWITCH_REFUSED.value
     module.refusals += module.refusing and not is_active(module, fault)
     if module.reports == 0 and not module.refusing:
         module.refusals = 0
-    judge(module, fault, module.refusing or module.refusals >= _MOST_REFUSALS, site.step_s)
+    update_fault(module, fault, module.refusing or module.refusals >= _MOST_REFUSALS, site.step_s)
 
 
 @kernel
 def _take_over(modules: Records, total: Record, status: Record, site: Record) -> None:
-    """Go on from whatever the pack is doing. With every module bypassed it is in Disable, or as good as."""
+    """Continue from the config that the pack reports: at its first report, and always in shadow mode.
+
+    If the report does not say whether the pack is enabled, a pack with every module bypassed counts as
+    disabled.
+    """
     _adopt(modules, status)
-    status.enabled = status.arrived = _any_inserted(modules) if status.says == UNSAID else status.says == 1
-    if site.commanded and not site.shadow:  # it was heard too late, and has been told to stop
+    status.enabled = status.arrived = _any_inserted(modules) if status.says == NOT_GIVEN else status.says == 1
+    if site.commanded and not site.shadow:  # the first report came after a command that disabled the pack
         status.enabled = status.arrived = False
         status.enabled_s = 0.0
     if not status.known:
@@ -123,8 +136,8 @@ def _any_inserted(modules: Records) -> bool:
 
 @kernel
 def _has_arrived(pack: Record, modules: Records, status: Record, site: Record, reading: Record) -> bool:
-    """Whether the command that enabled a pack has been carried out, or should have been."""
-    if status.says == 1 or status.enabled_s > patience_s(site):
+    """Whether the command that enabled a pack has been carried out, or should have been by now."""
+    if status.says == 1 or status.enabled_s > command_timeout_s(site):
         return True
     if status.says == 0 or status.enabled_s < site.delay_s + 0.5 * site.period_s:
         return False
@@ -139,7 +152,10 @@ def _has_arrived(pack: Record, modules: Records, status: Record, site: Record, r
 
 @kernel
 def _differs(module: Record, slot: int) -> bool:
-    """A module that is held does not count, nor a failed one that its pack has bypassed by itself."""
+    """Whether a module's reported state differs from the command in `slot`.
+
+    A stuck module does not count, and nor does a failed module that its pack controller has bypassed.
+    """
     excused = module.faults & HOLD or (module.failed and module.reported == 0)
     return module.history[slot] != module.reported and not excused
 
@@ -154,10 +170,15 @@ def _differing(modules: Records, slot: int) -> int:
 
 @kernel
 def _match(modules: Records, status: Record, site: Record, urgent: bool, overloaded: bool) -> bool:
-    """Returns whether the pack as a whole has left a command undone for too long. That is sooner while a
-    limit is passed, which is `urgent`: the others may have carried out theirs, and be at odds with it."""
-    most_s = patience_s(site)
-    # A pack does not go back to a command from before one that it has reported.
+    """Compare a pack's report with its recent commands. Returns whether the whole pack is overdue.
+
+    If only one or two modules differ, they are marked as `refusing` and the pack is not overdue. `urgent`
+    says that a limit is exceeded somewhere. A command is then overdue sooner, because the other packs may
+    have carried out their commands and so differ in voltage from this pack. `overloaded` says that this
+    pack's current exceeds its rating.
+    """
+    most_s = command_timeout_s(site)
+    # A pack never goes back to a command that is older than one that it has already reported.
     reach_s = min(most_s + 1.5 * site.period_s, status.oldest_s - 0.5 * site.period_s)
     nearest, fewest, superseded_s = status.newest, len(modules) + 1, 0.0
     for back in range(HISTORY):
@@ -172,11 +193,12 @@ def _match(modules: Records, status: Record, site: Record, urgent: bool, overloa
             break
 
     if fewest:
-        # A pack with no common sync may be caught half way, so one report needs something to bear it out.
-        borne_out = overloaded
+        # A pack without a common sync may report half way through a change. So a first mismatch counts only
+        # if an overload or an earlier refusal supports it.
+        corroborated = overloaded
         for module in modules:
-            borne_out |= module.refusals > 0 and _differs(module, nearest)
-        if not (status.strayed or (borne_out and fewest == 1)):
+            corroborated |= module.refusals > 0 and _differs(module, nearest)
+        if not (status.strayed or (corroborated and fewest == 1)):
             status.strayed = True
             return False
         slot = nearest
@@ -194,7 +216,7 @@ def _match(modules: Records, status: Record, site: Record, urgent: bool, overloa
         if superseded_s <= most_s:
             return False
 
-    # A report that is no command at all cannot be a late one, so it may blame two switches.
+    # A report that matches no command cannot be merely late, so up to two switches may be blamed for it.
     if _differing(modules, slot) <= 1 + (fewest > 0):
         for module in modules:
             module.refusing = _differs(module, slot)
@@ -205,7 +227,7 @@ def _match(modules: Records, status: Record, site: Record, urgent: bool, overloa
 
 @kernel
 def _adopt(modules: Records, status: Record) -> None:
-    """Start afresh from what the pack reports."""
+    """Discard the pack's command history, and take the reported config as its last command."""
     for slot in range(HISTORY):
         status.history_s[slot] = math.inf
     status.seen, status.oldest_s = status.newest, math.inf
@@ -214,8 +236,8 @@ def _adopt(modules: Records, status: Record) -> None:
 
 
 @kernel
-def recall(hardware: Hardware, health: Health, last: Command, fallback: Command) -> None:
-    """Write the command that the packs have, and the nearest to it that today's faults allow."""
+def write_last_commands(hardware: Hardware, health: Health, last: Command, fallback: Command) -> None:
+    """Write `last`, the command that the packs have, and `fallback`, which also bypasses barred modules."""
     for index in range(len(hardware.packs)):
         pack, status = hardware.packs[index], health.packs[index]
         last.packs[index].enabled = status.enabled and not status.joining
@@ -228,9 +250,11 @@ def recall(hardware: Hardware, health: Health, last: Command, fallback: Command)
 
 
 @kernel
-def remember(packs: Records, command: Command, health: Health, sent: States) -> None:
-    """Note a new command, and write the states that go out. A stuck module that must be bypassed is told
-    so, whatever it does."""
+def record_command(packs: Records, command: Command, health: Health, sent: States) -> None:
+    """Add a new command to the history, and write the states that go out to `sent`.
+
+    A module that must be bypassed is always sent state 0, even if it is known to be stuck in another state.
+    """
     site = health.site[0]
     site.commanded, site.solve_failed = True, command.site[0].solve_failed
     site.expected_v = command.site[0].predicted_v
@@ -238,7 +262,7 @@ def remember(packs: Records, command: Command, health: Health, sent: States) -> 
         pack, status, own = packs[index], health.packs[index], command.packs[index]
         if own.refusal != NO_REFUSAL:
             status.returns += own.refusal == Fault.GUARD_TRIP.value
-            judge(status, own.refusal, True, site.step_s)
+            update_fault(status, own.refusal, True, site.step_s)
         if status.enabled and not own.enabled:
             status.enabled, status.joining, status.arrived, status.enabled_s = False, False, False, 0.0
         status.sub_cell, status.excess_a = own.sub_cell, own.excess_a

@@ -1,7 +1,11 @@
-"""The fault table. The checks around it say when each row's condition holds.
+"""The fault table, and the functions that debounce its rows.
 
-A row becomes active once its condition has held for `debounce_s`, and recovers once it has been
-clear for `recovery_s`. Each change is an `Event`. Reactions are read from this table alone.
+Each row is one kind of fault. The other files of the monitor test the rows' conditions, and pass the results
+to `update_fault` or one of its variants. A row becomes active once its condition has been true for
+`debounce_s`, and recovers once the condition has been false for `recovery_s`. Each change gives an `Event`.
+The reaction to a fault is defined in this table and nowhere else.
+
+docs/reference/faults.md prints the table, and a test checks that the two are equal.
 """
 
 import math
@@ -12,9 +16,9 @@ from ...models.compiled.kernel import Record, kernel
 
 
 class Fault(IntEnum):
-    """The numbers are bits in SunSpec's registers, so a new row takes the next one that is free."""
+    """The kinds of fault. The numbers are bits in SunSpec's registers, so existing ones must not change."""
 
-    # Of a module.
+    # Faults of a module.
     CELL_OVERVOLTAGE = 0
     CELL_UNDERVOLTAGE = 1
     OVERTEMPERATURE = 2
@@ -26,7 +30,7 @@ class Fault(IntEnum):
     SWITCH_REFUSED = 8
     SWITCH_STUCK = 9
     MODULE_EXCHANGED = 41
-    # Of a pack.
+    # Faults of a pack.
     OVERCURRENT = 10
     SHORT_CIRCUIT = 11
     OVERLOAD = 12
@@ -51,7 +55,7 @@ class Fault(IntEnum):
     MODULE_READINGS_MISORDERED = 38
     SUB_CELL_STUCK = 39
     PACK_DERATED = 40
-    # Of the site.
+    # Faults of the site.
     LINK_OVERVOLTAGE = 25
     LINK_READING_INVALID = 26
     LINK_READING_FROZEN = 27
@@ -62,6 +66,8 @@ class Fault(IntEnum):
 
 
 class Reaction(StrEnum):
+    """What the supervisor does while a fault is active."""
+
     REPORT = "report"
     IGNORE = "ignore the reading"
     NO_CHARGE = "no charge"
@@ -72,7 +78,7 @@ class Reaction(StrEnum):
 
 
 class Row(NamedTuple):
-    condition: str  # with a place for the threshold
+    condition: str  # the text for the manual, in which {} stands for the threshold
     threshold: float
     debounce_s: float
     reaction: Reaction
@@ -132,21 +138,32 @@ def _mask(reaction: Reaction) -> int:
     return sum(1 << fault for fault, row in TABLE.items() if row.reaction is reaction)
 
 
+# Bit masks of the faults that have each reaction. A module with a HOLD fault is stuck in one state.
 NO_CHARGE, NO_DISCHARGE = _mask(R.NO_CHARGE), _mask(R.NO_DISCHARGE)
 BYPASS, HOLD, DISABLE = _mask(R.BYPASS), _mask(R.HOLD), _mask(R.DISABLE)
+# The table's columns as tuples, indexed by `Fault`, which compiled code can read.
 THRESHOLD = tuple(TABLE[fault].threshold for fault in sorted(Fault))
 DEBOUNCE_S = tuple(TABLE[fault].debounce_s for fault in sorted(Fault))
 _RECOVERY_S = tuple(TABLE[fault].recovery_s for fault in sorted(Fault))
-_BACK_OFF, _MOST_RETURNS = 4.0, 4.0  # a recovery takes so many times longer after each return, up to so many
-_REPLY_PERIODS = 3.5  # beyond the delay: what the controller needs to see an overload and end it
+# After each return to the same load, a recovery takes _BACK_OFF times longer, for up to _MOST_RETURNS
+# returns.
+_BACK_OFF, _MOST_RETURNS = 4.0, 4.0
+_REACTION_PERIODS = 3.5  # the periods that the controller needs, after the command delay, to end an overload
+SILENT_PERIODS = (
+    1.5  # a pack is silent after this many periods, or after the row's threshold if that is longer
+)
 
-# The fields that a module's, a pack's or the site's status needs for `judge`.
+# The fields that the record of a module, a pack or the site needs for `update_fault`. The first three have
+# a bit for each fault: it is active, it was active at the last event, and its timer is running.
 FLAGS = {"faults": int, "announced": int, "timing": int, "timer_s": (float, len(Fault))}
 
 
 @kernel
-def judge(unit: Record, fault: int, holds: bool, step_s: float) -> bool:
-    """Debounce one row's condition for one module, pack or site. Returns whether the row is active."""
+def update_fault(unit: Record, fault: int, holds: bool, step_s: float) -> bool:
+    """Debounce one fault of a `unit`, which is a module, a pack or the site. Returns whether it is active.
+
+    `holds` says whether the fault's condition is true, and `step_s` is the time since the last call.
+    """
     bit = 1 << fault
     if holds == bool(unit.faults & bit):
         unit.timing &= ~bit
@@ -161,33 +178,41 @@ def judge(unit: Record, fault: int, holds: bool, step_s: float) -> bool:
 
 
 @kernel
-def judge_reading(unit: Record, fault: int, holds: bool, step_s: float, fresh: bool) -> bool:
-    """The same, for a condition on a reading that comes less often than the period, or is repeated. The row
-    becomes active only with a `fresh` reading after the first, so that one wrong sample is not enough."""
+def update_reading_fault(unit: Record, fault: int, holds: bool, step_s: float, fresh: bool) -> bool:
+    """Like `update_fault`, for a condition on a reading that is not new in every period.
+
+    The fault becomes active only at a second `fresh` reading, so that one wrong sample cannot raise it.
+    """
     bit = 1 << fault
     if not holds or unit.faults & bit or (fresh and unit.timing & bit):
-        return judge(unit, fault, holds, step_s)
+        return update_fault(unit, fault, holds, step_s)
     unit.timer_s[fault] = step_s + (unit.timer_s[fault] if unit.timing & bit else 0.0)
     unit.timing |= bit
     return False
 
 
 @kernel
-def judge_load(unit: Record, site: Record, fault: int, holds: bool) -> bool:
-    """The same, for a condition that a load can cause. The debounce is stretched where the period is so long
-    that the controller could not reply within it."""
-    pace = min(DEBOUNCE_S[fault] / (site.delay_s + _REPLY_PERIODS * site.period_s), 1.0)
-    return judge(unit, fault, holds, pace * min(site.step_s, site.period_s) if holds else site.step_s)
+def update_load_fault(unit: Record, site: Record, fault: int, holds: bool) -> bool:
+    """Like `update_fault`, for a condition that a load can cause.
+
+    If the period is so long that the controller could not react within the debounce time, that time is
+    stretched.
+    """
+    pace = min(DEBOUNCE_S[fault] / (site.delay_s + _REACTION_PERIODS * site.period_s), 1.0)
+    return update_fault(unit, fault, holds, pace * min(site.step_s, site.period_s) if holds else site.step_s)
 
 
 @kernel
-def judge_driven(status: Record, site: Record, fault: int, holds: bool) -> bool:
-    """The same, for a load that drives a pack out. Only by returning can the pack learn whether that goes on,
-    and each return harms it if so. So it waits longer each time."""
+def update_with_back_off(status: Record, site: Record, fault: int, holds: bool) -> bool:
+    """Like `update_load_fault`, for a fault by which a load drives a pack off the link.
+
+    The pack can find out whether the load continues only by returning, and if it does, each return harms the
+    pack. So the recovery time grows with each return.
+    """
     if not is_active(status, fault):
-        status.returns += judge_load(status, site, fault, holds)
+        status.returns += update_load_fault(status, site, fault, holds)
         return is_active(status, fault)
-    return judge(
+    return update_fault(
         status, fault, holds, site.step_s / _BACK_OFF ** min(max(status.returns - 1.0, 0.0), _MOST_RETURNS)
     )
 

@@ -1,5 +1,8 @@
-"""Copy a `Measurement` into flat arrays. A wrong shape is the caller's mistake, and an error;
-a wrong value is faulty data, and left for `screening`."""
+"""Copies a `Measurement` into flat arrays, which compiled code can read.
+
+A wrong shape is the caller's mistake, and raises `InputError`. A wrong value is faulty data, and is copied as
+it is for `screening` to deal with.
+"""
 
 import math
 from typing import Any
@@ -20,25 +23,25 @@ _ARRAYS = (
     "min_cell_voltage_v",
     "max_cell_voltage_v",
 )
-# Bits of `given`.
+# The bits of a pack's `given`, which say which of these arrays its report has.
 CONFIG, VOLTAGE, TEMPERATURE, FAULT, LOWEST, HIGHEST = (1 << n for n in range(len(_ARRAYS)))
 
 RAW_MODULE = record_type(**dict.fromkeys(_ARRAYS, float))
 RAW_PACK = record_type(
-    given=np.int64,
-    read_a=float,  # as the sensor gives it,
-    current_a=float,  # and corrected for its offset and gain
-    enabled=np.int64,
+    given=np.int64,  # 0 if the pack did not report
+    read_a=float,  # the current as the sensor gives it
+    current_a=float,  # the current after `screening` has corrected the sensor's offset and gain
+    enabled=np.int64,  # 1, 0 or NOT_GIVEN
     bad_frames=np.int64,
     module_age_s=float,
 )
 RAW_SUB_CELL = record_type(state=float, voltage_v=float)
 RAW_SITE = record_type(time_s=float, link_v=float)
-UNSAID = -1  # for `enabled`
+NOT_GIVEN = -1  # the value of `enabled` for a report that does not give it
 
 
 class Raw(Bundle):
-    """A record for each module, for each pack, and for each pack's sub-cell stage."""
+    """One measurement before screening, with a record for each module, each pack and each sub-cell stage."""
 
     modules: Records
     packs: Records
@@ -51,7 +54,7 @@ class Raw(Bundle):
         return cls(modules, np.zeros(packs, RAW_PACK), np.zeros(packs, RAW_SUB_CELL), np.zeros(1, RAW_SITE))
 
     def measurement(self, layout: Layout) -> Measurement:
-        """The inverse of `Intake.take`. It shares no array with this."""
+        """Convert the arrays back to a `Measurement` that has copies of them. It undoes `Intake.take`."""
         readings: list[PackReading | None] = []
         present = np.bitwise_or.reduce(self.packs["given"])
         columns = {
@@ -71,13 +74,18 @@ class Raw(Bundle):
             }
             if pack.sub_cell:
                 keys |= {"sub_cell": int(sub_cell[0]), "sub_cell_voltage_v": _known(sub_cell[1])}
-            keys |= {"enabled": None if enabled == UNSAID else bool(enabled), "module_age_s": _known(age_s)}
+            keys |= {
+                "enabled": None if enabled == NOT_GIVEN else bool(enabled),
+                "module_age_s": _known(age_s),
+            }
             readings.append(PackReading(current_a, bad_frames=bad_frames, **keys))
         time_s, link_v = self.site.item()
         return Measurement(time_s, link_v, readings)
 
 
 class Intake:
+    """Owns `raw`, and fills it from each period's measurement."""
+
     def __init__(self, layout: Layout) -> None:
         self.raw = Raw.of(layout)
         self._packs, modules = self.raw.packs, self.raw.modules
@@ -96,7 +104,7 @@ class Intake:
             )
         for index, reading in enumerate(readings):
             if reading is None:
-                self._packs[index] = (0, 0.0, 0.0, UNSAID, 0, np.nan)
+                self._packs[index] = (0, 0.0, 0.0, NOT_GIVEN, 0, np.nan)
                 continue
             given = 0
             for name, bit, view in self._views[index]:
@@ -111,7 +119,7 @@ class Intake:
                         raise self._wrong_array(index, name, values, view) from None
             if not given & CONFIG:
                 raise self._wrong_array(index, "config", None, self._views[index][0][2])
-            enabled = UNSAID if reading.enabled is None else bool(reading.enabled)
+            enabled = NOT_GIVEN if reading.enabled is None else bool(reading.enabled)
             self._packs[index] = (
                 given,
                 _number("current_a", reading.current_a),

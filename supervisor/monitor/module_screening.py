@@ -1,4 +1,10 @@
-"""Which of the modules' own readings to believe. What is not believed, or is old, becomes NaN."""
+"""Decides which of the modules' voltage and temperature readings to believe.
+
+The estimators receive NaN in place of a reading that is not believed, or that is too old. A reading that
+jumps is believed only when a second reading confirms it. A reading is fresh if it is a new measurement, and
+not a repeat of the last one. Voltages here are for one cell: a module's voltage is divided by its number of
+cells.
+"""
 
 import math
 
@@ -9,25 +15,26 @@ from ...estimators.revisions import reread_offset, reread_soc, reread_temperatur
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
-from .faults import THRESHOLD, Fault, is_active, judge
+from .faults import THRESHOLD, Fault, is_active, update_fault
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .module_steps import check_module_steps
 from .pairing import Past, pair_readings
 from .stale import VOLTAGES, count_flickers, watch_temperatures
-from .status import Health
+from .status import SLOWEST_PERIODS, Health
 
-_VOLTAGE_RANGE = (0.3, 1.5)  # of a cell's limits: beyond them it is the sensor that is broken
-_TEMPERATURE_RANGE_C = (-100.0, 250.0)
-_BEYOND_LIMIT_C = 2.0  # the estimators follow a temperature no further than this
-_STALE_V = 0.001  # a repeated reading is old once the model has moved this far
-_SLOWEST_PERIODS = 30.0  # module readings may be repeated for this long
-_DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this long
-_FAR = 0.03  # of the link's voltage
-_REPEATED_S = 1.5  # a set that is the same for this long counts as a new one
-# A reading that jumps waits for a second one. A cell's voltage jumps if it is further from its estimate than
-# the first figure, and the second for each second since its last reading.
-_JUMP_V, _JUMP_V_PER_S, _JUMP_C = 0.04, 0.02, 3.0
-_CLEAR_V = 0.005  # a step of a cell's voltage that is no noise
+# Outside this range, the sensor is broken. The two factors apply to the cell's lower and upper voltage limit.
+_VOLTAGE_RANGE = (0.3, 1.5)
+_TEMPERATURE_RANGE_C = (-100.0, 250.0)  # in °C; outside this range, the sensor is broken
+_BEYOND_LIMIT_K = 2.0  # the estimators are given a temperature at most this many kelvin beyond a cell's limit
+_STALE_V = 0.001  # a repeated reading is too old once the model's voltage has moved by this much
+_DOUBTED_S = 5.0  # a module voltage that stays far from the model is believed after this time
+_FAR = 0.03  # a pack's model is far off if its offset exceeds this fraction of the link's voltage
+_REPEATED_S = 1.5  # a set of readings that stays the same for this long counts as fresh
+# A cell's voltage has jumped if it differs from its estimate by more than _JUMP_V, plus _JUMP_V_PER_S for
+# each second since its last reading.
+_JUMP_V, _JUMP_V_PER_S = 0.04, 0.02
+_JUMP_K = 3.0  # a temperature has jumped if it changes by more than this many kelvin
+_CLEAR_V = 0.005  # a larger step of a cell's voltage is not noise
 
 
 @kernel
@@ -40,7 +47,7 @@ def screen_modules(
     believed: Readings,
     index: int,
 ) -> None:
-    """Screen the modules of one pack, whose own current has been screened already."""
+    """Screen the module readings of pack `index`. The pack's current must have been screened already."""
     cells, modules, pack = hardware.cells, hardware.modules, hardware.packs[index]
     raw_modules, given = raw_site.modules, raw_site.packs[index].given
     circuits, estimates, total = model.circuits, model.estimates, model.packs[index]
@@ -58,7 +65,7 @@ def screen_modules(
     _follow_states(hardware, raw_modules, model, health, believed, index)
     pack_a = total.current_a if math.isnan(current_a) else current_a
     at_once = pair_readings(hardware, raw_site, model, health, past, believed, index, pack_a)
-    vouched = bool(given & VOLTAGE) and _link_bears_out(pack, raw_modules, total, site, current_a)
+    link_agrees = bool(given & VOLTAGE) and _readings_match_link(pack, raw_modules, total, site, current_a)
     for j in range(pack.start, pack.stop):
         cell, raw, own, read = cells[modules[j].cell], raw_modules[j], module_status[j], readings[j]
         if flags_believed:
@@ -81,15 +88,15 @@ def screen_modules(
             read,
             heard.age_s,
             site,
-            vouched,
+            link_agrees,
         )
-        if vouched and not estimates[j].started:
+        if link_agrees and not estimates[j].started:
             withdraw_offset(total, total.offset_v)
             reread_offset(total)
         status.same_s = min(status.same_s, own.same_s)
         invalid += own.bad_voltage or own.bad_extreme or own.bad_temperature
         if math.isnan(read.voltage_v):
-            unread += not estimates[j].unread_s < _SLOWEST_PERIODS * site.period_s + UNREAD_S
+            unread += not estimates[j].unread_s < SLOWEST_PERIODS * site.period_s + UNREAD_S
         else:
             fresh += estimates[j].unread_s == 0.0
     heard.unread, heard.fresh = unread > 1 or unread == count, at_once and fresh >= max(count - 1, 1)
@@ -97,31 +104,31 @@ def screen_modules(
         count_flickers(status, site, VOLTAGES, flickers, since_s)
         check_module_steps(hardware, model, health, believed, index)
 
-    # Where all readings stand still, or most are invalid, it is their channel that has failed. The
-    # pack then runs on its estimates, as one does that never had module readings.
+    # If all readings stand still, or most are invalid, the channel that carries them has failed, and no
+    # module is bypassed. The pack then runs on its estimates, like a pack that has no module readings.
     for j in range(pack.start, pack.stop):
         own = module_status[j]
         bad = own.bad_voltage or own.bad_extreme or own.bad_temperature
-        judge(own, Fault.MODULE_READING_INVALID.value, bad, site.step_s)
+        update_fault(own, Fault.MODULE_READING_INVALID.value, bad, site.step_s)
         frozen = is_active(own, Fault.MODULE_READING_FROZEN.value)
-        slowest_s = _SLOWEST_PERIODS * site.period_s
+        slowest_s = SLOWEST_PERIODS * site.period_s
         if given & VOLTAGE and not 0.0 < status.same_s <= slowest_s:  # new readings have come, or are overdue
             frozen = (frozen or own.outdated) and own.same_s > slowest_s
-            frozen = judge(
+            frozen = update_fault(
                 own,
                 Fault.MODULE_READING_FROZEN.value,
                 frozen,
                 since_s if since_s <= slowest_s else site.step_s,
             )
         alone = (bad and 2 * invalid <= count) or (frozen and 2.0 * status.same_s < own.same_s)
-        judge(own, Fault.MODULE_UNREADABLE.value, alone, site.step_s)
+        update_fault(own, Fault.MODULE_UNREADABLE.value, alone, site.step_s)
 
 
 @kernel
 def _follow_states(
     hardware: Hardware, raw_modules: Records, model: Model, health: Health, believed: Readings, index: int
 ) -> None:
-    """Note each module's reported state, and give the estimators the one that it is really in."""
+    """Record each module's reported state, and give the estimators the state that it is really in."""
     pack, status, heard = hardware.packs[index], health.packs[index], believed.packs[index]
     heard.guessed_v = 0.0
     for j in range(pack.start, pack.stop):
@@ -149,7 +156,7 @@ def _find_fresh(
     status: Record,
     step_s: float,
 ) -> None:
-    """Say whether this period brought new voltages, and new temperatures. A gateway may repeat a set."""
+    """Mark whether this period brought fresh voltages and temperatures. A gateway may repeat old ones."""
     status.voltages_s += step_s
     status.temperatures_s += step_s
     voltages = status.voltages_s > _REPEATED_S or not report.given & VOLTAGE
@@ -168,8 +175,11 @@ def _find_fresh(
 
 @kernel
 def _believe_flags(pack: Record, raw_modules: Records, module_status: Records, status: Record) -> bool:
-    """A flagged module goes out at once, which costs little. Many at once could cost the load, so they wait
-    for a second report."""
+    """Whether to believe this report's flags of failed modules.
+
+    Bypassing one module costs little, so a few new flags are believed at once. Bypassing many could interrupt
+    the load, so new flags on more than a quarter of the modules wait for a second report.
+    """
     new = 0
     for j in range(pack.start, pack.stop):
         new += raw_modules[j].module_fault != 0.0 and not module_status[j].failed
@@ -178,10 +188,13 @@ def _believe_flags(pack: Record, raw_modules: Records, module_status: Records, s
 
 
 @kernel
-def _link_bears_out(
+def _readings_match_link(
     pack: Record, raw_modules: Records, total: Record, site: Record, current_a: float
 ) -> bool:
-    """Whether the modules' readings add up to the link's voltage, where their estimates are far from it."""
+    """Whether the modules' readings add up to the link's voltage, while their estimates are far from it.
+
+    In that case the estimates are wrong, and readings that disagree with them are believed at once.
+    """
     if not (total.conducting and abs(total.offset_v) > _FAR * site.asked_v):
         return False
     read_v = -total.resistance_ohm * current_a
@@ -192,7 +205,7 @@ def _link_bears_out(
 
 @kernel
 def _prove_switch(mean_v: float, circuit: Record, own: Record, current_a: float) -> None:
-    """A module that has switched under current shows it by the step in its own voltage."""
+    """Clear `unproven` if the module's voltage shows the ohmic step that switching under current causes."""
     was = own.reported - own.moved
     step_v = -own.moved * circuit.r0_ohm * current_a
     stayed_v = own.last_v + circuit.r0_ohm * (own.last_a - was * current_a)
@@ -205,19 +218,20 @@ def _prove_switch(mean_v: float, circuit: Record, own: Record, current_a: float)
 def _screen_temperature(
     cell: Record, raw: Record, given: int, estimate: Record, own: Record, reading: Record
 ) -> None:
+    """Give the estimators a module's temperature, unless it is out of range or has just jumped."""
     reading.temperature_c = math.nan
     if given & TEMPERATURE:
         read_c = raw.module_temperature_c
         own.bad_temperature = not _TEMPERATURE_RANGE_C[0] < read_c < _TEMPERATURE_RANGE_C[1]
         if not own.bad_temperature:
-            confirmed = own.fresh_temperature and abs(own.temperature_c - own.believed_c) > _JUMP_C
-            own.temperature_c, jumped = read_c, abs(read_c - own.believed_c) > _JUMP_C
+            confirmed = own.fresh_temperature and abs(own.temperature_c - own.believed_c) > _JUMP_K
+            own.temperature_c, jumped = read_c, abs(read_c - own.believed_c) > _JUMP_K
             if confirmed or not jumped:
                 if jumped:
                     reread_temperature(estimate)
                 own.believed_c = read_c
-                low_c = cell.min_temperature_c - _BEYOND_LIMIT_C
-                reading.temperature_c = min(max(read_c, low_c), cell.max_temperature_c + _BEYOND_LIMIT_C)
+                low_c = cell.min_temperature_c - _BEYOND_LIMIT_K
+                reading.temperature_c = min(max(read_c, low_c), cell.max_temperature_c + _BEYOND_LIMIT_K)
 
 
 @kernel
@@ -232,8 +246,9 @@ def _screen_voltage(
     reading: Record,
     age_s: float,
     site: Record,
-    vouched: bool,
+    link_agrees: bool,
 ) -> None:
+    """Give the estimators a module's voltages, unless they are out of range, old or far from the model."""
     current_a = reading.then_a
     reading.voltage_v = reading.lowest_v = reading.highest_v = math.nan
     own.moved_v += circuit.slope_v * current_a * site.step_s / (3600.0 * cell.capacity_ah)
@@ -257,14 +272,15 @@ def _screen_voltage(
             off_v = error_v - 1.5 * circuit.r0_ohm * abs(current_a)
             off_v -= THRESHOLD[Fault.MODULE_READING_INVALID.value]
             own.bad_voltage = (
-                estimate.started and estimate.unread_s < _DOUBTED_S and off_v > 0.0 and not vouched
+                estimate.started and estimate.unread_s < _DOUBTED_S and off_v > 0.0 and not link_agrees
             )
             own.disputed_v = own.bad_voltage * cells * error_v
             if own.fresh_voltage:
                 most_v = _JUMP_V + _JUMP_V_PER_S * estimate.unread_s + 1.5 * circuit.r0_ohm * step_a
-                own.doubted = error_v > most_v and not (own.doubted or vouched) and estimate.started
+                own.doubted = error_v > most_v and not (own.doubted or link_agrees) and estimate.started
             if not (own.bad_voltage or own.doubted):
-                if off_v > 0.0 and estimate.started:  # far from the model, and believed after all
+                # The reading is believed, so the SoC estimate must be wrong.
+                if off_v > 0.0 and estimate.started:
                     reread_soc(estimate)
                 reading.voltage_v = raw.module_voltage_v
         own.outdated = moved_v > THRESHOLD[Fault.MODULE_READING_FROZEN.value]
@@ -280,7 +296,10 @@ def _screen_voltage(
 def _screen_extremes(
     raw: Record, given: int, mean_v: float, estimate: Record, own: Record, low_v: float, high_v: float
 ) -> tuple[float, float]:
-    """The lowest and the highest cell, or NaN. They jump if their distance from the mean cell grows."""
+    """Return the voltages of the module's lowest and highest cell, with NaN for a missing or invalid one.
+
+    Such a reading has jumped if its distance from the mean cell has grown suddenly.
+    """
     lowest_v = highest_v = math.nan
     own.bad_extreme, jump_v = False, 0.0
     if given & LOWEST:

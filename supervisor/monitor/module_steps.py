@@ -1,9 +1,12 @@
-"""Wiring mistakes that the modules' own readings show.
+"""Finds wiring mistakes from the steps in the modules' voltage readings.
 
-A module's voltage steps by its ohmic drop when its current does: at a switch, a join or a step of the load.
-If the step shows in another module's reading, the readings are in the wrong order. If it shows in the right
-one with the wrong sign or size, the pack's current sensor is at fault. Unlike the link's voltage, this
-evidence is not hidden by switching, and needs no varying load.
+When a module's current steps, its voltage steps by the ohmic drop. That happens at a switch, when a pack
+joins, and when the load steps. If the step shows in another module's reading, the readings are in the wrong
+order. If it shows in the right reading but with the wrong sign or size, the pack's current sensor is at
+fault.
+
+`wiring` looks for the same sensor faults in the link's voltage. Unlike that evidence, the evidence here is
+not hidden by switching, and it needs no varying load.
 """
 
 import math
@@ -12,36 +15,40 @@ from ...estimators.readings import Readings
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
-from .faults import HOLD, THRESHOLD, Fault, judge
-from .status import Health
+from .faults import HOLD, THRESHOLD, Fault, update_fault
+from .pairing import OLDEST_FOUND_S
+from .status import SENSOR_ERROR_C, Health
 from .wiring import LARGE_STEP_C, SCALES, count_step, sheet_ohm
 
-_SAMPLE_S = 1.0  # readings are compared no more often
-_OLDEST_S = 2.0  # these rows never recover, so they allow for readings of twice the age that others do
-_PAIRED_S, _PAIRED_PERIODS = 15.0, 1.5  # two readings are compared if they are no further apart than the sum
-_STEADY = 0.2  # of the current: how far it may have moved while the reading was on its way
-_LEAST_C = 0.02  # a smaller current may be the sensor's error
-_NOISE_V = 0.004  # of a cell's reading
-_CLEAR_V = 2.0 * _NOISE_V
-_RELAXED_S = 10.0  # polarisation may be gone after this time
-_WEIGHT = 2.0  # a step in several readings counts as this many in the link's one
-_SHOWN_STEPS = 50  # so many steps in a row in the right readings take back all that were not
-_BEYOND_V = 0.2  # a cell that reads this far beyond its limits may be a module of another size
+_SAMPLE_S = 1.0  # the shortest time between two comparisons of a pack's readings
+# Two readings are compared only if they are at most this many seconds plus this many periods apart.
+_PAIRED_S, _PAIRED_PERIODS = 15.0, 1.5
+_STEADY = 0.2  # a current counts as steady if it moved by less than this fraction while a reading was delayed
+_NOISE_V = 0.004  # the noise of a reading, for one cell
+_CLEAR_V = 2.0 * _NOISE_V  # a smaller ohmic drop is too close to the noise to be used
+_RELAXED_S = 10.0  # a cell's polarisation may have decayed completely after this time
+_WEIGHT = 2.0  # a step that several module readings show counts as this many steps in the link's voltage
+_SHOWN_STEPS = 50  # this many steps in a row in the right readings cancel all the evidence of a wrong order
+_BEYOND_V = 0.2  # a module that reads this far beyond its cells' limits may be a module of another size
 
 
 @kernel
 def check_module_steps(
     hardware: Hardware, model: Model, health: Health, readings: Readings, index: int
 ) -> None:
-    """Call it for each new set of a pack's module voltages."""
+    """Check a new set of module voltages of pack `index`, and update `module_readings_misordered`.
+
+    A reading may be up to OLDEST_FOUND_S old, so it is used only if the current has been steady for that
+    long.
+    """
     pack, status = hardware.packs[index], health.packs[index]
     if status.sampled_s > 0.95 * _SAMPLE_S:
         current_a = readings.packs[index].current_a
         lately_a = max(status.most_a - current_a, current_a - status.least_a)
-        moved_a = lately_a * min(_OLDEST_S / status.sampled_s, 1.0)
-        if status.sampled_s < _OLDEST_S:
+        moved_a = lately_a * min(OLDEST_FOUND_S / status.sampled_s, 1.0)
+        if status.sampled_s < OLDEST_FOUND_S:
             moved_a += status.moved_before_a
-        steady = moved_a < _STEADY * abs(current_a) + 0.5 * _LEAST_C * pack.capacity_ah
+        steady = moved_a < _STEADY * abs(current_a) + 0.5 * SENSOR_ERROR_C * pack.capacity_ah
         for j in range(pack.start, pack.stop):
             through_a = readings.modules[j].state * current_a if steady else math.nan
             _take_step(hardware, model, health, j, through_a)
@@ -56,17 +63,21 @@ def check_module_steps(
         missed += health.modules[j].missed_steps
     fault = Fault.MODULE_READINGS_MISORDERED.value
     misordered = missed >= THRESHOLD[fault] or _sizes_are_swapped(hardware, pack, health.modules)
-    judge(status, fault, misordered, 0.0)
+    update_fault(status, fault, misordered, 0.0)
 
 
 @kernel
 def _take_step(hardware: Hardware, model: Model, health: Health, j: int, through_a: float) -> None:
-    """Compare a module's reading with its last that had a known current. `step_a` is NaN if there is none."""
+    """Find the steps of a module's current and voltage since its last reading that had a known current.
+
+    `through_a` is the module's current, or NaN if that is unknown. `step_a` is set to NaN if the two readings
+    cannot be compared.
+    """
     module, circuit, ahead, own = hardware.modules[j], model.circuits[j], model.outlook[j], health.modules[j]
     period_s = health.site[0].period_s
     own.paired_s += health.packs[module.pack].sampled_s
     own.step_a = math.nan
-    may_be_old = (own.reports + 0.99) * period_s < _OLDEST_S or own.same_s > 0.5 * _SAMPLE_S
+    may_be_old = (own.reports + 0.99) * period_s < OLDEST_FOUND_S or own.same_s > 0.5 * _SAMPLE_S
     if may_be_old or own.faults & HOLD or math.isnan(through_a):
         return
     if own.paired_s < _PAIRED_S + _PAIRED_PERIODS * period_s:
@@ -81,8 +92,10 @@ def _take_step(hardware: Hardware, model: Model, health: Health, j: int, through
 
 @kernel
 def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
-    """Count the steps that show in another module's reading. Returns whether a reading has stepped while
-    its module's current has not."""
+    """Count, for each module, the steps of its current that showed in another module's reading.
+
+    Returns whether some module's reading has stepped although its current has not.
+    """
     elsewhere, largest_a = False, 0.0
     for own in modules[pack.start : pack.stop]:
         if abs(own.step_a) > largest_a:
@@ -96,7 +109,8 @@ def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
         if drop_v > _CLEAR_V and abs(own.step_a) > 0.5 * max(own.larger_a, largest_a):
             if abs(own.step_v) > 0.25 * drop_v:
                 own.missed_steps, status.shown_steps = 0, status.shown_steps + 1
-            elif abs(own.step_v) <= 0.25 * drop_v and elsewhere:  # neither holds for NaN
+            # Not a plain `else`, since the step may be NaN.
+            elif abs(own.step_v) <= 0.25 * drop_v and elsewhere:
                 own.missed_steps, status.shown_steps = own.missed_steps + 1, 0
         if status.shown_steps >= _SHOWN_STEPS:
             own.missed_steps = 0
@@ -105,11 +119,14 @@ def _count_missed_steps(pack: Record, modules: Records, status: Record) -> bool:
 
 @kernel
 def _weigh_current(pack: Record, modules: Records, status: Record) -> None:
-    """Compare the drops that the pack's current should give with those read, as means over the modules whose
-    current has stepped. One module alone proves nothing, since its own sensor or switch may be at fault."""
+    """Check the pack's current sensor, by comparing the ohmic drops that it implies with those read.
+
+    The drops are summed over the modules whose current has stepped. At least two are needed, because a single
+    module's sensor or switch may be at fault.
+    """
     step_a = expected_v = read_v = drift_v = count = 0.0
     for own in modules[pack.start : pack.stop]:
-        if abs(own.step_a) > max(0.5 * own.larger_a, _LEAST_C * pack.capacity_ah):
+        if abs(own.step_a) > max(0.5 * own.larger_a, SENSOR_ERROR_C * pack.capacity_ah):
             expected_v += own.sheet_ohm * abs(own.step_a)
             read_v -= own.step_v * math.copysign(1.0, own.step_a)
             drift_v += own.drift_v
@@ -125,7 +142,7 @@ def _weigh_current(pack: Record, modules: Records, status: Record) -> None:
 
 @kernel
 def _sizes_are_swapped(hardware: Hardware, pack: Record, module_status: Records) -> bool:
-    """Whether one module reads like a larger one of its pack, and another like a smaller one."""
+    """Whether one module reads like a larger module of its pack, and another reads like a smaller module."""
     larger = smaller = False
     for j in range(pack.start, pack.stop):
         module, cell_v = hardware.modules[j], module_status[j].last_v

@@ -1,4 +1,8 @@
-"""The monitor's part in each period: before the estimators, after them, and once the command is settled."""
+"""The monitor's three loop stages.
+
+`validate` runs before the estimators, and screens the readings. `diagnose` runs after the estimators, and
+updates the faults. `record` runs after the guard, and stores the command that goes out.
+"""
 
 from collections.abc import Callable
 
@@ -14,11 +18,11 @@ from ..decision import Output
 from ..messages import Event
 from ..request import Request
 from .admission import admit
-from .commands import follow_reports, recall, remember
-from .derating import judge_derated
+from .commands import follow_reports, record_command, write_last_commands
+from .derating import check_derating
 from .ends import watch_ends
 from .faults import Fault
-from .inrush import judge_joining
+from .inrush import check_joining
 from .intake import Intake, Raw
 from .pairing import Past
 from .protection import protect, watch_window
@@ -28,8 +32,12 @@ from .wiring import check_configs, check_currents
 
 
 class Monitor:
-    """It owns the readings, `health`, and two commands: `last`, which the packs have, and `fallback`, which
-    is that one with the modules bypassed that faults now bar. With `shadow`, no command reaches the packs."""
+    """Screens the readings, detects faults and keeps track of the commands.
+
+    It owns `readings`, `health` and two commands. `last` is the command that the packs have. `fallback` is
+    the same command, with every module bypassed that a fault now bars. `shadow` says that no command reaches
+    the packs.
+    """
 
     def __init__(self, layout: Layout, shadow: bool = False) -> None:
         self.layout, self._hardware = layout, Hardware.of(layout)
@@ -37,50 +45,51 @@ class Monitor:
         self.readings, self.health = Readings.of(layout), Health.of(layout)
         self.last, self.fallback = Command.of(layout), Command.of(layout)
         self.health.site["shadow"] = shadow
-        self.details: dict[Fault, Callable[[], str]] = {}  # for the events of these rows
-        self.on_events: Callable[[tuple[Event, ...]], None] | None = None  # told of a period that has any
-        self._news: tuple[Event, ...] = ()
-        self._delay_s, self._has_news = self.health.site["delay_s"], self.health.site["has_news"]
+        self.details: dict[Fault, Callable[[], str]] = {}  # each gives the `detail` of that fault's events
+        self.on_events: Callable[[tuple[Event, ...]], None] | None = None  # called in each period with events
+        self._events: tuple[Event, ...] = ()
+        self._delay_s, self._has_events = self.health.site["delay_s"], self.health.site["has_news"]
 
     @property
     def delay_s(self) -> float:
-        """The time from a command to the start of the period in which it acts, as the reports show it."""
+        """The time from a command to the start of the period in which it acts, as the reports show."""
         return self._delay_s.item()
 
     @property
     def events(self) -> tuple[Event, ...]:
-        """The faults that came or went in the last period."""
-        return self._news if self._has_news.item() else ()
+        """The faults that became active or recovered in the last period."""
+        return self._events if self._has_events.item() else ()
 
     def validate(self, expected: Model) -> Readings:
-        """Keep those of the intake's readings that can be believed, in the light of the last model."""
+        """Screen the measurement in `intake` against the last period's model, and return what is believed."""
         _validate(self._hardware, self.intake.raw, expected, self.health, self._past, self.readings)
         return self.readings
 
     def diagnose(self, readings: Readings, model: Model, request: Request) -> Health:
-        """Judge the battery by the fault table, and decide which packs and modules take part."""
+        """Update the faults of the battery, and decide which packs and modules take part in this period."""
         _diagnose(self._hardware, readings, model, request, self.health, self.last, self.fallback)
         return self.health
 
     def record(self, command: Command, output: Output) -> None:
-        """Note the command that goes out, write the states to send, and settle this period's `events`."""
+        """Store the command that goes out, write its states to `output`, and collect the `events`."""
         _record.then(self._announce)(self._hardware, command, self.health, output)
 
     def active_faults(self) -> tuple[Event, ...]:
-        return self._describe(news=False)
+        return self._describe(changes_only=False)
 
     def _announce(self) -> None:
-        self._news = self._describe(news=True)
+        self._events = self._describe(changes_only=True)
         for units in self.health:
             units["announced"] = units["faults"]
         if self.on_events:
-            self.on_events(self._news)
+            self.on_events(self._events)
 
-    def _describe(self, news: bool) -> tuple[Event, ...]:
+    def _describe(self, changes_only: bool) -> tuple[Event, ...]:
+        """Return an event for each active fault, or with `changes_only`, for each fault that has changed."""
         time_s = float(np.nan_to_num(self.health.site["time_s"][0]))
         events: list[Event] = []
         for units in (self.health.site, self.health.packs, self.health.modules):
-            bits = units["faults"] ^ units["announced"] if news else units["faults"]
+            bits = units["faults"] ^ units["announced"] if changes_only else units["faults"]
             for index in np.flatnonzero(bits).tolist():
                 pack = module = None
                 if units is self.health.packs:
@@ -129,17 +138,17 @@ def _diagnose(
     health.site[0].asked_v = asked.asked_v
     protect(hardware, readings.modules, model, health)
     watch_ends(hardware, model, health, asked)
-    judge_derated(hardware, model, health, asked)
-    judge_joining(hardware, model, health, asked.enabled)
+    check_derating(hardware, model, health, asked)
+    check_joining(hardware, model, health, asked.enabled)
     admit(hardware, model, health, asked)
     watch_window(model.link[0], health.site[0], asked)
-    recall(hardware, health, last, fallback)
+    write_last_commands(hardware, health, last, fallback)
 
 
 @stage
 def _record(hardware: Hardware, command: Command, health: Health, output: Output) -> bool:
-    """Returns whether a fault has come or gone."""
-    remember(hardware.packs, command, health, output.states)
+    """Store the command. Returns whether any fault has become active or has recovered."""
+    record_command(hardware.packs, command, health, output.states)
     site = health.site[0]
     faults, changes = site.faults, site.faults ^ site.announced
     for pack in health.packs:

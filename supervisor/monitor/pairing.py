@@ -1,12 +1,14 @@
-"""Pair each module voltage with the current and the config of the instant at which it was taken.
+"""Pairs each module voltage with the current and the config of the instant at which it was measured.
 
-A chain of cell monitors delivers its voltages later than the pack's current. A report may say by how much.
-Otherwise the age is found: each candidate age predicts the steps between two sets of voltages, from the
-currents and configs that were reported so long before, and those that predict badly are ruled out. Where the
-ages that are left disagree on a module's current, the reading is passed on with that doubt.
+A chain of cell monitors delivers its voltages later than the pack's current. This delay is the readings' age.
+A report may give the age. Otherwise it is found by trying candidate ages. Each candidate predicts the steps
+between two sets of voltages, from the currents and configs that were reported that long before. A candidate's
+misfit measures how badly it has predicted those steps, and candidates with a large misfit are ruled out. If
+the remaining candidates disagree on a module's current, the reading is passed on with that uncertainty.
 
-Ages are counted in reports here. A report's config holds since the report before it. Its current is that of
-its own instant, and is taken to change along a straight line between two reports.
+In this file, ages are counted in reports, and may be fractional. A report's config is taken to have applied
+since the previous report. Its current is the current at the instant of the report, and is interpolated
+linearly between reports.
 """
 
 import math
@@ -23,31 +25,36 @@ from ...models.site.layout import Layout
 from .intake import HIGHEST, LOWEST, VOLTAGE, Raw
 from .status import Health
 
-OLDEST_FOUND_S = 2.0
-_KEPT_S = 5.0  # of reports; the current at a still older reading is only known to be like the recent ones
-_FINEST_S, _MOST_PARTS = 0.05, 20  # a longer period is divided into candidates, up to so many
-_COMPARE_S = 0.1  # sets of voltages are compared no more often,
-_STEP_C, _FIRST_COMPARISONS = 0.1, 10.0  # but for the first few steps of current of this size
-_NOISE_V, _CLEAR_V = 0.001, 0.005  # a step in one cell's voltage that says nothing, and one that counts half
-_FORGETTING = 0.98  # for each comparison in which some candidate predicts a step
-# Each comparison adds a misfit of up to 1. A candidate is ruled out when its sum exceeds the best one's by so
-# many times the best one's mean, which is taken to be at least as large as the second figure allows.
+OLDEST_FOUND_S = 2.0  # the oldest candidate age
+# Reports are kept for this long. The current at an older reading is assumed to be like recent ones.
+_KEPT_S = 5.0
+# A period longer than _FINEST_S is divided into several candidates, but into no more than _MOST_PARTS.
+_FINEST_S, _MOST_PARTS = 0.05, 20
+_COMPARE_S = 0.1  # the shortest time between two comparisons, apart from the exception below
+# Until there have been _FIRST_COMPARISONS comparisons, a step of current of _STEP_C also starts a comparison.
+_STEP_C, _FIRST_COMPARISONS = 0.1, 10.0
+_NOISE_V = 0.001  # a comparison is ignored if no candidate predicts larger steps of the cells' voltages (rms)
+_CLEAR_V = 0.005  # steps of about this size give a comparison half of the full weight
+_FORGETTING = 0.98  # the factor on the earlier evidence, at each comparison that is not ignored
+# Each comparison adds up to 1 to a misfit. A candidate is ruled out if its misfit exceeds the best misfit by
+# _RULED_OUT x (best misfit + _LEAST_MISFIT) / comparisons.
 _RULED_OUT, _LEAST_MISFIT = 10.0, 0.01
-_KNOWN_RESISTANCE = 0.01  # the misfit of a candidate that needs twice the resistance, or none
-_LATE = 0.002  # the misfit of being late at all, which settles a tie
-_SAME_INSTANT = 0.01  # of a period
-_CURRENT, _PREDICTED, _PRODUCT = range(3)  # in `Past.rows`
+# The misfit that is added for a candidate that fits only with twice the estimated resistance, or with none.
+_KNOWN_RESISTANCE = 0.01
+_LATE = 0.002  # the misfit that is added for any age above 0, so that 0 wins a tie
+_SAME_INSTANT = 0.01  # two times within this fraction of a period count as equal
+_CURRENT, _PREDICTED, _PRODUCT = range(3)  # the rows of `Past.rows`
 
 RING = record_type(
-    newest=np.int64,  # the place of this period's report
-    parts=np.int64,  # the candidates in each period
+    newest=np.int64,  # the index of this period's report
+    parts=np.int64,  # the number of candidates in each period
 )
 AGE = record_type(
-    compared_s=float,  # since the last comparison
-    lead_s=float,  # by which the second is early, so that the packs do not all fall due together
-    comparisons=float,
-    squares=float,  # of the steps that were read
-    # The best candidate, and the range of those that are not ruled out.
+    compared_s=float,  # the time since the last comparison
+    lead_s=float,  # how early the second comparison comes, so that the packs are not all compared at once
+    comparisons=float,  # the weighted number of comparisons so far
+    squares=float,  # the weighted sum of squares of the steps that were read
+    # The best candidate age, and the range of the ages that are not ruled out.
     best=float,
     youngest=float,
     oldest=float,
@@ -55,22 +62,25 @@ AGE = record_type(
 
 
 class Past(Bundle):
-    """The recent reports as rings, and the evidence on each pack's age.
+    """The recent reports in ring buffers, and the evidence on the age of each pack's module voltages.
 
-    A report's place falls by one from each to the next. The first three rings hold everything twice, one lap
-    apart, so that a slice from the newest report's place runs backward in time without turning a corner.
+    Each new report takes the index below the previous report's. The first three buffers store everything
+    twice, one lap apart. A slice that starts at the newest report therefore runs back in time without
+    wrapping round.
     """
 
     times_s: Floats
     currents_a: Floats  # a row for each pack
-    switched: NDArray[np.bool_]  # likewise: the config differs from that of the report before
+    switched: NDArray[np.bool_]  # a row for each pack: whether the config differs from the previous report's
     states: States  # a row for each report
     ring: Records  # one record
-    ages: Records  # one for each pack
-    sums: Floats  # for each pack, two rows over the candidates: predicted steps squared, and times read steps
-    compared_v: Floats  # each module's cell voltage at the last comparison,
-    compared_a: NDArray[np.float32]  # and its current then, by each candidate
-    # Work space, over the candidates: the pack's current and one comparison's two sums; and the misfits.
+    ages: Records  # one AGE record for each pack
+    # For each pack and candidate, the sums of predicted step squared and of predicted x read step.
+    sums: Floats
+    compared_v: Floats  # each module's cell voltage at the last comparison
+    compared_a: NDArray[np.float32]  # each module's current at that comparison, for each candidate
+    # Work space with a column for each candidate. `rows` has the pack's current and one comparison's two
+    # sums.
     rows: NDArray[np.float32]
     misfits: Floats
 
@@ -99,6 +109,7 @@ class Past(Bundle):
 
 @kernel
 def next_report(past: Past, step_s: float) -> None:
+    """Advance the ring buffers by one report, which comes `step_s` after the last."""
     ring, kept = past.ring[0], len(past.states)
     time_s = past.times_s[ring.newest] + step_s
     ring.newest = (ring.newest - 1) % kept
@@ -116,13 +127,13 @@ def pair_readings(
     index: int,
     current_a: float,
 ) -> bool:
-    """Keep one pack's report, and fill in the currents that go with its modules' voltages.
+    """Store one pack's report, and write the currents that belong to its module voltages to `readings`.
 
-    Returns whether those were taken within the last period, as far as is known.
+    Returns whether the voltages were measured within the last period, as far as is known.
     """
     pack, report, found = hardware.packs[index], raw.packs[index], past.ages[index]
     kept, currents_a = len(past.states), past.currents_a[index, past.ring[0].newest :]
-    for back in range(1 if health.packs[index].known else kept):  # it was as it is, before its first report
+    for back in range(1 if health.packs[index].known else kept):  # the first report fills the whole ring
         _keep_report(pack, past, readings.modules, index, back, current_a, health.packs[index].known)
     readings.packs[index].undated = False
     found.compared_s += health.site[0].step_s
@@ -142,7 +153,7 @@ def pair_readings(
         best = youngest = oldest = np.rint(told)
     elif told >= kept - 1:
         best, youngest, oldest = kept - 2.0, 0.0, kept - 2.0
-    elif told > 0.0:  # the period is known, but not how the current moved within it
+    elif told > 0.0:  # the period of the reading is known, but not how the current moved within that period
         first, last = np.floor(told), np.floor(told) + 1.0 - _SAME_INSTANT
         youngest, oldest = (
             (max(youngest, first), min(oldest, last)) if first <= best <= last else (first, last)
@@ -174,7 +185,7 @@ def _keep_report(
 
 @kernel
 def _reports_ago(past: Past, age_s: float) -> float:
-    """NaN for an age that is not given, or is negative."""
+    """Convert an age in seconds to an age in reports. Returns NaN if the age is NaN or negative."""
     if not age_s >= 0.0:
         return math.nan
     times_s = past.times_s[past.ring[0].newest :]
@@ -187,7 +198,7 @@ def _reports_ago(past: Past, age_s: float) -> float:
 
 @kernel
 def _between(recent: Floats, ago: float) -> float:
-    """The value so many reports ago, along a straight line between two of them."""
+    """Return the value `ago` reports before the newest, by linear interpolation."""
     back = int(ago)
     return recent[back] + (ago - back) * (recent[back + 1] - recent[back])
 
@@ -196,7 +207,11 @@ def _between(recent: Floats, ago: float) -> float:
 def _fill_in(
     pack: Record, past: Past, readings: Readings, index: int, best: float, youngest: float, oldest: float
 ) -> float:
-    """Returns how far the pack's current may be off."""
+    """Write each module's current at the `best` age, its uncertainty, and the mean current since then.
+
+    The uncertainty covers all ages from `youngest` to `oldest`. Returns the uncertainty of the pack's
+    current.
+    """
     newest = past.ring[0].newest
     times_s, currents_a = past.times_s[newest:], past.currents_a[index, newest:]
     switched = past.switched[index, newest:]
@@ -216,7 +231,7 @@ def _fill_in(
             for j in range(pack.start, pack.stop):
                 if past.states[_row(past, other), j] != past.states[_row(past, other + 1), j]:
                     modules[j].doubt_a = abs(then_a) + doubt_a
-    sum_a = 0.0  # over the reports that have one config
+    sum_a = 0.0  # the sum of the currents over a run of reports that have the same config
     for later in range(back):
         sum_a += currents_a[later]
         if switched[later] or later == back - 1:
@@ -230,7 +245,7 @@ def _fill_in(
 def _compare(
     hardware: Hardware, raw_modules: Records, circuits: Records, statuses: Records, past: Past, index: int
 ) -> None:
-    """Weigh each candidate by the steps in the voltages that are new in this report."""
+    """Update each candidate's misfit with the steps of the voltages that are new in this report."""
     pack, found, parts = hardware.packs[index], past.ages[index], past.ring[0].parts
     newest = past.ring[0].newest
     currents_a, switched = past.currents_a[index, newest:], past.switched[index, newest:]
@@ -240,7 +255,7 @@ def _compare(
         for candidate in range(back * parts, stop):
             past.rows[_CURRENT, candidate] = _between(currents_a, candidate / parts)
             past.rows[_PREDICTED, candidate] = past.rows[_PRODUCT, candidate] = 0.0
-        if switched[back] or stop == count:  # the candidates from `first` to `stop` have one config
+        if switched[back] or stop == count:  # the candidates from `first` to `stop` have the same config
             for j in range(pack.start, pack.stop):
                 cell_v = raw_modules[j].module_voltage_v / hardware.modules[j].cells
                 if _is_new(cell_v, statuses[j]):
@@ -268,7 +283,10 @@ def _compare(
 
 @kernel
 def _predict_steps(past: Past, j: int, first: int, stop: int, state: int, ohm: float, read_v: float) -> None:
-    """Add one module to the sums of some candidates. Single precision vectorises better."""
+    """Add module `j` to the sums of the candidates from `first` to `stop`.
+
+    The sums use single precision, which vectorises better.
+    """
     pack_a, before_a = past.rows[_CURRENT, first:stop], past.compared_a[j, first:stop]
     predicted, product = past.rows[_PREDICTED, first:stop], past.rows[_PRODUCT, first:stop]
     for n in range(len(pack_a)):
@@ -286,7 +304,11 @@ def _is_new(cell_v: float, status: Record) -> bool:
 
 @kernel
 def _weigh(past: Past, index: int, squares: float, weight: float) -> None:
-    """Add a comparison. A candidate's misfit is what is left of the steps, with its best resistance."""
+    """Add one comparison to the misfits, and find the best candidate and those that are not ruled out.
+
+    A misfit is the part of the read steps that the candidate leaves unexplained, with the resistance that
+    suits the candidate best.
+    """
     found, misfits, parts = past.ages[index], past.misfits, past.ring[0].parts
     predicted, product = past.sums[index, 0], past.sums[index, 1]
     found.squares = squares = _FORGETTING * found.squares + weight * squares

@@ -1,4 +1,8 @@
-"""After the estimators: the rows of the fault table that judge the battery and not its sensors."""
+"""Checks the battery against its limits, after the estimators have run.
+
+This file updates the faults of voltage, current and temperature, and looks for the cause when a pack's
+voltage jumps. `screening` has the faults of the sensors.
+"""
 
 import math
 
@@ -8,31 +12,47 @@ from ...estimators.revisions import withdraw_offset
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
-from .faults import BYPASS, HOLD, THRESHOLD, Fault, is_active, judge, judge_driven, judge_load, judge_reading
+from .faults import (
+    BYPASS,
+    HOLD,
+    SILENT_PERIODS,
+    THRESHOLD,
+    Fault,
+    is_active,
+    update_fault,
+    update_load_fault,
+    update_reading_fault,
+    update_with_back_off,
+)
 from .frozen import has_stalled
 from .status import Health
 from .switches import blame_switch, blame_switch_among
 
-_RECENT_S = 1.0  # a voltage reading older than this gives way to the estimate
-_TRUSTED = 0.998  # of the link's limit: the rest is for the error of a prediction
-_STEADY = 0.005  # of the link's limit, from one reading to the next
-_FORGIVEN_S = 600.0  # of running, after which one return to an overload no longer counts
-_ARRIVAL_S, _ARRIVAL_PERIODS = 60.0, 200  # the link may take the longer of these to reach its window
+_RECENT_S = 1.0  # once a module's voltage reading is older than this, its estimate is checked instead
+_TRUSTED = 0.998  # the fraction of the link's limit that a command may use; the rest is for prediction error
+_STEADY = 0.005  # the link is steady if two successive readings agree to this fraction of its limit
+_FORGET_RETURN_S = (
+    600.0  # each time that a pack has run for this long, one return to an overload is forgotten
+)
+_ARRIVAL_S, _ARRIVAL_PERIODS = 60.0, 200  # the link must reach its window within the longer of these two
 
 
 @kernel
 def protect(hardware: Hardware, readings: Records, model: Model, health: Health) -> None:
+    """Update the faults of the link, of each pack and of each module."""
     cells, modules, packs, links = hardware.cells, hardware.modules, hardware.packs, hardware.link
     circuits, estimates, outlook, totals = model.circuits, model.estimates, model.outlook, model.packs
     module_status, pack_status, site, link = health.modules, health.packs, health.site[0], model.link[0]
     step_s = site.step_s
-    heard = False  # the packs may be what measures the link, so silence says nothing of its sensor
+    heard = False  # the packs may be what measures the link, so if all are silent, its sensor is not blamed
     for status in pack_status:
         heard |= status.heard
-    judge(site, Fault.LINK_READING_INVALID.value, (site.bad_voltage and heard) or link.rejected, step_s)
+    update_fault(
+        site, Fault.LINK_READING_INVALID.value, (site.bad_voltage and heard) or link.rejected, step_s
+    )
     limit_v = THRESHOLD[Fault.LINK_OVERVOLTAGE.value] * links[0].max_voltage_v
-    judge(site, Fault.LINK_OVERVOLTAGE.value, link.voltage_v > limit_v, step_s)
-    judge(site, Fault.SOLVE_FAILED.value, site.solve_failed, step_s)
+    update_fault(site, Fault.LINK_OVERVOLTAGE.value, link.voltage_v > limit_v, step_s)
+    update_fault(site, Fault.SOLVE_FAILED.value, site.solve_failed, step_s)
 
     conducting = jumping = 0
     highest_v = 0.0
@@ -41,12 +61,13 @@ def protect(hardware: Hardware, readings: Records, model: Model, health: Health)
         conducting += total.conducting
         jumping += total.conducting and (total.jump_v != 0.0 or total.doubted)
         highest_v = max(highest_v, total.modules_v * pack_status[index].enabled)
-    # A link that no pack holds may be moving, or misread. A first reading has only the configs to go by.
+    # With no pack connected, the link may be moving or misread, so two readings must agree before a pack
+    # joins. The first reading can only be compared with the voltage of the reported configs.
     moved_v = abs(site.read_v - site.before_v)
     if not site.commanded:
         moved_v = 0.9 * highest_v - site.read_v
     site.steady = conducting > 0 or moved_v <= _STEADY * links[0].max_voltage_v
-    # With neither the link's sensor nor a second pack, a stuck switch does not show in the link.
+    # Without the link's sensor and without a second pack, nothing in the link shows a stuck switch.
     unread = link.rejected or math.isnan(site.read_v)
     blind, site.unseen_v = unread and conducting == 1, 0.0
     if unread and conducting > 1:
@@ -58,7 +79,8 @@ def protect(hardware: Hardware, readings: Records, model: Model, health: Health)
         if jumped and (jumping > 1 or not blame_switch(hardware, readings, model, health, index)):
             _unexplained(pack, total, status, conducting > jumping)
         if not conducting and status.arrived and status.heard and total.started:
-            status.enabled = status.arrived = False  # the link is not where its config puts it: join anew
+            # The link is not at this pack's voltage, so it must join again.
+            status.enabled = status.arrived = False
 
         load = max(total.current_a / pack.max_discharge_a, -total.current_a / pack.max_charge_a)
         for j in range(pack.start, pack.stop):
@@ -69,21 +91,24 @@ def protect(hardware: Hardware, readings: Records, model: Model, health: Health)
             own.unproven &= blind and total.conducting
             site.unseen_v = max(site.unseen_v, own.unproven * outlook[j].emf_v)
         _bar(module_status[pack.start : pack.stop], status, step_s)
-        judge(status, Fault.SHORT_CIRCUIT.value, load > THRESHOLD[Fault.SHORT_CIRCUIT.value], step_s)
-        judge_load(status, site, Fault.OVERCURRENT.value, load > THRESHOLD[Fault.OVERCURRENT.value])
+        update_fault(status, Fault.SHORT_CIRCUIT.value, load > THRESHOLD[Fault.SHORT_CIRCUIT.value], step_s)
+        update_load_fault(status, site, Fault.OVERCURRENT.value, load > THRESHOLD[Fault.OVERCURRENT.value])
         beyond = status.excess_a > THRESHOLD[Fault.OVERLOAD.value] * pack.capacity_ah
-        judge_driven(status, site, Fault.OVERLOAD.value, beyond and status.enabled)
-        status.returns = max(status.returns - status.enabled * step_s / _FORGIVEN_S, 0.0)
-        patience_s = max(THRESHOLD[Fault.PACK_SILENT.value], 1.5 * site.period_s)
+        update_with_back_off(status, site, Fault.OVERLOAD.value, beyond and status.enabled)
+        status.returns = max(status.returns - status.enabled * step_s / _FORGET_RETURN_S, 0.0)
+        silent_s = max(THRESHOLD[Fault.PACK_SILENT.value], SILENT_PERIODS * site.period_s)
         status.unheard_s = 0.0 if status.heard else status.unheard_s + step_s
-        judge(status, Fault.PACK_SILENT.value, status.unheard_s > patience_s, step_s)
+        update_fault(status, Fault.PACK_SILENT.value, status.unheard_s > silent_s, step_s)
     site.highest_v = _TRUSTED * links[0].max_voltage_v - link.under_v - site.unseen_v
 
 
 @kernel
 def watch_window(link: Record, site: Record, request: Record) -> None:
-    """The link must stay within its window once it has arrived there. It has to arrive anew when the window
-    moves away from it, and whenever no pack has held it."""
+    """Update `link_outside_window`.
+
+    The link must stay within its window once it has arrived there. It is given time to arrive again after the
+    window has moved away from it, and after any period in which no pack was running.
+    """
     inside = request.low_v <= link.voltage_v <= request.high_v
     moved = site.window_v[0] != request.low_v or site.window_v[1] != request.high_v
     site.window_v[0], site.window_v[1] = request.low_v, request.high_v
@@ -91,29 +116,32 @@ def watch_window(link: Record, site: Record, request: Record) -> None:
     site.arriving_s = (site.arriving_s + site.step_s) * (site.arriving and site.running and not moved)
     site.late = site.arriving_s > max(_ARRIVAL_S, _ARRIVAL_PERIODS * site.period_s)
     outside = not inside and (site.late or not site.arriving) and request.low_v > 0.0
-    judge_load(site, site, Fault.LINK_OUTSIDE_WINDOW.value, outside)
+    update_load_fault(site, site, Fault.LINK_OUTSIDE_WINDOW.value, outside)
 
 
 @kernel
 def _bar(modules: Records, status: Record, step_s: float) -> None:
-    """Say which of a pack's modules must be bypassed, and whether one of those is stuck in."""
+    """Mark the pack's modules that must be bypassed, and raise `module_trapped` if one is stuck in series."""
     trapped = status.sub_cell_trapped
     for own in modules:
         own.barred = bool(own.faults & BYPASS)
         if own.barred and own.held:
             trapped |= bool(own.faults & HOLD) or is_active(status, Fault.MODULE_TRAPPED.value)
-    judge(status, Fault.MODULE_TRAPPED.value, trapped, step_s)
+    update_fault(status, Fault.MODULE_TRAPPED.value, trapped, step_s)
 
 
 @kernel
-def _unexplained(pack: Record, total: Record, status: Record, witnessed: bool) -> None:
-    """The pack's voltage has jumped, and no switch accounts for it. If another pack bears out the link's
-    reading, this one's current sensor is wrong, or something within it is."""
+def _unexplained(pack: Record, total: Record, status: Record, link_confirmed: bool) -> None:
+    """Handle a jump of the pack's voltage that no switch explains.
+
+    `link_confirmed` says that another pack agrees with the link's reading. A large jump then means that this
+    pack's current sensor, or something inside the pack, is faulty.
+    """
     status.unexplained_v += total.jump_v
     most_a = THRESHOLD[Fault.PACK_IMPLAUSIBLE.value] * min(pack.max_discharge_a, pack.max_charge_a)
     most_v = max(most_a * total_resistance(total, total.modules_ohm), 0.015 * total.modules_v)
-    if witnessed and abs(total.jump_v) > most_v + 2.0 * total.unread * total.unsure_v:
-        judge(status, Fault.PACK_IMPLAUSIBLE.value, True, 0.0)
+    if link_confirmed and abs(total.jump_v) > most_v + 2.0 * total.unread * total.unsure_v:
+        update_fault(status, Fault.PACK_IMPLAUSIBLE.value, True, 0.0)
         withdraw_offset(total, total.jump_v)
         status.unexplained_v -= total.jump_v
 
@@ -122,6 +150,7 @@ def _unexplained(pack: Record, total: Record, status: Record, witnessed: bool) -
 def _protect_module(
     cell: Record, circuit: Record, estimate: Record, own: Record, current_a: float, step_s: float
 ) -> None:
+    """Update a module's faults: cell voltage, temperature, `module_failed` and `module_exchanged`."""
     fresh = own.fresh_voltage
     if estimate.unread_s > _RECENT_S and not (own.bad_voltage or own.doubted) and estimate.started:
         fresh = True
@@ -131,9 +160,9 @@ def _protect_module(
     under = cell.min_voltage_v - own.lowest_v > THRESHOLD[Fault.CELL_UNDERVOLTAGE.value]
     hot = own.temperature_c - cell.max_temperature_c > THRESHOLD[Fault.OVERTEMPERATURE.value]
     cold = cell.min_temperature_c - own.temperature_c > THRESHOLD[Fault.UNDERTEMPERATURE.value]
-    judge_reading(own, Fault.CELL_OVERVOLTAGE.value, over, step_s, fresh)
-    judge_reading(own, Fault.CELL_UNDERVOLTAGE.value, under, step_s, fresh)
-    judge_reading(own, Fault.OVERTEMPERATURE.value, hot, step_s, own.fresh_temperature)
-    judge_reading(own, Fault.UNDERTEMPERATURE.value, cold, step_s, own.fresh_temperature)
-    judge(own, Fault.MODULE_FAILED.value, own.failed, step_s)
-    judge(own, Fault.MODULE_EXCHANGED.value, estimate.exchanged, step_s)
+    update_reading_fault(own, Fault.CELL_OVERVOLTAGE.value, over, step_s, fresh)
+    update_reading_fault(own, Fault.CELL_UNDERVOLTAGE.value, under, step_s, fresh)
+    update_reading_fault(own, Fault.OVERTEMPERATURE.value, hot, step_s, own.fresh_temperature)
+    update_reading_fault(own, Fault.UNDERTEMPERATURE.value, cold, step_s, own.fresh_temperature)
+    update_fault(own, Fault.MODULE_FAILED.value, own.failed, step_s)
+    update_fault(own, Fault.MODULE_EXCHANGED.value, estimate.exchanged, step_s)

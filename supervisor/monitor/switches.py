@@ -1,9 +1,9 @@
-"""Stuck switches that the packs do not report, found in the voltages.
+"""Finds stuck switches that the packs do not report, from jumps in the packs' voltages.
 
-A pack's voltage jumps against its model when a module is not in the state that it reports. The offset
-takes up the jump, so the link is right again whichever module is blamed. That module is then commanded
-into the state that it is believed to have. If the guess was right nothing happens. If not, the voltage
-jumps again, which clears the module and points to the next suspect.
+When a module is not in the state that it reports, its pack's voltage jumps away from the model. The pack's
+offset absorbs the jump, so the link is regulated correctly again whichever module is blamed. The blamed
+module is then commanded into the state that it is believed to be stuck in. If the guess was right, nothing
+happens. If it was wrong, the voltage jumps again, which clears that module and points to the next suspect.
 """
 
 import math
@@ -13,17 +13,20 @@ from ...estimators.revisions import clear_jump, enlarge_jump, explain_jump
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
-from .faults import THRESHOLD, Fault, judge
+from .faults import THRESHOLD, Fault, update_fault
 from .status import Health
 
-_RECENT = 3  # reports since a switch, within which a jump may be its doing
+_RECENT = 3  # a module's switching can explain a jump that comes within this many reports
 _STUCK = 1 << Fault.SWITCH_STUCK.value
-_EVIDENT = 9.0  # a module's own reading names it, at three standard deviations
+_EVIDENT = 9.0  # `_evidence` above this makes a module a suspect; it is three standard deviations, squared
 
 
 @kernel
 def blame_switch(hardware: Hardware, readings: Records, model: Model, health: Health, index: int) -> bool:
-    """Find the module behind the jump in a pack's voltage. Returns whether there is one."""
+    """Raise `switch_stuck` for the module that best explains the jump in the voltage of pack `index`.
+
+    Returns whether any module explains the jump.
+    """
     modules, pack, total, status = (
         hardware.modules,
         hardware.packs[index],
@@ -56,7 +59,8 @@ def blame_switch(hardware: Hardware, readings: Records, model: Model, health: He
         doubt = (_miss_v(ahead, total, ahead.state + step) / (0.03 * ahead.emf_v)) ** 2
         evidence = _evidence(module, readings[j], circuits[j], estimates[j], ahead.state, step, total)
         if not again:
-            # The voltages of the other modules that were switched are known only so well.
+            # The module must be large against the error in the voltages of all the modules that were
+            # switched.
             stands_out = ahead.emf_v > (0.15 if total.unread else 0.05) * switched_v
             switched = own.reports <= _RECENT and own.moved == -step and stands_out
             own.suspect = switched or own.failed or evidence > _EVIDENT
@@ -67,10 +71,11 @@ def blame_switch(hardware: Hardware, readings: Records, model: Model, health: He
         return False
 
     own, ahead = module_status[likeliest], outlook[likeliest]
-    judge(own, Fault.SWITCH_STUCK.value, True, 0.0)
+    update_fault(own, Fault.SWITCH_STUCK.value, True, 0.0)
     left_v = abs(status.unexplained_v + total.jump_v)
     if min(left_v, math.inf if total.unread else abs(total.offset_v)) < 0.3 * abs(total.jump_v):
-        own.held, status.unexplained_v = own.reported, 0.0  # it had gone there by itself, before
+        # It moved earlier by itself, and this jump cancels that one.
+        own.held, status.unexplained_v = own.reported, 0.0
         explain_jump(total, ahead, ahead.state, 0.0)
     else:
         own.held = ahead.state + step
@@ -83,8 +88,12 @@ def blame_switch(hardware: Hardware, readings: Records, model: Model, health: He
 def blame_switch_among(
     hardware: Hardware, readings: Records, model: Model, health: Health, conducting: int
 ) -> None:
-    """Without the link's sensor the packs are compared with their mean, so a part of one's jump shows in
-    all. Look for a pack with a switch that explains the whole of it, and take that part back."""
+    """Look for a stuck switch while the link's sensor is not believed.
+
+    Each pack is then compared with the mean of the packs, so part of one pack's jump shows in all the others.
+    This looks for a pack in which a switch explains the whole jump, and removes that part from the other
+    packs.
+    """
     for index in range(len(hardware.packs)):
         total = model.packs[index]
         if total.jump_v == 0.0:
@@ -101,12 +110,13 @@ def blame_switch_among(
 
 @kernel
 def _voltage(ahead: Record, total: Record, state: int) -> float:
+    """Return the voltage that a module in `state` adds to its pack at the present current."""
     return state * (ahead.emf_v - state * ahead.resistance_ohm * total.current_a)
 
 
 @kernel
 def _miss_v(ahead: Record, total: Record, state: int) -> float:
-    """How far the jump is from that of the module's going to `state`, whichever way."""
+    """Return how much the size of the jump differs from the step that moving the module to `state` causes."""
     return abs(abs(total.jump_v) - abs(_voltage(ahead, total, state) - _voltage(ahead, total, ahead.state)))
 
 
@@ -119,7 +129,11 @@ def _fits(ahead: Record, total: Record, state: int) -> bool:
 def _evidence(
     module: Record, reading: Record, circuit: Record, estimate: Record, state: int, step: int, total: Record
 ) -> float:
-    """How much better the module's own reading suits the other state, by its ohmic drop."""
+    """Return how much better the module's voltage reading fits `state + step` than `state`.
+
+    The two states differ by the ohmic drop. The result is a difference of squared errors, in units of the
+    reading's variance.
+    """
     if math.isnan(reading.voltage_v):
         return 0.0
     now_v = cell_voltage(circuit, estimate, state * total.current_a)

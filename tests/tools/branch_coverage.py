@@ -1,8 +1,9 @@
-"""Branch coverage of the guard and the fault handling: `python -m tests.tools.branch_coverage`.
+"""Measures the branch coverage of the guard and the monitor: `python -m tests.tools.branch_coverage`.
 
-Coverage cannot see into machine code, so the tests' calls of these kernels are repeated, on copies, in the
-Python that they were written in. That is slow, so only calls that start or end in a new pattern of flags are
-repeated, and a sample of the rest: the figure is a lower bound. It fails below 100 %.
+coverage.py cannot see into compiled code. So the tests' calls of the loop stages are repeated in plain
+Python, on copies of their arguments. That is slow, so a call is repeated only if it starts or ends with a new
+pattern of flags, or is one of a sample of the other calls. The result is therefore a lower bound. The run
+fails below 100 %.
 """
 
 import importlib
@@ -32,7 +33,7 @@ TESTS = (
 
 @cache
 def with_attributes(dtype):
-    """The same record type, with its fields as attributes, as kernels have them."""
+    """Return the same record type with its fields as attributes, which is how kernels access them."""
 
     def field(name):
         return property(lambda record: record[name], lambda record, value: record.__setitem__(name, value))
@@ -55,7 +56,7 @@ def pattern(arrays):
 
 
 def arrays_in(value):
-    """The record arrays in a call's arguments, which are bundles of them."""
+    """Return the record arrays in a call's arguments, looking inside bundles and tuples."""
     if isinstance(value, tuple | Bundle):
         return [array for each in value for array in arrays_in(each)]
     return [value] if isinstance(value, np.ndarray) and value.dtype.names else []
@@ -86,8 +87,8 @@ def repeated_in_python(entry):
 
 
 def interpret():
-    """Put the plain functions in place of the kernels, once those have been compiled."""
-    importlib.import_module("rig").Rig().step(0.0)
+    """Compile the kernels by taking one step, and then replace them with their plain Python functions."""
+    importlib.import_module("tests.support.rig").Rig().step(0.0)
     for name in COVERED:
         module = importlib.import_module(f"multipack.supervisor.{name}")
         for key, value in list(vars(module).items()):

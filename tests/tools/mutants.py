@@ -1,7 +1,8 @@
-"""The mutants of a source file, each with a name that does not depend on line numbers.
+"""Generates the mutants of a source file. A mutant is the file with one small change to its code.
 
-Most come from cosmic-ray's operators. It has none for the slips that limits are most prone to, such as a
-margin that is a little off, a lost bound or the wrong direction, so `_slips` adds those.
+Each mutant has a name that does not depend on line numbers. Most mutants come from cosmic-ray's operators.
+cosmic-ray has no operator for the mistakes that limits are most prone to, such as a margin that is slightly
+off, a lost bound or the wrong direction, so `_slips` adds those.
 """
 
 import ast
@@ -14,7 +15,8 @@ from cosmic_ray.ast import ast_nodes, get_ast
 from cosmic_ray.mutating import mutate_code
 from cosmic_ray.operators.provider import OperatorProvider
 
-# The rest put `is`, powers, remainders or shifts between numbers, or take a decorator away.
+# The operators that are used. cosmic-ray's other operators put `is`, powers, remainders or shifts between
+# numbers, or remove a decorator.
 _OPERATORS = re.compile(
     r"ReplaceBinaryOperator(_(Add|Sub|Mul|Div)){2}|ReplaceBinaryOperator(_Bit(And|Or)){2}"
     r"|ReplaceComparisonOperator(_(Eq|NotEq|Lt|LtE|Gt|GtE)){2}|ReplaceUnaryOperator_Delete_\w+"
@@ -25,9 +27,9 @@ _MISTAKEN = {"LASTING": "SUSTAINED", **dict(_PAIRS), **{second: first for first,
 
 
 class Mutant(NamedTuple):
-    name: str  # "file.function: before -> after", and " #2" if the function has had the same change before
-    function: str  # or "constants"
-    place: int  # among the file's statements, of the one that it replaces
+    name: str  # "file.function: before -> after", with " #2" for the second such change in a function
+    function: str  # the name of the function or class, or "constants"
+    place: int  # the index, among the file's top-level statements, of the statement that is replaced
     statement: ast.stmt
     line: int
 
@@ -94,7 +96,7 @@ def _less_one(items):
 
 
 def _difference(before, after):
-    """The smallest parts of two trees that differ, and that say more than a bare name or number."""
+    """Return the smallest parts of two trees that differ, and that are more than a bare name or number."""
     old, new = (list(ast.iter_child_nodes(node)) for node in (before, after))
     if type(before) is type(after) and len(old) == len(new):
         differing = [(a, b) for a, b in zip(old, new, strict=True) if ast.dump(a) != ast.dump(b)]

@@ -2,10 +2,13 @@
 
     python -m tests.tools.mutation [--listed] [FILE[.FUNCTION] ...]
 
-The kernels run as plain Python. Each mutant lives in the memory of a forked process, which runs those of its
-file's tests that reach it, until one fails. The run fails if a mutant survives that is not listed in
-`equivalent_mutants.toml`. Those that are listed are skipped, unless `--listed` is given: then the run also
-fails if a test can tell one of them from the original.
+A mutant is a source file with one small change. A test kills a mutant by failing on it, and a mutant that no
+test kills survives. An equivalent mutant behaves exactly like the original, so no test can kill it.
+
+The kernels run as plain Python. Each mutant exists only in the memory of a forked process, which runs the
+file's tests that reach the changed function, until one fails. The run fails if a mutant survives that
+`equivalent_mutants.toml` does not list. Listed mutants are skipped, unless `--listed` is given. In that case,
+the run also fails if a test kills a listed mutant.
 """
 
 import argparse
@@ -30,7 +33,7 @@ from tests.support import ROOT
 from tests.tools.mutants import mutants_of
 
 HERE = Path(__file__).resolve().parent
-# Each comes after those that it imports from.
+# Each module comes after the modules that it imports from.
 MUTATED = ("guard", *(f"limits.{name}" for name in ("modules", "packs", "stated", "operating", "obstacles")))
 TESTS = sorted(
     [
@@ -44,7 +47,7 @@ class Test(NamedTuple):
     file: str
     run: Any
     seconds: float
-    reached: set  # of the code of functions
+    reached: set  # the code objects of the functions that the test calls
 
 
 def uncompiled_modules():
@@ -58,7 +61,10 @@ def uncompiled_modules():
 
 
 def passing_tests():
-    """Collect the tests, and run them once as they are. They can have parameters, but no fixtures."""
+    """Collect the tests, and run each once on the unchanged code.
+
+    A test may have parameters, but no fixtures.
+    """
     items = []
 
     class Collector:
@@ -67,7 +73,7 @@ def passing_tests():
 
     if pytest.main(["--collect-only", "-qq", "--assert=plain", *map(str, TESTS)], [Collector()]):
         sys.exit("The tests cannot be collected.")
-    warnings.simplefilter("ignore", RuntimeWarning)  # a kernel divides by zero in silence
+    warnings.simplefilter("ignore", RuntimeWarning)  # a compiled kernel divides by zero without a warning
     tests = []
     for item in items:
         run, reached = partial(item.obj, **(item.callspec.params if hasattr(item, "callspec") else {})), set()
@@ -80,12 +86,12 @@ def passing_tests():
 
 
 def functions_in(value):
-    """A function itself, or the methods of a class."""
+    """Return a function in a list, or the methods of a class."""
     return [each for each in (value, *vars(value).values()) if hasattr(each, "__code__")]
 
 
 def install(mutant, module, trees):
-    """Change the code or the constant in place, so that whatever has imported it has the mutant."""
+    """Change the function or the constant in place, so that every importer of it sees the mutant."""
     if mutant.function == "constants":
         trees[module].body[mutant.place] = mutant.statement
         for each, tree in trees.items():
@@ -99,7 +105,7 @@ def install(mutant, module, trees):
 
 
 def killer(mutate, tests):
-    """The first test that fails on a mutant, or that takes far too long; or None."""
+    """Return the first test that fails on a mutant or takes far too long, or None if the mutant survives."""
     read, write = os.pipe()
     if (child := os.fork()) == 0:
         try:
@@ -118,7 +124,7 @@ def killer(mutate, tests):
 
 
 def equivalents():
-    """A pattern for each entry of the list."""
+    """Return a regular expression for each entry of `equivalent_mutants.toml`."""
     kinds = tomllib.loads((HERE / "equivalent_mutants.toml").read_text(encoding="utf-8"))["kind"]
     assert all(kind["reason"] for kind in kinds)
     names = {name: re.escape(name) for kind in kinds for name in kind.get("mutants", ())}
@@ -147,7 +153,7 @@ def main(only, with_listed):
             order, test = reaching[mutant.function], None
             if with_listed or not entries:
                 test = killer(partial(install, mutant, module, trees), order)
-            if test:  # it is likely to kill the next one too
+            if test:  # try this test first on the next mutant, which it is likely to kill too
                 order.insert(0, order.pop(order.index(test)))
                 verdict = "wrongly listed" if entries else "killed"
             else:

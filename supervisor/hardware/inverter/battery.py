@@ -25,7 +25,8 @@ class Alarm(Flag):
     INTERNAL = auto()
 
 
-# The alarm for a row of the fault table. A row of the current takes its direction, and any other is internal.
+# The alarm for each row of the fault table. The rows in _OF_THE_CURRENT give the alarm for the current's
+# direction, and any other row gives INTERNAL.
 _ALARMS = {
     **dict.fromkeys(("cell_overvoltage", "link_overvoltage", "overcharge"), Alarm.HIGH_VOLTAGE),
     **dict.fromkeys(("cell_undervoltage", "overdischarge"), Alarm.LOW_VOLTAGE),
@@ -33,11 +34,11 @@ _ALARMS = {
     "undertemperature": Alarm.LOW_TEMPERATURE,
 }
 _OF_THE_CURRENT = ("overcurrent", "short_circuit", "overload")
-_UNKNOWN_C = 25.0  # the frames have no code for a reading that is missing
+_UNKNOWN_C = 25.0  # in °C; this is sent for a missing temperature, since the frames have no code for that
 
 
 class Extremes(NamedTuple):
-    """Over all modules, which count from 1 in the order of the site file."""
+    """The highest and lowest value of all modules. Modules are numbered from 1, across the site."""
 
     highest: float
     lowest: float
@@ -47,9 +48,10 @@ class Extremes(NamedTuple):
 
 @dataclass(frozen=True)
 class Battery:
-    """Current is positive on discharge here too, and both limits are positive.
+    """The values that the inverter is sent. `current_a` is positive on discharge. Limits are positive.
 
-    An inverter shuts down on a protection. So a fault is only a warning for as long as a pack is on.
+    An inverter shuts down when it is sent a protection. So a fault is sent only as a warning while any pack
+    is on, and also as a protection once no pack is on.
     """
 
     charge_voltage_v: float
@@ -69,14 +71,20 @@ class Battery:
     module_c: Extremes
 
     def stopped(self, protections: Alarm = Alarm.NONE) -> "Battery":
-        """The voltages stay, since some inverters empty a battery whose charge voltage is 0."""
+        """Return a copy with both current limits at 0.
+
+        The voltages are kept, because some inverters empty a battery whose charge voltage is 0.
+        """
         return dataclasses.replace(
             self, charge_limit_a=0.0, discharge_limit_a=0.0, protections=self.protections | protections
         )
 
 
 def battery_of(snapshot: Snapshot, layout: Layout) -> Battery | None:
-    """None until a pack has been heard, since an inverter would act on an SoC that is made up."""
+    """Describe a snapshot as one battery.
+
+    Returns None until a pack has reported, because an inverter would act on a made-up SoC.
+    """
     soc, soh = snapshot.charge(layout)
     if math.isnan(soc + soh):
         return None

@@ -1,4 +1,4 @@
-"""What the two protocols share: the shape of one, and how a value becomes a whole number of steps."""
+"""What the two inverter protocols (dialects) share: their interface, and the rounding of values to steps."""
 
 import math
 from collections.abc import Mapping
@@ -10,28 +10,33 @@ from ..codec import Frame
 from .battery import Alarm, Battery
 
 UNSIGNED, SIGNED = range(1 << 16), range(-(1 << 15), 1 << 15)
-_ROUNDING = 1e-6  # of a step: 53.2 V is not quite 532 tenths in binary
+_ROUNDING = 1e-6  # a tolerance in steps, because 53.2 V is not exactly 532 tenths in floating point
 
 
 class Dialect(Protocol):
+    """One inverter protocol, which turns a `Battery` into frames."""
+
     def each_second(self, battery: Battery) -> list[Frame]:
-        """What is sent unasked."""
+        """Return the frames that are sent once a second without a request."""
         ...
 
     def limits(self, battery: Battery) -> list[Frame]:
-        """The frames that hold the limits."""
+        """Return the frames that carry the limits."""
         ...
 
     def answer(self, frame: Frame, battery: Battery) -> list[Frame]: ...
 
 
 def nearest(steps: float, codes: range = UNSIGNED) -> int:
-    """For a reading. One that is out of range saturates."""
+    """Round a reading to the nearest step. A reading outside the range of `codes` saturates."""
     return round(min(max(steps, codes[0]), codes[-1]))
 
 
 def limit_tenths(battery: Battery) -> tuple[int, int, int, int]:
-    """Charge volts, charge amperes, discharge amperes and discharge volts, each rounded to its safe side."""
+    """Return the charge voltage, charge current, discharge current and discharge voltage, in tenths.
+
+    Each value is rounded towards its safe side.
+    """
     high_v, in_a, out_a = (
         math.floor(10 * value + _ROUNDING)
         for value in (battery.charge_voltage_v, battery.charge_limit_a, battery.discharge_limit_a)
@@ -40,7 +45,7 @@ def limit_tenths(battery: Battery) -> tuple[int, int, int, int]:
 
 
 def percents(battery: Battery) -> tuple[int, int]:
-    """SoC and SoH."""
+    """Return the SoC and the SoH, in whole percent."""
     return nearest(100 * battery.soc, range(101)), nearest(100 * battery.soh, range(101))
 
 
@@ -49,7 +54,7 @@ def bits(alarms: Alarm, places: Mapping[Alarm, int]) -> int:
 
 
 def check_range(layout: Layout, source: str, most_v: float, most_a: float, otherwise: str = "") -> None:
-    """Refuse a site whose voltage or current the frames could not carry."""
+    """Raise `InputError` if the frames cannot carry the site's voltage or current."""
     site = layout.site
     assert site.can.inverter is not None
     start = f"{source}: can.inverter: {site.can.inverter.protocol} carries at most"

@@ -1,20 +1,24 @@
-"""Pylontech's high-voltage protocol: 29-bit identifiers, in answer to a poll. Charging is positive."""
+"""Pylontech's high-voltage protocol.
+
+It uses 29-bit identifiers, and the battery sends its frames in answer to the inverter's poll. In the frames,
+charging current is positive.
+"""
 
 import struct
 
 from ....models.site.layout import Layout
 from ....models.site.site import InverterBus
 from ..codec import EXTENDED, Frame
+from ..snapshot import AT_REST_C
 from .battery import Alarm, Battery, Extremes
 from .dialect import SIGNED, UNSIGNED, bits, check_range, limit_tenths, nearest, percents
 
 _POLL, _READINGS, _EQUIPMENT = 0x4200 | EXTENDED, b"\x00", b"\x02"
-_ZERO_TENTHS_A, _ZERO_C = 30_000, 100.0  # the offsets of a current and of a temperature
+_ZERO_TENTHS_A, _ZERO_C = 30_000, 100.0  # the offsets of a current (in 0.1 A) and a temperature (in °C)
 _FORBIDDEN = 0xAA
 _CHARGING, _DISCHARGING, _IDLE = 1, 2, 3
-_IDLE_C = 0.01  # of the capacity, in amperes
 _OTHER_ERROR = 0x80
-_FLAGS = {  # in 0x4250. A temperature has one bit for charging, and one for discharging.
+_FLAGS = {  # the bits in frame 0x4250, where a temperature has one for charging and one for discharging
     Alarm.LOW_VOLTAGE: 1 << 0,
     Alarm.HIGH_VOLTAGE: 1 << 1,
     Alarm.LOW_TEMPERATURE: 1 << 4 | 1 << 6,
@@ -22,7 +26,7 @@ _FLAGS = {  # in 0x4250. A temperature has one bit for charging, and one for dis
     Alarm.CHARGE_CURRENT: 1 << 8,
     Alarm.DISCHARGE_CURRENT: 1 << 9,
 }
-_VERSIONS = bytes([1, 0, 2, 1, 1, 2, 0, 0])  # hardware 2.1 and software 1.2, which open implementations give
+_VERSIONS = bytes([1, 0, 2, 1, 1, 2, 0, 0])  # hardware 2.1 and software 1.2, as open implementations send
 
 
 class HighVoltage:
@@ -37,7 +41,7 @@ class HighVoltage:
         self._is_polled = False
         link_v, cells = layout.site.link.voltage_v, layout.modules["cells"][layout.slices[0]]
         rated_ah = float(layout.rated_wh.sum()) / link_v
-        self._idle_a = _IDLE_C * rated_ah
+        self._idle_a = AT_REST_C * rated_ah
         counts = (nearest(cells.sum()), min(len(cells), 255), min(int(cells.max()), 255))
         self._equipment = [
             self._frame(0x7310, "8s", _VERSIONS),
@@ -50,7 +54,10 @@ class HighVoltage:
         return []
 
     def limits(self, battery: Battery) -> list[Frame]:
-        """Nothing before the first poll. Only with the offset is the discharge limit a negative current."""
+        """Return the frames that carry the limits, or none before the inverter's first poll.
+
+        The discharge limit is sent as a negative current only if `current_offset` is set.
+        """
         if not self._is_polled:
             return []
         high_v, in_a, out_a, low_v = limit_tenths(battery)

@@ -1,4 +1,8 @@
-"""Pylontech's low-voltage protocol: 11-bit identifiers, little-endian, each second. Charging is positive."""
+"""Pylontech's low-voltage protocol.
+
+It uses 11-bit identifiers and little-endian values, and the battery sends its frames once a second. In the
+frames, charging current is positive.
+"""
 
 import struct
 
@@ -8,7 +12,7 @@ from ..codec import Frame
 from .battery import Alarm, Battery
 from .dialect import SIGNED, bits, check_range, limit_tenths, nearest, percents
 
-_FLAGS = {  # in 0x359
+_FLAGS = {  # the bits in frame 0x359
     Alarm.HIGH_VOLTAGE: 1 << 1,
     Alarm.LOW_VOLTAGE: 1 << 2,
     Alarm.HIGH_TEMPERATURE: 1 << 3,
@@ -17,7 +21,8 @@ _FLAGS = {  # in 0x359
     Alarm.CHARGE_CURRENT: 1 << 8,
     Alarm.INTERNAL: 1 << 11,
 }
-# In 0x35A each has two bits, which are 2 while it is clear. Flipping both makes that 1, for active.
+# In frame 0x35A, each alarm has two bits, whose value is 2 for clear and 1 for active. So flipping both bits
+# makes an alarm active.
 _ALL_CLEAR, _GENERAL = 0xAAAA_AAAA, 0b11
 _PAIRS = {
     Alarm.HIGH_VOLTAGE: 0b11 << 2,

@@ -1,4 +1,4 @@
-"""What is said to the inverter, and when. It does no I/O and reads no clock."""
+"""Decides which frames are sent to the inverter, and when. It does no I/O and reads no clock."""
 
 import math
 
@@ -12,23 +12,28 @@ from .dialect import Dialect
 from .high_voltage import HighVoltage
 from .low_voltage import LowVoltage
 
-_REPEAT_S = 1.0
-_SHARP_FALL = 0.95  # a limit that falls below this share of what was last said does not wait for its turn
-_LATE_PERIODS = 0.5  # a snapshot is overdue by this much, or by `SNAPSHOT_S`, when the loop counts as stalled
-_UNHEARD_S = 5.0
+_REPEAT_S = 1.0  # the interval of the frames that are sent without a request
+_SHARP_FALL = 0.95  # a limit that falls below this fraction of its last sent value is sent at once
+# The loop counts as stalled when a snapshot is overdue by this many periods, or by `SNAPSHOT_S` if that is
+# longer.
+_LATE_PERIODS = 0.5
+_UNHEARD_S = 5.0  # the inverter counts as silent after this time without a frame from it
 
 
 class Speaker:
-    """Raises `InputError` for a site that does not fit the frames. `show` may come from another thread.
+    """Turns snapshots into frames for the inverter. Raises `InputError` if the site does not fit the frames.
 
-    Set `is_behind` if frames were lost. A full queue keeps its oldest frames, so the present limits are then
-    given at every turn, to follow those as soon as the queue moves.
+    `show` may be called from another thread. If snapshots stop coming, the inverter is sent zero limits.
+
+    The caller sets `is_behind` when frames have been lost. A full transmit queue keeps its oldest frames,
+    which may have old limits. So `speak` then returns the present limits at every call, and they follow the
+    old frames as soon as the queue moves.
     """
 
     def __init__(self, site: Site, source: str = "site") -> None:
         if (settings := site.can.inverter) is None:
             raise InputError(
-                f"{source}: there is no [can.inverter]; "
+                f"{source}: there is no [can.inverter] table; "
                 'add it, with protocol = "pylontech-lv" or "pylontech-hv"'
             )
         self._layout, period_s = Layout(site), site.control.period_s
@@ -42,14 +47,15 @@ class Speaker:
 
     def show(self, snapshot: Snapshot) -> None:
         if battery := battery_of(snapshot, self._layout):
-            self._shown = battery, math.inf if snapshot.stopping else snapshot.taken_s  # a stop is no stall
+            # A stop is not a stall.
+            self._shown = battery, math.inf if snapshot.stopping else snapshot.taken_s
 
     def is_heard(self, now_s: float) -> bool:
-        """Whether the inverter has sent anything lately."""
+        """Whether the inverter has sent any frame recently."""
         return now_s - self._heard_s < _UNHEARD_S
 
     def speak(self, now_s: float, heard: Frame | None = None) -> list[Frame]:
-        """The frames that are due, among them the answer to one that was `heard`."""
+        """Return the frames that are due, including the answer to the frame that was just `heard`, if any."""
         self._heard_s = now_s if heard else self._heard_s
         if self._shown is None:
             return []
@@ -67,8 +73,8 @@ class Speaker:
             self._said = battery
         return frames
 
-    def farewell(self) -> list[Frame]:
-        """The last word, whatever ends the supervisor."""
+    def final_frames(self) -> list[Frame]:
+        """Return the frames with zero limits, which are sent last however the supervisor ends."""
         return self._dialect.limits(self._shown[0].stopped()) if self._shown else []
 
     def _has_fallen(self, battery: Battery) -> bool:

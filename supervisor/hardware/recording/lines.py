@@ -1,4 +1,8 @@
-"""The lines of a recording, each a JSON object: a header, any checkpoint's pieces, and then the steps."""
+"""The lines of a recording. Each line is a JSON object.
+
+The first line is the header. The pieces of a checkpoint follow, if the file has one, and then a line for each
+step.
+"""
 
 import dataclasses
 import json
@@ -11,12 +15,12 @@ from ....models.site.site import Site
 from ...messages import Decision, Measurement, PackReading, Setpoint
 from ...saved import Learned
 
-RECORDING_FORMAT = 2  # format 1 has no checkpoint, and a file without one is still written as that
+RECORDING_FORMAT = 2  # format 2 adds the checkpoint; a file without a checkpoint is written as format 1
 KIND = "multipack recording"
 
 
 def plain(value: Any) -> Any:
-    """For `json`: a message as its fields, less those that are None, and an array as a list."""
+    """Convert a value for `json`: a dataclass to its fields that are not None, and an array to a list."""
     if dataclasses.is_dataclass(value):
         fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
         return {name: item for name, item in fields if item is not None}
@@ -25,11 +29,15 @@ def plain(value: Any) -> Any:
 
 # Floats are written as the shortest text that reads back to the same bits.
 dumps = json.JSONEncoder(separators=(",", ":"), default=plain, check_circular=False).encode
-OPENING = dumps({"kind": KIND}).encode()[:-1]
+OPENING = dumps({"kind": KIND}).encode()[:-1]  # every recording starts with these bytes
 
 
 def common_header(site: Site, shadow: bool) -> dict[str, Any]:
-    """What all parts of a run share. Every cell is spelled out, so that no file or default can change it."""
+    """Return the part of the header that is the same in all parts of a run.
+
+    Every cell's parameters are written in full, so that a later change to a cell file or a default cannot
+    affect the replay.
+    """
     tables = site.model_dump(mode="json", include=set(Site.model_fields))
     tables["cells"] = {
         group.cell or pack.cell: site.cell_of(pack, group).model_dump(mode="json")
@@ -48,6 +56,7 @@ def header_line(common: dict[str, Any], learned: Learned | None, unix_s: float, 
 
 
 def step_line(measurement: Measurement, decision: Decision, new_setpoint: Setpoint | None) -> str:
+    """Return the line for one step. The setpoint is written only in the steps in which it changes."""
     step = {"measurement": measurement, "decision": decision}
     return dumps({**step, "setpoint": new_setpoint} if new_setpoint else step)
 

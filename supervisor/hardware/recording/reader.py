@@ -1,4 +1,4 @@
-"""The objects in a recording's files, whether those are plain or compressed, whole or cut short."""
+"""Reads the JSON objects in a recording's files, which may be plain or compressed, and whole or cut short."""
 
 import gzip
 import io
@@ -12,13 +12,17 @@ from typing import Any
 from ....models.errors import InputError, unreadable
 from .stores import GZIP_MAGIC, parts_in
 
-_LONGEST_LINE = 64 << 20
-_GZIP_TRAILER_BYTES = 8  # which may be zeros
+_LONGEST_LINE = 64 << 20  # in bytes; a longer line counts as damage
+_GZIP_TRAILER_BYTES = 8  # a whole gzip file ends with a trailer of this size, which may be all zeros
 _BLOCK_BYTES = 1 << 16
 
 
 def files_of(recording: Path) -> Iterator[tuple[Path, float, float]]:
-    """A file itself, or a folder's parts in order. Each comes with the bytes before it, and those in all."""
+    """Yield the recording's file, or a folder's parts in order.
+
+    For showing progress, each path comes with the number of bytes before that file, and the total number of
+    bytes.
+    """
     try:
         if not recording.is_dir():
             yield recording, 0, recording.stat().st_size
@@ -27,10 +31,13 @@ def files_of(recording: Path) -> Iterator[tuple[Path, float, float]]:
     except OSError as error:
         raise unreadable(recording, error) from None
     if not parts:
-        raise InputError(f"{recording}: holds no part of a recording; give what `serve --record` was given")
+        raise InputError(
+            f"{recording}: this folder holds no part of a recording; "
+            "give the path that was given to `serve --record`"
+        )
     total = sum(part.size_bytes for part in parts)
     for part in parts:
-        if not (recording / part.name).exists():  # a recorder that is still running has renamed or removed it
+        if not (recording / part.name).exists():  # a running recorder has renamed or removed the part
             part.has_fault = True
         if (recording / part.name).exists():
             yield recording / part.name, done, total
@@ -38,7 +45,11 @@ def files_of(recording: Path) -> Iterator[tuple[Path, float, float]]:
 
 
 class Lines:
-    """`number` is that of the last line read. `torn` tells, at the end, whether the file was cut short."""
+    """An iterator over the JSON objects in one file.
+
+    `number` is the number of the last line that was read. Once the iterator has ended, `torn` says whether
+    the file was cut short.
+    """
 
     def __init__(self, file: io.BufferedReader, source: str) -> None:
         self.source, self.number, self.torn = source, 0, False
@@ -79,7 +90,10 @@ class Lines:
 
 
 class _WithoutPadding(io.RawIOBase):
-    """A power cut can leave zeros at the end of a file, and they would inflate to nonsense."""
+    """A file without its trailing zeros.
+
+    A power cut can leave such zeros, which would decompress to nonsense.
+    """
 
     def __init__(self, file: io.BufferedReader) -> None:
         self._file, self._end = file, None

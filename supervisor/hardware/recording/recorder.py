@@ -1,4 +1,7 @@
-"""The loop's side of a recording. It hands its lines to a thread, so that no disk can hold up a period."""
+"""The recorder, which takes each step from the loop and writes it on a separate thread.
+
+The loop only puts lines in a queue, so a slow disk cannot delay a period.
+"""
 
 import contextlib
 import errno
@@ -21,13 +24,17 @@ from .checkpoint import Checkpoints, pieces_of
 from .lines import common_header, dumps, header_line, step_line
 from .stores import Folder, OneFile, Store
 
-_FLUSH_S = 0.2  # between writes; a kill loses what has come since the last
-_BACKLOG = 10_000  # steps that may wait for the disk
-_REVIEW_STEPS = 500  # between looks at the disk
-_RETRY_S = 60.0  # after a failure, until a folder is given a new part
-_OF_ONE_PART = (errno.ENOENT, errno.EFBIG)  # it has gone, or is too large: the next can begin at once
-_RESERVE_BYTES, _RESERVE_SHARE = 10**9, 0.1  # of what was free at the start; the lesser is left for others
-# A compressed checkpoint takes up to so much for each module and each pack, and a folder must hold so many.
+_FLUSH_S = 0.2  # the time between writes; a kill loses the steps since the last write
+_BACKLOG = 10_000  # the number of steps that may wait for the disk
+_REVIEW_STEPS = 500  # the number of steps between checks of the disk's free space
+_RETRY_S = 60.0  # the time after a failure until a folder is tried again with a new part
+# The part has gone or is too large, so a new part can begin at once.
+_OF_ONE_PART = (errno.ENOENT, errno.EFBIG)
+# The recorder leaves the smaller of these free for other programs: this many bytes, or this fraction of the
+# space that was free at the start.
+_RESERVE_BYTES, _RESERVE_FRACTION = 10**9, 0.1
+# A compressed checkpoint takes at most _MODULE_BYTES for each module plus _PACK_BYTES for each pack. A
+# folder's size limit must have room for _LEAST_CHECKPOINTS checkpoints.
 _MODULE_BYTES, _PACK_BYTES, _LEAST_CHECKPOINTS = 4500, 20_000, 10
 
 
@@ -37,6 +44,8 @@ class _Step(NamedTuple):
 
 
 class _Opening(NamedTuple):
+    """What a file or a part starts with."""
+
     learned: Learned | None
     unix_s: float
     setpoint: Setpoint | None = None
@@ -44,24 +53,27 @@ class _Opening(NamedTuple):
 
 
 def check_size(site: Site, path: str | Path | None, most_mb: float | None) -> None:
+    """Raise `InputError` if a size limit is given without a recording, or is too small for this site."""
     if most_mb is None:
         return
     if not path:
-        raise InputError("--record-max-mb: nothing is recorded; add --record FOLDER")
+        raise InputError("--record-max-mb: there is no recording to limit; add --record FOLDER")
     checkpoint_bytes = sum(_PACK_BYTES + _MODULE_BYTES * pack.modules for pack in site.packs)
     least_mb = math.ceil(_LEAST_CHECKPOINTS * checkpoint_bytes / 1e6)
     if not least_mb <= most_mb < math.inf:
         raise InputError(
-            f"--record-max-mb {most_mb:g}: each part of this site's recording begins with up to "
-            f"{checkpoint_bytes / 1e6:.2g} MB; give at least {least_mb}"
+            f"--record-max-mb {most_mb:g}: each part of this site's recording begins with a checkpoint of "
+            f"up to {checkpoint_bytes / 1e6:.2g} MB, and the folder must have room for "
+            f"{_LEAST_CHECKPOINTS} of them; give at least {least_mb}"
         )
 
 
 class Recorder:
-    """With `most_mb`, `path` is a folder of parts. `learned` is the state that the supervisor started from.
+    """Records a supervisor's steps to the file `path`, or with `most_mb`, to a folder of parts of that size.
 
-    If the disk fails, lags or is nearly full, `note` is told why. A single file ends there. A folder goes on
-    with a new part when it can.
+    `learned` is the saved state from which the supervisor started. If the disk fails, is too slow or is
+    nearly full, `note` is called with the reason. A single file then ends. A folder continues with a new part
+    as soon as it can.
     """
 
     def __init__(
@@ -80,13 +92,13 @@ class Recorder:
         self._checkpoints = Checkpoints(self._loop)
         self._setpoint: Setpoint | None = None
         self._waiting: deque[_Step | _Opening] = deque()
-        self._part_due_s = math.inf  # on the monotonic clock
-        self._is_taking = self._is_writing = True  # the first is the loop's, and the second the thread's
+        self._part_due_s = math.inf  # when the next part begins, on the monotonic clock
+        self._is_taking = self._is_writing = True  # the loop queues its steps; the thread writes them
         self._is_part_asked = False
         self._steps = 0
         try:
             self._store: Store = OneFile(path) if most_mb is None else Folder(path, round(1e6 * most_mb))
-            self._reserve_bytes = min(_RESERVE_BYTES, _RESERVE_SHARE * self._free_bytes())
+            self._reserve_bytes = min(_RESERVE_BYTES, _RESERVE_FRACTION * self._free_bytes())
             self._begin(_Opening(learned, time.time()))
         except OSError as error:
             if error.errno != errno.ENOSPC or most_mb is None or not path.is_dir():
@@ -99,7 +111,7 @@ class Recorder:
         self._writer.start()
 
     def add(self, measurement: Measurement, setpoint: Setpoint, decision: Decision) -> None:
-        """Call after each step, and before the next."""
+        """Queue one step. Call this after each step of the supervisor, and before the next."""
         if self._is_taking and len(self._waiting) >= _BACKLOG:
             self._is_taking = False
             self._fail("the disk cannot keep up", _RETRY_S)
@@ -131,7 +143,8 @@ class Recorder:
             self._attempt(self._append, steps)
             if self._is_writing and not self._is_part_asked and self._store.is_full():
                 self._is_part_asked, self._part_due_s = True, 0.0
-        with contextlib.suppress(OSError):  # all that it would add is the end mark
+        # Closing only adds the end mark, and the file is readable without it.
+        with contextlib.suppress(OSError):
             self._store.close()
 
     def _attempt(self, work: Callable[[Any], None], item: Any) -> None:
@@ -169,22 +182,27 @@ class Recorder:
                 self._forecast(room)
 
     def _free_bytes(self) -> float:
-        with contextlib.suppress(OSError):  # its folder has been moved, which does not stop a file's writing
+        with contextlib.suppress(OSError):  # the folder may have been moved, which does not stop the writing
             if self._store.folder:
                 return shutil.disk_usage(self._store.folder).free
         return math.inf
 
     def _room_bytes(self) -> float:
-        """Raises if there is none: a full disk would also end the saving of the state, and all else."""
+        """Return the free space beyond the reserve, after removing old parts if there is none.
+
+        Raises `OSError` if there is still none, because a full disk would also stop the saving of the state
+        and other programs.
+        """
         room = self._free_bytes() - self._reserve_bytes
         if room <= 0 and not self._store.give_back(1 - room):
             raise OSError(errno.ENOSPC, "the disk is nearly full")
         return max(room, 0.0)
 
     def _forecast(self, room: float) -> None:
+        """Tell the operator how fast the recording grows, and for how many hours there is room."""
         hourly = 3600 * (self._store.written_bytes - self._opening_bytes) / (self._steps * self._period_s)
         limit, room = min(
-            ("its size", 1e6 * (self._most_mb or math.inf)), ("the disk", room), key=itemgetter(1)
+            ("its size limit", 1e6 * (self._most_mb or math.inf)), ("the disk", room), key=itemgetter(1)
         )
         self._note(
             f"{self._path}: grows by {hourly / 1e6:,.1f} MB an hour; "

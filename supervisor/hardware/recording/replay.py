@@ -1,4 +1,4 @@
-"""Give a new supervisor the recorded inputs, and find the decisions that differ in any bit."""
+"""Replay: gives a new supervisor the recorded inputs, and finds the decisions that differ in any bit."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -17,13 +17,17 @@ from .lines import KIND, RECORDING_FORMAT, dumps, measurement_of, plain
 from .reader import Lines, files_of
 
 Progress = Callable[[float, float], None]
-# What a line with wrong values can raise.
+# The exceptions that a line with wrong values can cause.
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, InputError)
-_PROGRESS_STEPS = 200
+_PROGRESS_STEPS = 200  # the number of lines between two reports of progress
 
 
 class Step(NamedTuple):
-    """`decision` is the recorded one, as JSON has it. `differing` names the fields that replay changes."""
+    """One replayed step.
+
+    `decision` is the recorded decision, as read from JSON. `differing` names its fields that came out
+    differently in the replay.
+    """
 
     measurement: Measurement
     setpoint: Setpoint
@@ -32,10 +36,10 @@ class Step(NamedTuple):
 
 
 class Playback:
-    """One file of a recording. Iterating over it runs `supervisor` through its steps.
+    """The replay of one file of a recording. Iterating over it runs `supervisor` through the file's steps.
 
     `is_exact` is False if the file's checkpoint does not suit this release. The supervisor then starts from
-    the saved state in the header, and is bound to decide differently.
+    the saved state in the header, so its decisions will differ from the recorded decisions.
     """
 
     def __init__(self, lines: Lines, on_progress: Callable[[], None]) -> None:
@@ -67,7 +71,7 @@ class Playback:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
-        """Blame the last line for whatever goes wrong with its values."""
+        """Report an error that wrong values cause in the `with` block as damage to the last line read."""
         try:
             yield
         except _DAMAGE as error:
@@ -80,7 +84,7 @@ class Playback:
                 Setpoint(**checkpoint["setpoint"]),
                 islice(self.lines, checkpoint["pieces"]),
             )
-            loop.ask(self._setpoint)  # first, so that the checkpoint's reading of it stands
+            loop.ask(self._setpoint)  # before the restore, which overwrites the request with the recorded one
         pieces, checkpoints = list(rest), Checkpoints(loop)
         self.is_exact = checkpoint.get("layout") == checkpoints.layout
         if self.is_exact:
@@ -104,7 +108,10 @@ def playing(path: Path, done: float, total: float, progress: Progress | None) ->
 
 
 def replay(recording: Path, progress: Progress | None = None) -> dict[str, Any]:
-    """Each part of a folder is replayed alone."""
+    """Replay a recording, and return a summary of the differences.
+
+    Each part of a folder is replayed alone.
+    """
     steps = mismatches = parts = inexact = 0
     first, torn, recorded_by = None, False, None
     for path, done, total in files_of(recording):

@@ -1,4 +1,7 @@
-"""Where a recording's lines go: one file, or a folder of parts within a size. Failures raise `OSError`."""
+"""The stores to which a recording is written: one file, or a folder of parts with a size limit.
+
+A failure of the disk raises `OSError`.
+"""
 
 import contextlib
 import errno
@@ -17,8 +20,9 @@ from .lines import OPENING
 
 GZIP_MAGIC = b"\x1f\x8b"
 _PART_NAME = re.compile(r"part-(\d{6,})(-fault)?\.jsonl\.gz")
-_DRAFT_NAME = ".part.new"
-_PARTS, _LARGEST_PART_BYTES = 20, 32_000_000  # a folder has so many, or more where they would be too large
+_DRAFT_NAME = ".part.new"  # a new part has this name until its opening is completely written
+# A folder's size limit is divided into _PARTS parts, or into more if a part would exceed _LARGEST_PART_BYTES.
+_PARTS, _LARGEST_PART_BYTES = 20, 32_000_000
 
 
 class Store(Protocol):
@@ -26,7 +30,7 @@ class Store(Protocol):
 
     @property
     def folder(self) -> Path | None:
-        """None for a pipe."""
+        """The folder that is written to, or None for a pipe."""
         ...
 
     def begin(self, opening: bytes) -> None:
@@ -40,14 +44,14 @@ class Store(Protocol):
         ...
 
     def give_back(self, wanted_bytes: float) -> bool:
-        """Try to free so much of the disk."""
+        """Try to free `wanted_bytes` of the disk by removing old parts. Returns whether that succeeded."""
         ...
 
     def close(self) -> None: ...
 
 
 class _Deflater:
-    """A gzip stream that can be read up to the end of any `flushed` block, also without its `end`."""
+    """A gzip stream that can be read up to the end of any `flushed` block, even if `end` is never written."""
 
     def __init__(self) -> None:
         self._stream = zlib.compressobj(wbits=16 + zlib.MAX_WBITS)
@@ -60,13 +64,17 @@ class _Deflater:
 
 
 class OneFile:
-    """Compressed, unless its name says that it is JSON or it is a pipe. `earlier` is where a recording of
-    the same name was moved to."""
+    """A recording in one file, which is compressed unless it is a pipe or its name ends in .json or .jsonl.
+
+    An existing recording of the same name is renamed, and `earlier` is its new path.
+    """
 
     def __init__(self, path: Path) -> None:
         self.written_bytes, self.earlier = 0, None
         if path.is_dir():
-            raise InputError(f"{path}: is a folder; give it a size with --record-max-mb, or name a file")
+            raise InputError(
+                f"{path}: is a folder; add --record-max-mb to record to a folder, or give the name of a file"
+            )
         if path.is_file() and path.stat().st_size:
             if not _is_recording(path):
                 raise InputError(f"{path}: exists, and is not a recording; choose another name")
@@ -117,7 +125,7 @@ class Part:
 
 
 def parts_in(folder: Path) -> list[Part]:
-    """Oldest first."""
+    """Return the parts in a folder, oldest first."""
     parts = []
     for entry in os.scandir(folder):
         if found := _PART_NAME.fullmatch(entry.name):
@@ -127,16 +135,18 @@ def parts_in(folder: Path) -> list[Part]:
 
 
 class Folder:
-    """Its parts, those of earlier runs included, never take more than `most_bytes` together.
+    """A recording in a folder. Its parts, including those of earlier runs, never exceed `most_bytes`.
 
-    A part appears only once its opening is whole, and is renamed before a fault is written to it. So after a
-    kill at any moment, every part can be read, and those with a fault are known.
+    A part gets its name only once its opening is completely written, and it is renamed with "-fault" before a
+    fault is written to it. So after a kill at any moment, every part can be read, and the names show which
+    parts have a fault.
     """
 
     def __init__(self, folder: Path, most_bytes: int) -> None:
         if folder.exists() and not folder.is_dir():
             raise InputError(
-                f"{folder}: is a file, and a recording with a size is a folder; choose another name"
+                f"{folder}: is a file, but with --record-max-mb the recording is a folder; "
+                "choose another name"
             )
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.written_bytes, self._most_bytes = folder, 0, most_bytes
@@ -146,11 +156,11 @@ class Folder:
         self._total_bytes = self._full_bytes = 0
 
     def begin(self, opening: bytes) -> None:
-        with contextlib.suppress(OSError):  # the new part is the remedy
+        with contextlib.suppress(OSError):  # if the old part cannot be finished, the new part still begins
             self._finish()
         last = self._parts[-1].number if self._parts else 0
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._parts, deflater = parts_in(self.folder), _Deflater()  # a user may have taken some away
+        self._parts, deflater = parts_in(self.folder), _Deflater()  # a user may have removed some parts
         data = deflater.flushed(opening)
         part = Part(max([last, *(part.number for part in self._parts)]) + 1, False, 0)
         self._total_bytes = sum(part.size_bytes for part in self._parts)
@@ -171,7 +181,7 @@ class Folder:
             path, part.has_fault = self.folder / part.name, True
             path.rename(self.folder / part.name)
         data = deflater.flushed(lines)
-        if part.size_bytes + len(data) > self._most_bytes / 2:  # it would push out all the others
+        if part.size_bytes + len(data) > self._most_bytes / 2:  # this part would push out all the other parts
             raise OSError(errno.EFBIG, "the steps that waited for the disk do not fit in a part")
         self._append(data)
         self._deflater = deflater
@@ -204,15 +214,19 @@ class Folder:
                 os.fsync(file.fileno())
 
     def _make_room(self, more_bytes: int) -> None:
-        """Count so many bytes to the newest part, and remove older ones until they fit."""
+        """Add `more_bytes` to the size of the newest part, and remove older parts until the folder fits."""
         self._parts[-1].size_bytes += more_bytes
         self._total_bytes += more_bytes
         self.written_bytes += more_bytes
         self._shrink_to(self._most_bytes, ordinary_only=False)
 
     def _shrink_to(self, most_bytes: float, ordinary_only: bool) -> bool:
-        """The oldest part goes first, but those with a fault and their neighbours only when no others are
-        left. The one before the newest goes last, since a fault may come at any moment."""
+        """Remove parts until the folder has at most `most_bytes`. Returns whether that was reached.
+
+        Ordinary parts go first, oldest first. Parts with a fault and their neighbours go next. The part
+        before the newest goes last, because a fault may come at any moment and make it a neighbour. The
+        newest part is never removed.
+        """
         if self._total_bytes > most_bytes:
             near = {part.number + step for part in self._parts if part.has_fault for step in (-1, 0, 1)}
             ordinary = [part for part in self._parts[:-2] if part.number not in near]
@@ -227,7 +241,10 @@ class Folder:
 
 
 def _lock(folder: Path) -> int | None:
-    """Two recorders would remove each other's parts. The lock ends with the process, however that ends."""
+    """Lock the folder, since two recorders would remove each other's parts. Returns the lock's descriptor.
+
+    The lock is released when the process ends, however it ends.
+    """
     if sys.platform == "win32":
         return None
     import fcntl

@@ -1,1 +1,5 @@
-"""SunSpec Modbus TCP, towards the site's energy management system (EMS)."""
+"""A SunSpec Modbus TCP server, through which the site's energy management system (EMS) reads and controls it.
+
+`points` lists the registers, `values` fills them from a snapshot, `device` holds them and takes the EMS's
+writes, and `server` does the networking.
+"""

@@ -1,4 +1,8 @@
-"""The register map, and what the EMS has written to it. It knows nothing of Modbus's framing."""
+"""The SunSpec register map, and the values that the EMS has written to it.
+
+The image is the content of all registers, as made from the last snapshot. The orders are the values that the
+EMS has written, which override the image. Modbus's framing is left to `server`.
+"""
 
 import dataclasses
 import time
@@ -15,11 +19,12 @@ from . import points
 from .points import BASE, VENDOR_MODEL, offset, registers, size
 from .values import COMMUNICATION_ERROR, Describer
 
-_UNSET = 0xFFFF
-_CONNECT, _DISCONNECT = 1, 2
-_AS_STARTED, _OUTER_LOOP, _SHARES = 0, 1, 2
-_LOWEST_SHARE = 0.5  # of the site's voltage, where it gives no min_voltage_v
-_WHOLE, _SLACK = 10_000, 20  # the shares' sum, in their registers' unit
+_UNSET = 0xFFFF  # the value of VSet that leaves the voltage as the service's setpoint has it
+_CONNECT, _DISCONNECT = 1, 2  # the values of SetOp
+_AS_STARTED, _OUTER_LOOP, _SHARES = 0, 1, 2  # the values of ShareMode
+_LOWEST_FRACTION = 0.5  # without link.min_voltage_v, VSet must be at least this fraction of link.voltage_v
+_WHOLE, _SLACK = 10_000, 20  # the shares' registers must sum to _WHOLE, to within _SLACK
+# Shares from -1 to 2, as int16.
 _SHARE_CODES = frozenset(share & 0xFFFF for share in range(-_WHOLE, 2 * _WHOLE + 1))
 
 
@@ -32,8 +37,15 @@ class Refusal(IntEnum):
 
 
 class Device:
-    """Three threads meet here, each replacing one attribute whole: `show` the image, `write` the orders,
-    and the control loop its `setpoint`."""
+    """The site as a SunSpec device.
+
+    Three threads use it without a lock, which is safe because each replaces a whole attribute at once. A
+    listener thread calls `show` to replace the image, the server calls `write` to replace the orders, and the
+    control loop calls `setpoint`.
+
+    Once the EMS has written a heartbeat, it must change that value at least every `timeout_s`. Otherwise the
+    packs are disabled until the EMS resets the alarm.
+    """
 
     def __init__(
         self,
@@ -53,7 +65,10 @@ class Device:
         self._merged: tuple[Setpoint, dict[int, int], bool, Setpoint] | None = None
         self.show(None)
         if BASE + len(self._image) > 0x10000:
-            raise InputError("--sunspec: the site has too many modules for Modbus's addresses; leave it out")
+            raise InputError(
+                f"--sunspec: the site has too many modules: it needs {len(self._image)} registers, and "
+                f"Modbus has addresses for {0x10000 - BASE}; run without --sunspec"
+            )
 
         battery = BASE + 2 + 2 + size(points.COMMON) + 2
         shares = BASE + len(self._image) - 2 - len(site.packs)
@@ -68,7 +83,7 @@ class Device:
         self._shares = range(shares, shares + len(site.packs))
         self._unit_v = 10.0 ** self._describer.factors["V_SF"]
         link = site.link
-        lowest = round((link.min_voltage_v or _LOWEST_SHARE * link.voltage_v) / self._unit_v)
+        lowest = round((link.min_voltage_v or _LOWEST_FRACTION * link.voltage_v) / self._unit_v)
         allowed = {
             "CtrlHb": range(0x10000),
             "AlmRst": range(2),
@@ -79,12 +94,13 @@ class Device:
         }
         self._allowed = {self._at[name]: values for name, values in allowed.items()}
         self._allowed |= dict.fromkeys(self._shares, _SHARE_CODES)
-        self._orders: dict[int, int] = {}  # by address
+        self._orders: dict[int, int] = {}  # the written values, by address
 
     def __len__(self) -> int:
         return len(self._image)
 
     def show(self, snapshot: Snapshot | None) -> None:
+        """Rebuild the image from a snapshot. With None, the image has only what the site file gives."""
         site, strings = self._describer.describe(snapshot)
         site |= {"LocRemCtl": int(not self._writable), "CtrlHb": 0, "AlmRst": 0, "SetInvState": 1}
         site |= {"SetOp": _CONNECT if not snapshot or snapshot.setpoint.enabled else _DISCONNECT}
@@ -116,7 +132,7 @@ class Device:
         return [orders.get(at, image[at - BASE]) for at in range(address, address + count)]
 
     def write(self, address: int, values: Sequence[int]) -> Refusal | None:
-        """All of a write is taken, or none of it."""
+        """Apply a write from the EMS completely, or refuse all of it and return the reason."""
         if not self._writable:
             return Refusal.ILLEGAL_FUNCTION
         written = dict(enumerate(values, start=address))
@@ -139,7 +155,10 @@ class Device:
         return None
 
     def setpoint(self, base: Setpoint) -> Setpoint:
-        """`base`, with what the EMS has asked for. It is the same object until something changes."""
+        """Return `base` with the EMS's orders applied.
+
+        The same object is returned until something changes.
+        """
         if self._beat_s is not None and self._clock() - self._beat_s > self._timeout_s:
             self._lapsed = True
         orders, lapsed, last = self._orders, self._lapsed, self._merged

@@ -1,16 +1,18 @@
-"""The points of each model, in register order, and how a value becomes registers.
+"""The points of each SunSpec model in register order, and the conversion of a value to registers.
 
-Each is `NAME[:TYPE][*SCALE_FACTOR]`, and `uint16` unless it says otherwise. `_SF` points are scale factors.
+A point is one named value. It is written here as `NAME[:TYPE][*SCALE_FACTOR]`, and its type is `uint16` by
+default. A point whose name ends in `_SF` is a scale factor, which is a power of ten. For example, `A:int16*A`
+is the signed point `A`, whose register is to be multiplied by 10 ** `A_SF`.
 """
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-BASE = 40000
-VENDOR_MODEL = 64900
+BASE = 40000  # the address of the first register
+VENDOR_MODEL = 64900  # the number of multipack's own model
 
-# For each type: its registers, and the value that says "not implemented".
+# For each type: its number of registers, and the value that means "not implemented".
 _TYPES = {
     "uint16": (1, 0xFFFF),
     "int16": (1, 0x8000),
@@ -85,7 +87,10 @@ def offset(points: tuple[Point, ...], name: str) -> int:
 
 
 def registers(points: tuple[Point, ...], values: Values, factors: Mapping[str, int]) -> list[int]:
-    """A point without a finite value is "not implemented", and one beyond its type's range saturates."""
+    """Encode the points' values as registers.
+
+    A point without a finite value is encoded as "not implemented". A value beyond its type's range saturates.
+    """
     words: list[int] = []
     for name, kind, scale_factor in points:
         count, raw = _TYPES[kind]
@@ -107,5 +112,5 @@ def registers(points: tuple[Point, ...], values: Values, factors: Mapping[str, i
 
 
 def factor_for(largest: float) -> int:
-    """The finest power of ten at which a signed register holds this."""
+    """Return the smallest scale factor at which a signed register can hold the value `largest`."""
     return max(math.ceil(math.log10(largest / 0x7FFF)), -10)

@@ -1,4 +1,4 @@
-"""A `Device` on Modbus TCP, served by pymodbus on a thread of its own."""
+"""Serves a `Device` over Modbus TCP, with pymodbus on a separate thread."""
 
 import asyncio
 import contextlib
@@ -14,12 +14,15 @@ from ....models.errors import InputError
 from .device import Device, Refusal
 from .points import BASE
 
-_READ, _WRITE_ONE, _WRITE_MANY = 3, 6, 16
+_READ, _WRITE_ONE, _WRITE_MANY = 3, 6, 16  # the Modbus function codes that are served
 
 
 @contextlib.contextmanager
 def serving(device: Device, host: str, port: int) -> Iterator[int]:
-    """Gives the port, which is a free one if 0 was asked for. Every unit identifier is answered."""
+    """Serve the device for the duration of the `with` block, answering every unit identifier.
+
+    Yields the port number, which is a free port if `port` is 0.
+    """
 
     async def act(
         function: int, start: int, address: int, count: int, store: list[int], written: Any
@@ -29,7 +32,7 @@ def serving(device: Device, host: str, port: int) -> Iterator[int]:
             if isinstance(answer, list):
                 store[address - start : address - start + count] = answer
         elif function in (_WRITE_ONE, _WRITE_MANY):
-            answer = device.write(address, written) if written else None  # or else it is reading its echo
+            answer = device.write(address, written) if written else None  # no values: pymodbus reads the echo
         else:
             answer = Refusal.ILLEGAL_FUNCTION
         return ExcCodes(answer) if isinstance(answer, Refusal) else None
@@ -45,7 +48,10 @@ def serving(device: Device, host: str, port: int) -> Iterator[int]:
         try:
             server = loop.run_until_complete(listen())
         except (RuntimeError, OSError, ValueError):
-            raise InputError(f"--sunspec {host}:{port}: cannot listen there; choose a free port") from None
+            raise InputError(
+                f"--sunspec {host}:{port}: cannot listen on this address; "
+                "check the host, and choose a free port"
+            ) from None
         listener: Any = server.transport
         thread = threading.Thread(target=loop.run_forever, daemon=True)
         thread.start()

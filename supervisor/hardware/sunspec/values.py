@@ -1,4 +1,7 @@
-"""A snapshot of the site in SunSpec's terms. A pack is a string; strings and modules count from 1."""
+"""Converts a snapshot of the site to the values of SunSpec's points.
+
+SunSpec calls a pack a string. Strings and modules are numbered from 1.
+"""
 
 import math
 from collections.abc import Iterable
@@ -10,15 +13,16 @@ from ....models.compiled.kernel import Floats
 from ....models.site.layout import Layout
 from ...messages import Event
 from ...monitor.faults import Fault
-from ..snapshot import PackView, Snapshot
+from ..snapshot import AT_REST_C, PackView, Snapshot
 from .points import factor_for
 
 Table = dict[str, Any]
 
-STATUSES = ("ok", "limited", "fallback", "degraded", "off", "lost")  # `StateVnd` counts these from 1
+STATUSES = ("ok", "limited", "fallback", "degraded", "off", "lost")  # `StateVnd` numbers these from 1
 COMMUNICATION_ERROR = 1 << 0
 _OVER_CHARGE_CURRENT, _OVER_DISCHARGE_CURRENT, _OTHER_ALARM, _OTHER_WARNING = 5, 7, 25, 26
-# The bit of `Evt1` for a row of the fault table. Any other row is `_OTHER_WARNING`.
+# The bit of `Evt1` for each row of the fault table. Overcurrent and short circuit set the bit for the
+# current's direction, and any other row sets `_OTHER_WARNING`.
 _EVENT_BITS = {
     "pack_silent": 0,
     "overtemperature": 1,
@@ -37,13 +41,14 @@ _EVENT_BITS = {
     **dict.fromkeys(("current_sensor_reversed", "current_sensor_scale"), _OTHER_ALARM),
     "module_readings_misordered": _OTHER_ALARM,
 }
-_DISCONNECTED, _INITIALIZING, _CONNECTED, _FAULT = 1, 2, 3, 99
-_OFF, _EMPTY, _DISCHARGING, _CHARGING, _FULL, _HOLDING = range(1, 7)
-_IDLE = 0.01  # of the capacity, in amperes
-_LITHIUM_ION = 4
+_DISCONNECTED, _INITIALIZING, _CONNECTED, _FAULT = 1, 2, 3, 99  # values of `State`
+_OFF, _EMPTY, _DISCHARGING, _CHARGING, _FULL, _HOLDING = range(1, 7)  # values of `ChaSt`
+_LITHIUM_ION = 4  # a value of `Typ`
 
 
 class Describer:
+    """Chooses a site's scale factors, and converts each snapshot to tables of values by point name."""
+
     def __init__(self, layout: Layout) -> None:
         site, packs = layout.site, layout.packs
         self._layout = layout
@@ -73,7 +78,7 @@ class Describer:
         }
 
     def describe(self, snapshot: Snapshot | None) -> tuple[Table, list[tuple[Table, list[Table]]]]:
-        """The site's values, and each string's with its modules'."""
+        """Return the site's table, and for each string its table and its modules' tables."""
         layout, strings = self._layout, []
         for index, part in enumerate(layout.slices):
             cells = layout.modules["cells"][part]
@@ -93,7 +98,8 @@ class Describer:
         on, wanted = pack.status == "on", snapshot.setpoint.enabled
         string = {
             "St": wanted | on << 1,  # enabled, and connected
-            "DisRsn": 0 if on else 1 if wanted else 3,  # none, a fault, or on request
+            # The reason for being off: none, a fault, or a request.
+            "DisRsn": 0 if on else 1 if wanted else 3,
             "ConFail": 0 if on else 8 if wanted else 4,
             "A": pack.current_a,
             "V": snapshot.link_voltage_v if on else None,
@@ -112,7 +118,7 @@ class Describer:
     def _site(self, snapshot: Snapshot, strings: list[Table]) -> Table:
         decision, connected = snapshot.decision, sum(pack.status == "on" for pack in snapshot.packs)
         currents_a = [string["A"] for string in strings if math.isfinite(string["A"])]
-        current_a, (out_a, in_a), idle_a = snapshot.current_a, snapshot.limits_a, _IDLE * self._rated_ah
+        current_a, (out_a, in_a), idle_a = snapshot.current_a, snapshot.limits_a, AT_REST_C * self._rated_ah
         at_rest = _EMPTY if out_a < idle_a <= in_a else _FULL if in_a < idle_a <= out_a else _HOLDING
         flowing = _DISCHARGING if current_a > idle_a else _CHARGING if current_a < -idle_a else at_rest
         idle = snapshot.status == "off" and not snapshot.setpoint.enabled
@@ -145,7 +151,10 @@ class Describer:
 
 
 def _columns(pack: PackView, cells: Floats) -> dict[str, Floats]:
-    """The estimates of a pack that was never heard are unknown."""
+    """Return an array over a pack's modules for each point.
+
+    SoC and SoH are NaN if the pack never reported.
+    """
     unknown, known = np.full(len(cells), math.nan), pack.estimates
     lowest_v, highest_v = pack.cell_voltages_v(cells)
     return {
@@ -172,16 +181,16 @@ def _events(faults: Iterable[Event], current_a: float, silent: bool) -> Table:
             else _EVENT_BITS.get(kind, _OTHER_WARNING)
         )
         standard, own = standard | 1 << bit, own | 1 << Fault[kind.upper()]
-    # The top bit of a SunSpec bit field is not to be used, so each holds 31 rows.
+    # The top bit of a SunSpec bit field is reserved, so each field holds 31 rows of the fault table.
     return {"Evt1": standard, "Evt2": 0, "EvtVnd1": own % 2**31, "EvtVnd2": own >> 31}
 
 
 def _extreme(values: list[float], pick: Any) -> tuple[float, int | None]:
-    """The highest or lowest known value, and its place from 1."""
+    """Return the finite value that `pick` (min or max) selects, and its position counted from 1."""
     known = [(value, number) for number, value in enumerate(values, start=1) if math.isfinite(value)]
     return pick(known) if known else (math.nan, None)
 
 
 def _floored(limit_a: float, factor: int) -> float:
-    """A limit is never rounded up."""
+    """Round a limit down to its register's step, so that it is never overstated."""
     return math.floor(limit_a / 10.0**factor) * 10.0**factor
