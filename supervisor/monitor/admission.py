@@ -39,7 +39,7 @@ def admit(hardware: Hardware, model: Model, health: Health, request: Record) -> 
         _admit_pack(total, status, site, request.enabled, may_join)
         some_pack_conducts |= status.on_line and total.conducting
         status.distrusted = status.misscaled_steps > 0.0 or status.reversed_steps > 0.0
-        status.suspect = status.distrusted or status.strayed or total.doubted or total.jump_v != 0.0
+        status.suspect = status.distrusted or status.config_mismatch or total.doubted or total.jump_v != 0.0
         status.sub_cell_usable = _sub_cell_is_usable(hardware.sub_cells[index], total, status, health)
     for index in range(len(packs)):
         status = health.packs[index]
@@ -80,10 +80,12 @@ def _must_return_together(pack_status: Records) -> bool:
 def _admit_pack(total: Record, status: Record, site: Record, site_enabled: bool, may_join: bool) -> None:
     """Set whether one pack is enabled, joining and on line, and add the pack to the site's record."""
     # A pack that has just failed to carry out a command counts as silent, and the other packs match it.
-    heard = total.unheard_s < MISSED_PERIODS * site.period_s and status.unheeded_s > command_timeout_s(site)
+    heard = total.unheard_s < MISSED_PERIODS * site.period_s and status.since_overdue_s > command_timeout_s(
+        site
+    )
     allowed = site_enabled and status.known and not status.faults & DISABLE
     site.running |= status.enabled and allowed
-    ready = may_join and status.heard and not status.leapt and status.enabled_s > 1.5 * site.period_s
+    ready = may_join and status.heard and not status.current_jumped and status.enabled_s > 1.5 * site.period_s
     status.joining = allowed and ready and not status.enabled
     if status.joining or (status.enabled and not allowed):
         status.enabled, status.enabled_s, status.arrived = status.joining, 0.0, False

@@ -58,9 +58,11 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
                 _take_over(modules, total, status, site)
             elif status.enabled:
                 if not status.arrived and _has_arrived(pack, modules, status, site, reading):
-                    status.arrived, status.strayed, status.seen = True, False, status.newest
+                    status.arrived, status.config_mismatch, status.seen = True, False, status.newest
                     reread_offset(total)
-                if status.says == 0:  # soon after enabling, the report may still show an earlier command
+                if (
+                    status.reported_enabled == 0
+                ):  # soon after enabling, the report may still show an earlier command
                     status.arrived, tripped = False, status.enabled_s > command_timeout_s(site)
                 elif status.arrived:
                     overdue = _match(modules, status, site, urgent, exceeds_rating(pack, reading.current_a))
@@ -68,10 +70,10 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
         if overdue and not _any_inserted(modules):
             status.enabled, status.arrived, status.enabled_s = False, False, 0.0
         # The pack counts as unresponsive until a further command has had the time to become overdue.
-        status.unheeded_s = (
-            0.0 if overdue else status.unheeded_s + site.step_s if status.enabled else math.inf
+        status.since_overdue_s = (
+            0.0 if overdue else status.since_overdue_s + site.step_s if status.enabled else math.inf
         )
-        unresponsive = status.unheeded_s <= 2.0 * (command_timeout_s(site) + site.period_s)
+        unresponsive = status.since_overdue_s <= 2.0 * (command_timeout_s(site) + site.period_s)
         update_fault(status, Fault.PACK_UNRESPONSIVE.value, unresponsive, site.step_s)
         update_fault(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
         for module in modules:
@@ -81,12 +83,12 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
 
         leaving = not status.heard and status.enabled_s < site.delay_s + 0.5 * site.period_s
         reading.enabled = status.arrived if status.enabled else leaving
-        if status.says != NOT_GIVEN:
-            reading.enabled = status.says == 1
+        if status.reported_enabled != NOT_GIVEN:
+            reading.enabled = status.reported_enabled == 1
         # If the pack carried no current, a jump of the link's reading does not show that it has disconnected.
         idle = total.started and total.conducting and abs(total.current_a) <= IDLE_C * pack.capacity_ah
         link_jumped = idle and abs(site.read_v - link_v) > _LINK_JUMP * link_v
-        reading.confirmed = status.says == 1 or (link_jumped and reading.enabled)
+        reading.confirmed = status.reported_enabled == 1 or (link_jumped and reading.enabled)
 
 
 @kernel
@@ -117,7 +119,9 @@ def _take_over(modules: Records, total: Record, status: Record, site: Record) ->
     disabled.
     """
     _adopt(modules, status)
-    status.enabled = status.arrived = _any_inserted(modules) if status.says == NOT_GIVEN else status.says == 1
+    status.enabled = status.arrived = (
+        _any_inserted(modules) if status.reported_enabled == NOT_GIVEN else status.reported_enabled == 1
+    )
     if site.commanded and not site.shadow:  # the first report came after a command that disabled the pack
         status.enabled = status.arrived = False
         status.enabled_s = 0.0
@@ -137,9 +141,9 @@ def _any_inserted(modules: Records) -> bool:
 @kernel
 def _has_arrived(pack: Record, modules: Records, status: Record, site: Record, reading: Record) -> bool:
     """Whether the command that enabled a pack has been carried out, or should have been by now."""
-    if status.says == 1 or status.enabled_s > command_timeout_s(site):
+    if status.reported_enabled == 1 or status.enabled_s > command_timeout_s(site):
         return True
-    if status.says == 0 or status.enabled_s < site.delay_s + 0.5 * site.period_s:
+    if status.reported_enabled == 0 or status.enabled_s < site.delay_s + 0.5 * site.period_s:
         return False
     for back in range(HISTORY):
         slot = (status.newest - back) % HISTORY
@@ -198,8 +202,8 @@ def _match(modules: Records, status: Record, site: Record, urgent: bool, overloa
         corroborated = overloaded
         for module in modules:
             corroborated |= module.refusals > 0 and _differs(module, nearest)
-        if not (status.strayed or (corroborated and fewest == 1)):
-            status.strayed = True
+        if not (status.config_mismatch or (corroborated and fewest == 1)):
+            status.config_mismatch = True
             return False
         slot = nearest
     else:
@@ -207,7 +211,7 @@ def _match(modules: Records, status: Record, site: Record, urgent: bool, overloa
             site.delays += 1
             delay_s = max(status.history_s[nearest] - site.period_s, 0.0)
             site.delay_s += max(1.0 / site.delays, 0.1) * (delay_s - site.delay_s)
-        status.seen, status.strayed = nearest, False
+        status.seen, status.config_mismatch = nearest, False
         slot = (nearest + 1) % HISTORY
         if superseded_s > 0.0 and site.delays > 1 and _differing(modules, slot) == 1:
             most_s = site.delay_s + _LOST_PERIODS * site.period_s

@@ -36,8 +36,8 @@ def check_derating(hardware: Hardware, model: Model, health: Health, request: Re
             if not abs(circuit.temperature_c - own.rated_c) < _RERATE_K:
                 _rate(hardware.cells[hardware.modules[j].cell], circuit, own)
             if not own.barred:
-                out_least = min(out_least, own.rated_share[DISCHARGE])
-                in_least = min(in_least, own.rated_share[CHARGE])
+                out_least = min(out_least, own.rated_fraction[DISCHARGE])
+                in_least = min(in_least, own.rated_fraction[CHARGE])
         if status.known and not status.faults & _OTHER_REASONS:
             capacity_ah += pack.capacity_ah
             if status.enabled:
@@ -57,8 +57,8 @@ def _rate(cell: Record, circuit: Record, own: Record) -> None:
     """Write a module's ratings at its present temperature."""
     discharge_a, charge_a = derated_a(cell, circuit)
     own.rated_c, own.rated_a[DISCHARGE], own.rated_a[CHARGE] = circuit.temperature_c, discharge_a, charge_a
-    own.rated_share[DISCHARGE] = discharge_a / cell.max_discharge_a
-    own.rated_share[CHARGE] = charge_a / cell.max_charge_a
+    own.rated_fraction[DISCHARGE] = discharge_a / cell.max_discharge_a
+    own.rated_fraction[CHARGE] = charge_a / cell.max_charge_a
 
 
 @kernel
@@ -67,5 +67,5 @@ def _falls_short(pack: Record, model: Model, health: Health, request: Record, wa
     all_v = able_v = 0.0
     for j in range(pack.start, pack.stop):
         all_v += model.outlook[j].emf_v
-        able_v += model.outlook[j].emf_v * (health.modules[j].rated_share[way] >= THRESHOLD[_FAULT] * best)
+        able_v += model.outlook[j].emf_v * (health.modules[j].rated_fraction[way] >= THRESHOLD[_FAULT] * best)
     return able_v < request.low_v <= all_v

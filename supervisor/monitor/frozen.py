@@ -24,7 +24,7 @@ WATCH = {
     "frozen": bool,
     "count": int,  # the number of readings so far
     "change": float,  # the size of the last change
-    "grain": float,  # the smallest change so far, other than 0
+    "resolution": float,  # the smallest change so far, other than 0
     "scatter": float,  # the mean of the smaller of two successive changes, which leaves out true steps
 }
 
@@ -45,7 +45,7 @@ def watch(unit: Record, value: float, taken_v: float, unsure_v: float, step_s: f
     if change >= 0.0:
         unit.count += 1
         unit.scatter += max(1.0 / unit.count, _GAIN) * (min(change, unit.change) - unit.scatter)
-        unit.change, unit.grain = change, min(unit.grain, change) if change else unit.grain
+        unit.change, unit.resolution = change, min(unit.resolution, change) if change else unit.resolution
     if value == unit.last:
         unit.repeats += 1
         kept = 1.0 if unit.dither > _DITHERING else _DRIFT_S / (_DRIFT_S + step_s)
@@ -62,7 +62,7 @@ def watch(unit: Record, value: float, taken_v: float, unsure_v: float, step_s: f
 @kernel
 def noise(unit: Record) -> float:
     """Return how far two readings of a steady quantity may differ. It is infinite until enough have come."""
-    return unit.grain + _SCATTERS * unit.scatter if unit.count >= _FEWEST else math.inf
+    return unit.resolution + _SCATTERS * unit.scatter if unit.count >= _FEWEST else math.inf
 
 
 @kernel

@@ -48,7 +48,7 @@ class Monitor:
         self.details: dict[Fault, Callable[[], str]] = {}  # each gives the `detail` of that fault's events
         self.on_events: Callable[[tuple[Event, ...]], None] | None = None  # called in each period with events
         self._events: tuple[Event, ...] = ()
-        self._delay_s, self._has_events = self.health.site["delay_s"], self.health.site["has_news"]
+        self._delay_s, self._has_events = self.health.site["delay_s"], self.health.site["has_events"]
 
     @property
     def delay_s(self) -> float:
@@ -155,5 +155,5 @@ def _record(hardware: Hardware, command: Command, health: Health, output: Output
         faults, changes = faults | pack.faults, changes | pack.faults ^ pack.announced
     for module in health.modules:
         faults, changes = faults | module.faults, changes | module.faults ^ module.announced
-    site.faulty, site.has_news = faults != 0, changes != 0
-    return site.has_news
+    site.faulty, site.has_events = faults != 0, changes != 0
+    return site.has_events

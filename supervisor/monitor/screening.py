@@ -129,31 +129,36 @@ def screen_packs(
             if raw.enabled == 0 or (
                 status.known and not status.enabled and status.enabled_s > command_timeout_s(site)
             ):
-                leapt = abs(raw.current_a) > _NO_CURRENT_C * pack.capacity_ah
+                current_jumped = abs(raw.current_a) > _NO_CURRENT_C * pack.capacity_ah
             else:
-                leapt = total.conducting and _has_jumped(pack, total, status, site, raw.current_a)
-                if not status.leapt:
+                current_jumped = total.conducting and _has_jumped(pack, total, status, site, raw.current_a)
+                if not status.current_jumped:
                     alone = total.conducting and not reading.lone
                     alone &= _lacks_response(pack, total, status, site, raw.current_a)
-                    leapt |= alone and _others_are_steady(packs, given.packs, model, health, index)
+                    current_jumped |= alone and _others_are_steady(packs, given.packs, model, health, index)
                 # The second reading is believed, unless the link or the other packs contradict it.
-                elif leapt:
+                elif current_jumped:
                     quick = total.unheard_s + site.step_s <= _QUICK_S and site.repeats == 0
-                    leapt = not reading.lone and (
+                    current_jumped = not reading.lone and (
                         quick or _others_are_steady(packs, given.packs, model, health, index)
                     )
-            status.expected_v = status.expected_v if leapt else site.read_v
+            status.expected_v = status.expected_v if current_jumped else site.read_v
             _watch_current(pack, total, status, site, raw.read_a)
-            current_a = _believed(pack, status, raw.current_a, leapt, site.step_s)
+            current_a = _believed(pack, status, raw.current_a, current_jumped, site.step_s)
         update_fault(status, Fault.PACK_CURRENT_FROZEN.value, status.frozen, site.step_s)
         # A first report of Disable is not believed if the pack's current is still flowing.
-        contradicted = raw.enabled == 0 and status.says == 1 and status.enabled and status.leapt
+        contradicted = (
+            raw.enabled == 0 and status.reported_enabled == 1 and status.enabled and status.current_jumped
+        )
         contradicted |= is_active(status, Fault.PACK_STALE.value)  # nor is a stale report believed
         # A pack that was told to disable may still report that it is enabled. If its readings have not
         # changed since the command, the report is old and is not believed.
         unmoved = raw.enabled == 1 and not status.enabled and status.repeats > 0 and status.same_s > 0.0
         contradicted |= unmoved and status.same_current_s >= status.enabled_s
-        status.heard, status.says = valid, raw.enabled if valid and not contradicted else NOT_GIVEN
+        status.heard, status.reported_enabled = (
+            valid,
+            raw.enabled if valid and not contradicted else NOT_GIVEN,
+        )
         reading.current_a = current_a
         reading.idle_a = raw.read_a if _is_idle(status, site, total, model.link[0], raw) else math.nan
         screen_modules(hardware, given, model, health, past, readings, index)
@@ -176,7 +181,7 @@ def _is_idle(status: Record, site: Record, total: Record, link: Record, raw: Rec
     """
     settled = not status.enabled and status.enabled_s > _SETTLED_S + command_timeout_s(site)
     sound = status.heard and not status.frozen and not status.faults & _UNTRUSTED and raw.read_a != 0.0
-    return settled and sound and status.says == 0 and link.voltage_v < 0.98 * total.all_v
+    return settled and sound and status.reported_enabled == 0 and link.voltage_v < 0.98 * total.all_v
 
 
 @kernel
@@ -243,16 +248,16 @@ def _watch_current(pack: Record, total: Record, status: Record, site: Record, cu
 
 
 @kernel
-def _believed(pack: Record, status: Record, current_a: float, leapt: bool, step_s: float) -> float:
+def _believed(pack: Record, status: Record, current_a: float, current_jumped: bool, step_s: float) -> float:
     """Return the current for the estimators. A reading that is not believed gives NaN, or 0 if disabled.
 
     One jump is ignored, and a second jump in a row raises `pack_implausible`. The fault recovers once the
     pack reads no current.
     """
-    twice, status.leapt = leapt and status.leapt, leapt
+    twice, status.current_jumped = current_jumped and status.current_jumped, current_jumped
     if is_active(status, Fault.PACK_IMPLAUSIBLE.value):
         twice = abs(current_a) > _NO_CURRENT_C * pack.capacity_ah
     implausible = update_fault(status, Fault.PACK_IMPLAUSIBLE.value, twice, step_s)
-    if leapt or implausible or status.frozen or status.faults & _UNTRUSTED:
+    if current_jumped or implausible or status.frozen or status.faults & _UNTRUSTED:
         return math.nan if status.enabled else 0.0
     return current_a

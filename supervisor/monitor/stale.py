@@ -64,7 +64,7 @@ def check_stale(status: Record, site: Record, has_voltages: bool, ignores_disabl
         stale |= still_s * status.flickers[VOLTAGES] > due * status.flickers_s[VOLTAGES]
         all_still_s = min(still_s, status.same_temperatures_s)
         stale |= all_still_s * status.flickers[TEMPERATURES] > due * status.flickers_s[TEMPERATURES]
-    shows_no_command = status.unheeded_s == 0.0 or (ignores_disable and status.enabled_s > site.delay_s)
+    shows_no_command = status.since_overdue_s == 0.0 or (ignores_disable and status.enabled_s > site.delay_s)
     stale |= shows_no_command and still_s > command_timeout_s(site)
     stale |= (
         has_stalled(status, round(due)) and has_stalled(site, round(due)) and still_s >= due * site.period_s

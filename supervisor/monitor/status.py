@@ -53,7 +53,7 @@ MODULE_STATUS = record_type(
     rising=np.bool_,  # the last change of its voltage reading was upwards
     warming=np.bool_,  # the last change of its temperature reading was upwards
     rated_a=(float, 2),  # its current ratings, derated for its temperature
-    rated_share=(float, 2),  # the same, as fractions of the full ratings
+    rated_fraction=(float, 2),  # the same, as fractions of the full ratings
     rated_c=float,  # the temperature for which those two fields were calculated
     # For `ends`, by direction. The values for discharge are negated, so that larger is always further out.
     end_soc=(float, 2),  # the end of the SoC window; if the module has always been beyond it, its nearest SoC
@@ -89,13 +89,13 @@ PACK_STATUS = record_type(
     history_s=(float, HISTORY),  # the age of the command in each slot
     seen=np.int64,  # the slot of the command that the pack last reported
     oldest_s=float,  # the age of the oldest command that the pack can still be carrying out
-    strayed=np.bool_,  # its last report matched none of its recent commands
-    unheeded_s=float,  # the time since the pack was last overdue with a command
+    config_mismatch=np.bool_,  # its last report matched none of its recent commands
+    since_overdue_s=float,  # the time since the pack was last overdue with a command
     heard=np.bool_,  # a valid report came in this period
     unheard_s=float,  # the time since the last valid report
-    leapt=np.bool_,  # the current in its last report jumped
+    current_jumped=np.bool_,  # the current in its last report jumped
     expected_v=float,  # the link's voltage that is expected if the current is still as last believed
-    says=np.int64,  # the `enabled` flag of its last report: 1, 0 or NOT_GIVEN
+    reported_enabled=np.int64,  # the `enabled` flag of its last report: 1, 0 or NOT_GIVEN
     same_s=float,  # the time since any of its module voltage readings changed
     unexplained_v=float,  # the sum of the jumps of its voltage that no switch explains
     sub_cell=np.int8,  # the state of its sub-cell stage in the last command
@@ -151,7 +151,7 @@ PACK_STATUS = record_type(
 
 SITE_STATUS = record_type(
     faulty=np.bool_,  # a fault is active somewhere in the site
-    has_news=np.bool_,  # a fault became active or recovered in this period
+    has_events=np.bool_,  # a fault became active or recovered in this period
     **FLAGS,
     **WATCH,  # for the link's voltage sensor
     period_s=float,
@@ -199,8 +199,8 @@ class Health(Bundle):
         for name in ("last_v", "lowest_v", "highest_v", "temperature_c", "believed_c", "rated_c"):
             modules[name] = math.nan
         modules["dwelt_s"] = packs["enabled_s"] = packs["history_s"] = packs["oldest_s"] = math.inf
-        modules["end_soc"] = modules["least_v"] = packs["anchor_s"] = packs["unheeded_s"] = math.inf
-        packs["voltages_s"] = packs["temperatures_s"] = packs["grain"] = site["grain"] = math.inf
+        modules["end_soc"] = modules["least_v"] = packs["anchor_s"] = packs["since_overdue_s"] = math.inf
+        packs["voltages_s"] = packs["temperatures_s"] = packs["resolution"] = site["resolution"] = math.inf
         modules["paired_s"], packs["sampled_s"] = math.inf, 1.0
         modules["reports"], packs["stage_v"] = HISTORY, math.nan
         packs["last"] = site["last"] = site["read_v"] = site["time_s"] = site["expected_v"] = math.nan

@@ -187,7 +187,9 @@ def _weigh_against_others(
     if overloaded or connecting:
         given_up_a, carried_a = _other_currents_a(reports, totals, index)
     status.overloaded_alone = overloaded and abs(current_a) > SCALES[1] * carried_a > 0.0
-    status.misscaled_steps += _TRIP_STEPS * (status.overloaded_alone and not was_alone and not status.leapt)
+    status.misscaled_steps += _TRIP_STEPS * (
+        status.overloaded_alone and not was_alone and not status.current_jumped
+    )
     returns = connecting and status.misscaled_steps > 0.0 and carried_a > 0.0
     if returns and abs(current_a) > max(SCALES[1] * abs(given_up_a), LARGE_STEP_C * pack.capacity_ah):
         status.too_large_steps += 2.0 * _TRIP_STEPS
@@ -215,9 +217,11 @@ def _weigh_trip(status: Record) -> None:
     counts as evidence of a wrong scale, and an overload adds to any evidence that already exists.
     """
     if not status.tripped:
-        leapt = status.leapt and is_active(status, Fault.PACK_IMPLAUSIBLE.value)
+        current_jumped = status.current_jumped and is_active(status, Fault.PACK_IMPLAUSIBLE.value)
         overloaded = bool(status.faults & _OVERLOADS)
-        status.misscaled_steps += _TRIP_STEPS * (leapt or (overloaded and status.misscaled_steps > 0.0))
+        status.misscaled_steps += _TRIP_STEPS * (
+            current_jumped or (overloaded and status.misscaled_steps > 0.0)
+        )
         status.reversed_steps += _TRIP_STEPS * (overloaded and status.reversed_steps > 1.0)
     status.tripped = bool(status.faults & (_OVERLOADS | 1 << Fault.PACK_IMPLAUSIBLE.value))
 

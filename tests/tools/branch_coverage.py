@@ -46,7 +46,7 @@ def flag_fields(dtype):
     return [
         name
         for name in dtype.names
-        if dtype[name].kind == "b" or name in ("faults", "timing", "says", "given")
+        if dtype[name].kind == "b" or name in ("faults", "timing", "reported_enabled", "given")
     ]
 
 
