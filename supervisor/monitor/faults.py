@@ -5,7 +5,7 @@ to `update_fault` or one of its variants. A row becomes active once its conditio
 `debounce_s`, and recovers once the condition has been false for `recovery_s`. Each change gives an `Event`.
 The reaction to a fault is defined in this table and nowhere else.
 
-docs/reference/faults.md prints the table, and a test checks that the two are equal.
+docs/reference/faults.md says what each row means, and a test checks its numbers against this table.
 """
 
 import math
@@ -78,60 +78,57 @@ class Reaction(StrEnum):
 
 
 class Row(NamedTuple):
-    condition: str  # the text for the manual, in which {} stands for the threshold
-    threshold: float
+    threshold: float  # 0 if the condition has none; the comment on each row gives its unit
     debounce_s: float
     reaction: Reaction
     recovery_s: float
 
 
 F, R, NEVER = Fault, Reaction, math.inf
-# fmt: off
 TABLE = {
-    F.CELL_OVERVOLTAGE: Row("highest cell over its limit by {} V", 0.025, 0.02, R.NO_CHARGE, 5.0),
-    F.CELL_UNDERVOLTAGE: Row("lowest cell under its limit by {} V", 0.025, 0.02, R.NO_DISCHARGE, 5.0),
-    F.OVERTEMPERATURE: Row("over the cell's limit by {} K", 0.0, 0.05, R.BYPASS, 10.0),
-    F.UNDERTEMPERATURE: Row("under the cell's limit by {} K", 0.0, 0.05, R.BYPASS, 10.0),
-    F.MODULE_FAILED: Row("the pack flags the module", 0.0, 0.0, R.BYPASS, 5.0),
-    F.MODULE_READING_INVALID: Row("NaN, out of range, or {} V a cell off", 0.25, 0.0, R.IGNORE, 1.0),
-    F.MODULE_READING_FROZEN: Row("unchanged, where the model moved {} V a cell", 0.04, 2.0, R.IGNORE, 0.0),
-    F.MODULE_UNREADABLE: Row("its readings stay invalid or frozen", 0.0, 3.0, R.BYPASS, 5.0),
-    F.SWITCH_REFUSED: Row("it reports a state that was not commanded", 0.0, 0.0, R.HOLD, 30.0),
-    F.SWITCH_STUCK: Row("the pack's voltage is off by the module's, to {} of it", 0.2, 0.0, R.HOLD, NEVER),
-    F.MODULE_EXCHANGED: Row("it alone is unlike its saved state", 0.0, 0.0, R.REPORT, 1.0),
-    F.OVERCURRENT: Row("current over {} of the rating", 1.05, 0.1, R.DISABLE, 2.0),
-    F.SHORT_CIRCUIT: Row("current over {} of the rating", 2.0, 0.015, R.DISABLE, 10.0),
-    F.OVERLOAD: Row("the load keeps it {} C beyond what it can carry", 0.02, 2.0, R.DISABLE, 5.0),
-    F.MODULE_TRAPPED: Row("a module that must be bypassed is stuck in", 0.0, 0.0, R.DISABLE, 5.0),
-    F.PACK_READING_INVALID: Row("NaN, no such state, or {} times the rating", 5.0, 0.0, R.IGNORE, 1.0),
-    F.PACK_CURRENT_FROZEN: Row("unchanged, where the model moved {} C", 0.1, 0.0, R.DISABLE, 2.0),
-    F.PACK_IMPLAUSIBLE: Row("it alone leaves its model, by {} of the rating", 0.4, 0.0, R.DISABLE, 2.0),
-    F.PACK_SILENT: Row("no valid reading for {} s", 0.2, 0.0, R.DISABLE, 1.0),
-    F.PACK_UNRESPONSIVE: Row("a command is not carried out within {} s", 0.25, 0.0, R.REPORT, 1.0),
-    F.PACK_TRIPPED: Row("it reports Disable, which was not commanded", 0.0, 0.0, R.DISABLE, 1.0),
-    F.PACK_OUT_OF_REACH: Row("it cannot make the link's voltage; others can", 0.0, 0.0, R.DISABLE, 2.0),
-    F.PACK_UNMATCHED: Row("out, and unsure of its match by {} of the rating", 0.5, 0.0, R.DISABLE, 1.0),
-    F.INRUSH_TOO_HIGH: Row("its least step charges the link at {} of the rating", 1.0, 0.0, R.DISABLE, 1.0),
-    F.BAD_FRAME: Row("a wrong counter or CRC", 0.0, 0.0, R.IGNORE, 1.0),
-    F.GUARD_TRIP: Row("the guard finds no safe config", 0.0, 0.0, R.DISABLE, 1.0),
-    F.OVERCHARGE: Row("a cell is driven to its limit, or {} of SoC past full", 0.003, 2.0, R.DISABLE, 10.0),
-    F.OVERDISCHARGE: Row("the same, at the lower limit and {} past empty", 0.003, 2.0, R.DISABLE, 10.0),
-    F.PACK_STALE: Row("all its readings stand still, where {} changes were due", 30.0, 0.0, R.DISABLE, 1.0),
-    F.CURRENT_SENSOR_REVERSED: Row("{} steps of current go against the voltage", 4.0, 0.0, R.DISABLE, NEVER),
-    F.CURRENT_SENSOR_SCALE: Row("{} steps of current are far from the voltage's", 6.0, 0.0, R.DISABLE, NEVER),
-    F.PACKS_SWAPPED: Row("it reports another's current or config, {} times", 4.0, 0.0, R.DISABLE, NEVER),
-    F.MODULE_READINGS_MISORDERED: Row("{} steps show in the wrong reading", 5.0, 0.0, R.DISABLE, NEVER),
-    F.SUB_CELL_STUCK: Row("its capacitor is {} off the charge it was to pass", 0.05, 0.0, R.BYPASS, NEVER),
-    F.PACK_DERATED: Row("its temperature allows {} of another's current", 0.2, 0.0, R.DISABLE, 5.0),
-    F.LINK_OVERVOLTAGE: Row("over {} of the link's limit", 1.0, 0.0, R.NO_CHARGE, 0.5),
-    F.LINK_READING_INVALID: Row("NaN, {} times the limit, or unlike every pack", 2.0, 0.0, R.IGNORE, 1.0),
-    F.LINK_READING_FROZEN: Row("unchanged, where the model moved {} of it", 0.003, 0.0, R.IGNORE, 0.0),
-    F.TIME_JUMP: Row("a step of more than {} periods", 50.0, 0.0, R.IGNORE, 1.0),
-    F.TIME_BACKWARDS: Row("time does not advance, or is NaN", 0.0, 0.0, R.IGNORE, 1.0),
-    F.SOLVE_FAILED: Row("a solver gives no usable answer; the last one stands in", 0.0, 0.0, R.REPORT, 2.0),
-    F.LINK_OUTSIDE_WINDOW: Row("the link is outside its window", 0.0, 0.1, R.REPORT, 1.0),
+    F.CELL_OVERVOLTAGE: Row(0.025, 0.02, R.NO_CHARGE, 5.0),  # volts above the cell's limit
+    F.CELL_UNDERVOLTAGE: Row(0.025, 0.02, R.NO_DISCHARGE, 5.0),  # volts below the cell's limit
+    F.OVERTEMPERATURE: Row(0.0, 0.05, R.BYPASS, 10.0),  # kelvins above the cell's limit
+    F.UNDERTEMPERATURE: Row(0.0, 0.05, R.BYPASS, 10.0),  # kelvins below the cell's limit
+    F.MODULE_FAILED: Row(0.0, 0.0, R.BYPASS, 5.0),
+    F.MODULE_READING_INVALID: Row(0.25, 0.0, R.IGNORE, 1.0),  # volts a cell from the model
+    F.MODULE_READING_FROZEN: Row(0.04, 2.0, R.IGNORE, 0.0),  # volts a cell that the model has moved
+    F.MODULE_UNREADABLE: Row(0.0, 3.0, R.BYPASS, 5.0),
+    F.SWITCH_REFUSED: Row(0.0, 0.0, R.HOLD, 30.0),
+    F.SWITCH_STUCK: Row(0.2, 0.0, R.HOLD, NEVER),  # tolerance, as a fraction of the module's voltage
+    F.MODULE_EXCHANGED: Row(0.0, 0.0, R.REPORT, 1.0),
+    F.OVERCURRENT: Row(1.05, 0.1, R.DISABLE, 2.0),  # times the rating
+    F.SHORT_CIRCUIT: Row(2.0, 0.015, R.DISABLE, 10.0),  # times the rating
+    F.OVERLOAD: Row(0.02, 2.0, R.DISABLE, 5.0),  # C beyond what the pack can carry
+    F.MODULE_TRAPPED: Row(0.0, 0.0, R.DISABLE, 5.0),
+    F.PACK_READING_INVALID: Row(5.0, 0.0, R.IGNORE, 1.0),  # times the rating
+    F.PACK_CURRENT_FROZEN: Row(0.1, 0.0, R.DISABLE, 2.0),  # C that the model has moved
+    F.PACK_IMPLAUSIBLE: Row(0.4, 0.0, R.DISABLE, 2.0),  # times the rating, from the model
+    F.PACK_SILENT: Row(0.2, 0.0, R.DISABLE, 1.0),  # seconds
+    F.PACK_UNRESPONSIVE: Row(0.25, 0.0, R.REPORT, 1.0),  # seconds
+    F.PACK_TRIPPED: Row(0.0, 0.0, R.DISABLE, 1.0),
+    F.PACK_OUT_OF_REACH: Row(0.0, 0.0, R.DISABLE, 2.0),
+    F.PACK_UNMATCHED: Row(0.5, 0.0, R.DISABLE, 1.0),  # times the rating, as uncertainty of the current
+    F.INRUSH_TOO_HIGH: Row(1.0, 0.0, R.DISABLE, 1.0),  # times the rating
+    F.BAD_FRAME: Row(0.0, 0.0, R.IGNORE, 1.0),
+    F.GUARD_TRIP: Row(0.0, 0.0, R.DISABLE, 1.0),
+    F.OVERCHARGE: Row(0.003, 2.0, R.DISABLE, 10.0),  # SoC beyond full
+    F.OVERDISCHARGE: Row(0.003, 2.0, R.DISABLE, 10.0),  # SoC beyond empty
+    F.PACK_STALE: Row(30.0, 0.0, R.DISABLE, 1.0),  # changes that noise should have caused
+    F.CURRENT_SENSOR_REVERSED: Row(4.0, 0.0, R.DISABLE, NEVER),  # steps of current
+    F.CURRENT_SENSOR_SCALE: Row(6.0, 0.0, R.DISABLE, NEVER),  # steps of current
+    F.PACKS_SWAPPED: Row(4.0, 0.0, R.DISABLE, NEVER),  # steps of current, or weighted reports
+    F.MODULE_READINGS_MISORDERED: Row(5.0, 0.0, R.DISABLE, NEVER),  # steps of current
+    F.SUB_CELL_STUCK: Row(0.05, 0.0, R.BYPASS, NEVER),  # fraction of the stage's nominal voltage
+    F.PACK_DERATED: Row(0.2, 0.0, R.DISABLE, 5.0),  # fraction of what another pack may carry
+    F.LINK_OVERVOLTAGE: Row(1.0, 0.0, R.NO_CHARGE, 0.5),  # times the link's limit
+    F.LINK_READING_INVALID: Row(2.0, 0.0, R.IGNORE, 1.0),  # times the link's limit
+    F.LINK_READING_FROZEN: Row(0.003, 0.0, R.IGNORE, 0.0),  # fraction of the link's limit
+    F.TIME_JUMP: Row(50.0, 0.0, R.IGNORE, 1.0),  # periods
+    F.TIME_BACKWARDS: Row(0.0, 0.0, R.IGNORE, 1.0),
+    F.SOLVE_FAILED: Row(0.0, 0.0, R.REPORT, 2.0),
+    F.LINK_OUTSIDE_WINDOW: Row(0.0, 0.1, R.REPORT, 1.0),
 }
-# fmt: on
 
 
 def _mask(reaction: Reaction) -> int:

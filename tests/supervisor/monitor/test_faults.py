@@ -30,11 +30,14 @@ def test_the_manual_has_the_table_as_it_is():
         (ROOT / "docs/reference/faults.md").read_text(),
         re.M,
     )
-    assert rows == [
-        (fault.name.lower(), row.condition.format(f"{row.threshold:g}"), f"{row.debounce_s:g}", row.reaction,
-         f"{row.recovery_s:g}".replace("inf", "never"))
+    assert [(kind, *rest) for kind, _, *rest in rows] == [
+        (fault.name.lower(), f"{row.debounce_s:g}", row.reaction, f"{row.recovery_s:g}".replace("inf", "never"))
         for fault, row in TABLE.items()
     ]  # fmt: skip
+    for (kind, condition, *_), row in zip(rows, TABLE.values(), strict=True):
+        numbers = re.findall(r"(\d[\d.]*) (%|percentage)?", condition)
+        given = [float(number) / (100 if percent else 1) for number, percent in numbers]
+        assert row.threshold in (0, 1) or pytest.approx(row.threshold) in given, kind
     assert list(TABLE) == list(Fault)
 
 
