@@ -97,7 +97,14 @@ class SiteEstimator:
 
     def update(self, readings: Readings) -> Model:
         """Advance by the readings' step, and take them in. A link voltage of NaN gives way to the model's."""
-        _update(self._hardware, self._spans, readings, self.model)
+        for step in (_step_modules, _step_packs, _step_outlook):
+            step(self._hardware, self._spans, readings, self.model)
+        return self.model
+
+    def update_modules(self, readings: Readings) -> Model:
+        """Like `update`, for packs that are not on a common link. Nothing is estimated about a link."""
+        for step in (_step_modules, _step_outlook):
+            step(self._hardware, self._spans, readings, self.model)
         return self.model
 
     def r0_ohm(self) -> Floats:
@@ -110,11 +117,19 @@ class SiteEstimator:
 
 
 @stage
-def _update(hardware: Hardware, spans: _Spans, readings: Readings, model: Model) -> None:
+def _step_modules(hardware: Hardware, spans: _Spans, readings: Readings, model: Model) -> None:
     if readings.site[0].gap_s > 0.0:
         _doubt_charge(hardware, model, readings.site[0].gap_s)
     _update_modules(hardware, spans.past, readings, model)
+
+
+@stage
+def _step_packs(hardware: Hardware, spans: _Spans, readings: Readings, model: Model) -> None:
     _update_packs(hardware, readings, model)
+
+
+@stage
+def _step_outlook(hardware: Hardware, spans: _Spans, readings: Readings, model: Model) -> None:
     _look_out(spans.coming, hardware.modules, model, spans.period_s)
 
 

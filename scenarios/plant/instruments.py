@@ -1,6 +1,7 @@
 """The readings that a plant's sensors give of it."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -33,21 +34,43 @@ class _Gauges(Bundle):
     has_cells: bool
 
 
+class Meters:
+    """A row of sensors. `deviations` is laid out as by `Sensors.deviations`. Each sensor's offset and gain
+    are drawn once, and its noise for each reading."""
+
+    def __init__(
+        self, deviations: Sequence[Floats], random: np.random.Generator, gain_random: np.random.Generator
+    ) -> None:
+        self._noise, offset_stds, gain_stds, self.steps = deviations
+        self._random, self._offsets = random, offset_stds * random.standard_normal(len(self.steps))
+        self.gains: Floats = 1 + gain_stds * gain_random.standard_normal(len(self.steps))
+
+    def errors(self, *readings: int) -> Floats:
+        """Each sensor's offset plus new noise. With a count of readings, there is a row for each."""
+        return self._random.standard_normal((*readings, len(self.steps))) * self._noise + self._offsets
+
+    def read(self, true: Floats) -> Floats:
+        """One reading from each sensor."""
+        readings = self.errors()
+        _measure_row(true, self.gains, readings, self.steps)
+        return readings
+
+
 class Instruments:
     """All of a plant's sensors. Call `read` once each period."""
 
     def __init__(self, plant: Plant, sensors: Sensors, seed: int) -> None:
         sensors, layout, self._parts = sensors.with_preset(), plant.layout, plant.parts
-        self._noise, offset_stds, gain_stds, steps = sensors.deviations(layout)
-        self._random, self._sub_cell_random = (np.random.default_rng([seed, stream]) for stream in (1, 14))
-        self._offsets = offset_stds * self._random.standard_normal(len(steps))
+        random, gain_random, self._sub_cell_random = (np.random.default_rng([seed, n]) for n in (1, 11, 14))
+        self._meters = Meters(sensors.deviations(layout), random, gain_random)
+        steps = self._meters.steps
         module_periods = max(round((sensors.module_period_s or 0) / plant.period_s), 1)
         late_periods, rows = sensors.module_age(plant.period_s)[0], _DRAWN_AHEAD // len(steps) + 1
 
         samples = np.zeros((math.ceil(late_periods / module_periods) + 1, len(layout.modules)), _SAMPLE)
         samples[:] = plant.modules[["sampled_v", "sampled_c", "below_v", "above_v"]]  # at rest before the run
         self._gauges = _Gauges(
-            gains=1 + gain_stds * np.random.default_rng([seed, 11]).standard_normal(len(steps)),
+            gains=self._meters.gains,
             steps=steps,
             errors=np.zeros((rows, len(steps))),
             sub_cell_gains=np.ones((rows, len(layout.packs))),
@@ -66,9 +89,7 @@ class Instruments:
 
     def _draw_noise(self) -> None:
         errors, gains = self._gauges.errors, self._gauges.sub_cell_gains
-        self._random.standard_normal(out=errors)
-        errors *= self._noise
-        errors += self._offsets
+        errors[:] = self._meters.errors(len(errors))
         if self._parts.stages["parts"].any():
             gains[:] = self._sub_cell_random.normal(1.0, VOLTAGE_SHARE, gains.shape)
 
@@ -123,5 +144,18 @@ def _take_samples(parts: Parts, gauges: _Gauges, report: int) -> None:
 
 @kernel
 def _measure(gauges: _Gauges, row: int, sensor: int, true: float) -> float:
-    value, step = true * gauges.gains[sensor] + gauges.errors[row, sensor], gauges.steps[sensor]
+    return measure(true, gauges.gains[sensor], gauges.errors[row, sensor], gauges.steps[sensor])
+
+
+@kernel
+def _measure_row(true: Floats, gains: Floats, errors: Floats, steps: Floats) -> None:
+    """Replace each of `errors` by the sensor's reading."""
+    for sensor in range(len(true)):
+        errors[sensor] = measure(true[sensor], gains[sensor], errors[sensor], steps[sensor])
+
+
+@kernel
+def measure(true: float, gain: float, error: float, step: float) -> float:
+    """A sensor's reading. `error` is its offset plus noise, and a `step` of 0 means no rounding."""
+    value = true * gain + error
     return np.rint(value / step) * step if step else value

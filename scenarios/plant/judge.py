@@ -203,14 +203,27 @@ def judge_instant(
         string = strings[index]
         current_a = branches[index].current_a
         rating_a = string.max_discharge_a if current_a > 0.0 else string.max_charge_a
-        if not abs(current_a) <= rating_a + _ROUNDING:
-            broken |= _CURRENT
-            verdict.excess[1] = max(verdict.excess[1], abs(current_a) / max(rating_a, _ROUNDING) - 1.0)
+        judge_current(verdict, current_a, rating_a)
     for j in range(len(modules)):
         current_a = true[j].carrying * branches[modules[j].pack].current_a
         if abs(current_a) > _ROUNDING:
             broken |= _broken_in_module(cells[modules[j].cell], circuits[j], true[j], verdict, current_a)
     verdict.broken |= broken
+
+
+@kernel
+def judge_current(verdict: Record, current_a: float, rating_a: float) -> None:
+    if not abs(current_a) <= rating_a + _ROUNDING:
+        verdict.broken |= _CURRENT
+        verdict.excess[1] = max(verdict.excess[1], abs(current_a) / max(rating_a, _ROUNDING) - 1.0)
+
+
+@kernel
+def judge_module(cell: Record, circuit: Record, true: Record, verdict: Record, current_a: float) -> None:
+    """Judge a module whose current is not its pack's, as in the other architectures."""
+    if abs(current_a) > _ROUNDING:
+        judge_current(verdict, current_a, rated_a(cell, current_a < 0.0, circuit.temperature_c))
+        verdict.broken |= _broken_in_module(cell, circuit, true, verdict, current_a)
 
 
 @kernel

@@ -29,10 +29,9 @@ from .extras import extras
 from .rewire import rewired
 from .scores import SITE_COLUMNS, SNAPSHOT, Scores, hear_decision, score_period, take_snapshot
 from .stopwatch import Stopwatch
-from .system import Chart, Preview
+from .system import END_OF_WINDOW, Chart, Preview, end_reason
 
 _MOST_EVENTS = 10_000
-_END_OF_WINDOW = 0.25  # a load that cannot be carried this near an end of the SoC window has reached it
 
 
 class ParallelSystem:
@@ -124,12 +123,9 @@ class ParallelSystem:
         control, packs = self.scenario.control, self._layout.packs
         place = (self.plant.circuits["soc"] - control.min_soc) / (control.max_soc - control.min_soc)
         if self._charger and self._charger.finished:
-            return "charged" if place.min() > 1 - _END_OF_WINDOW else "charge stopped"
-        if 0 < demand_a < 0.98 * packs["max_discharge_a"].sum() and place.min() < _END_OF_WINDOW:
-            return "empty"
-        if 0 < -demand_a < 0.98 * packs["max_charge_a"].sum() and place.max() > 1 - _END_OF_WINDOW:
-            return "full"
-        return "overload"
+            return "charged" if place.min() > 1 - END_OF_WINDOW else "charge stopped"
+        out_a, in_a = 0.98 * packs["max_discharge_a"].sum(), 0.98 * packs["max_charge_a"].sum()
+        return end_reason(place, demand_a, out_a, in_a)
 
     def finish(self) -> tuple[dict[str, Any], list[Chart]]:
         self._totals["snap_every"] = 1  # so that the last periods have one too

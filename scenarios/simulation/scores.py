@@ -37,7 +37,7 @@ _TOTALS = record_type(
     voltage_squares=float,
     voltage_max_error_v=float,
     current_squares=float,
-    switches=np.int64,
+    switches=float,  # the AC battery's averaged cycles count fractions
     limited=np.int64,  # periods
     fallback=np.int64,
     out_of_budget=np.int64,
@@ -77,7 +77,7 @@ class Scores(Bundle):
             "voltage_rms_error_v": math.sqrt(totals["voltage_squares"] / periods),
             "voltage_max_error_v": float(totals["voltage_max_error_v"]),
             "current_rms_error_a": math.sqrt(totals["current_squares"] / periods),
-            "switches_per_module_s": int(totals["switches"]) / (len(self.last_states) * periods * period_s),
+            "switches_per_module_s": float(totals["switches"]) / (len(self.last_states) * periods * period_s),
         }
 
     def counts(self) -> dict[str, int]:

@@ -12,6 +12,17 @@ from ..results.series import Series, Snapshots
 # Gives the load's power and current: as they were in the last period, and in each coming one.
 Preview = Callable[[], tuple[Floats, Floats]]
 
+END_OF_WINDOW = 0.25  # a load that cannot be carried this near an end of the SoC window has reached it
+
+
+def end_reason(place: Floats, demand_a: float, rated_out_a: float, rated_in_a: float) -> str:
+    """Why a load could not be carried. `place` is each module's place in the SoC window, from 0 to 1."""
+    if 0 < demand_a < rated_out_a and place.min() < END_OF_WINDOW:
+        return "empty"
+    if 0 < -demand_a < rated_in_a and place.max() > 1 - END_OF_WINDOW:
+        return "full"
+    return "overload"
+
 
 @dataclass(frozen=True)
 class Chart:
