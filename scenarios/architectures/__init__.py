@@ -7,7 +7,7 @@ from ..simulation.system import System
 def string_system(scenario: Scenario, controller: ControllerName, periods: int) -> System:
     """Imports only the one that is needed."""
     if controller == "fixed":
-        from .plain import PlainString as Chosen
+        from .plain_string import PlainString as Chosen
     elif scenario.ac:
         from .ac import AcSystem as Chosen
     elif scenario.balancer:

@@ -18,11 +18,11 @@ from ...models.architectures.ac import (
 )
 from ...models.compiled.kernel import Floats, Ints, Record, Records, States, kernel
 from ...models.errors import InputError
-from ...supervisor.architectures.master import Master
-from ...supervisor.architectures.waveform import control
+from ...supervisor.architectures.ac_master import Master
+from ...supervisor.architectures.ac_waveform import control
 from ..definition.scenario import Scenario
 from ..simulation.system import Chart
-from .base import Flow, StringSystem, times_ms
+from .single_string import Flow, StringSystem, times_ms
 from .harmonics import Distortion
 
 _SAMPLES = 100  # of an averaged cycle

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...models.architectures.balancer import average, new_converters, switch
 from ...models.compiled.kernel import Floats, Records, kernel
-from ...supervisor.architectures.balancing import CURRENT_LOOP, SocLoop, regulate
+from ...supervisor.architectures.balancer_loops import CURRENT_LOOP, SocLoop, regulate
 from ..definition.scenario import Scenario
 from ..simulation.system import Chart
-from .base import CURRENT_SHARE, Flow, Sensor, times_ms
-from .plain import PlainString
+from .single_string import CURRENT_SHARE, Flow, Sensor, times_ms
+from .plain_string import PlainString
 
 _TRACED = 2000  # switching periods
 

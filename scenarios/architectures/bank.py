@@ -7,11 +7,11 @@ import numpy as np
 
 from ...models.architectures.bank import BATTERY, MAX_LEGS, STAGE, TERMINAL, average, design_record, tick
 from ...models.compiled.kernel import Floats, Record, Records, kernel
-from ...supervisor.architectures.central import allot, bank_limit_a
-from ...supervisor.architectures.local import LOCAL, regulate, shed, tune
+from ...supervisor.architectures.bank_central import allot, bank_limit_a
+from ...supervisor.architectures.bank_local import LOCAL, regulate, shed, tune
 from ..definition.scenario import Scenario
 from ..simulation.system import Chart
-from .base import Flow, StringSystem, times_ms
+from .single_string import Flow, StringSystem, times_ms
 
 _TRACED_S = 0.1
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from multipack.models.architectures import ac
-from multipack.models.architectures.cells import SOURCE
+from multipack.models.architectures.source import SOURCE
 from multipack.scenarios.architectures.harmonics import Distortion
-from multipack.supervisor.architectures.levels import BUS, select
-from multipack.supervisor.architectures.monitor import KNOWN
+from multipack.supervisor.architectures.ac_nearest_level import BUS, select
+from multipack.supervisor.architectures.module_tracker import KNOWN
 from tests.support.architectures import end_soc, failure, loop_of, result_of, steps
 
 # Twenty small cells on 48 V DC, so that a discharge takes few periods.

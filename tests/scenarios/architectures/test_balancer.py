@@ -3,7 +3,7 @@ import pytest
 
 from multipack.models.architectures.balancer import average, new_converters, switch
 from multipack.models.architectures.sections import Balancer
-from multipack.supervisor.architectures.balancing import CURRENT_LOOP, regulate
+from multipack.supervisor.architectures.balancer_loops import CURRENT_LOOP, regulate
 from tests.support.architectures import end_soc, result_of, steps
 
 QUICK = {"balancer__switched_s": 0.0, "control__period_s": 10.0}

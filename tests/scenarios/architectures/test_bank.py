@@ -3,9 +3,9 @@ import pytest
 
 from multipack.models.architectures.bank import TERMINAL, design_record, side_loss_w
 from multipack.models.architectures.sections import Bank
-from multipack.supervisor.architectures.central import allot, bank_limit_a
-from multipack.supervisor.architectures.local import shed, tune
-from multipack.supervisor.architectures.monitor import KNOWN
+from multipack.supervisor.architectures.bank_central import allot, bank_limit_a
+from multipack.supervisor.architectures.bank_local import shed, tune
+from multipack.supervisor.architectures.module_tracker import KNOWN
 from tests.support.architectures import end_soc, failure, loop_of, result_of, steps
 
 DESIGN = design_record(Bank())[0]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models.architectures.cells import LIMITS, SOURCE, carry, refresh
+from ...models.architectures.source import LIMITS, SOURCE, carry, refresh
 from ...models.cells.circuit import stored_energy_wh
 from ...models.compiled.kernel import Floats, Records
 from ...models.compiled.stage import in_python
 from ...models.site.layout import Layout
-from ...supervisor.architectures.monitor import Monitor
+from ...supervisor.architectures.module_tracker import Monitor
 from ...supervisor.messages import Event
 from ..definition.scenario import Scenario
 from ..definition.schedule import SetpointEvent

@@ -6,8 +6,8 @@ from ...models.architectures.ac import shape_table
 from ...models.architectures.sections import Ac
 from ...models.compiled.kernel import Floats, Ints, Records, States
 from ...models.site.layout import Layout
-from .levels import BUS
-from .waveform import LOOPS
+from .ac_nearest_level import BUS
+from .ac_waveform import LOOPS
 
 _SWITCH_OHM = 0.001
 _VOLTAGE_MARGIN = 1.01

@@ -6,7 +6,7 @@ energy that each battery has left to give, or to take, so that all arrive togeth
 
 from ...models.architectures.bank import MAX_LEGS, side_loss_w
 from ...models.compiled.kernel import Floats, Record, Records, kernel
-from .local import shed
+from .bank_local import shed
 
 _HALVINGS = 25
 _POWER_SHARE = 0.98

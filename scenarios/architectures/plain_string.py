@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ...models.compiled.kernel import Floats
 from ..definition.scenario import Scenario
-from .base import Flow, StringSystem, string_current_a
+from .single_string import Flow, StringSystem, string_current_a
 
 
 class PlainString(StringSystem):

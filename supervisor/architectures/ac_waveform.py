@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.architectures.ac import sample
 from ...models.compiled.kernel import Floats, Ints, Record, Records, States, kernel, record_type
-from .levels import select
+from .ac_nearest_level import select
 
 LOOPS = record_type(
     tick_s=float,
