@@ -75,9 +75,9 @@ class Past(Bundle):
     misfits: Floats
 
     @classmethod
-    def of(cls, layout: Layout) -> "Past":
+    def of(cls, layout: Layout, most_parts: int = _MOST_PARTS) -> "Past":
         period_s, packs, modules = layout.site.control.period_s, len(layout.packs), len(layout.modules)
-        kept, parts = math.ceil(_KEPT_S / period_s) + 2, min(math.ceil(period_s / _FINEST_S), _MOST_PARTS)
+        kept, parts = math.ceil(_KEPT_S / period_s) + 2, min(math.ceil(period_s / _FINEST_S), most_parts)
         candidates = math.ceil(OLDEST_FOUND_S / period_s * parts) + 1
         ages = np.zeros(packs, AGE)
         ages["oldest"], ages["compared_s"] = (candidates - 1) / parts, math.inf
