@@ -1,10 +1,9 @@
 """Our figures for those that the publications give. Run: python -m benchmarks.published [PART]...
 
-The parts are waveform, balancing, wltc, balancer and bank; `wltc` needs ../shared/data/cycles.
+The parts are waveform, balancing, wltc, balancer and bank; `wltc` needs the public drive cycles.
 """
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ from multipack.scenarios import Result, Scenario, run
 from multipack.scenarios.definition.scenario import ControllerName
 from multipack.scenarios.loads import build_load
 
-WLTC = Path(__file__).resolve().parents[2] / "shared" / "data" / "cycles" / "wltc_class3b.csv"
+from .common import DATA
+
+WLTC = DATA / "cycles" / "wltc_class3b.csv"
 # Thomas et al. describe a cell model, and no losses in switches or electronics.
 LOSSLESS = {"ac.standby_w": 0.0, "ac.track_resistance_ohm": 0.0, "packs.0.switch_resistance_ohm": 0.0}
 ON_DC = {"ac.waveform": "dc", "ac.switched_s": 0.0, "control.period_s": 1.0, "events": []}
@@ -73,7 +74,7 @@ def balancing() -> None:
         show(f"SoC spread in a charge at {current_a} A", text, result)
     start = {**ON_DC, **LOSSLESS, **cells(20), "load.cycle": "nedc"}
     start["plant.module_soc"] = np.linspace(0.42, 0.98, 20).tolist()
-    for chemistry, voltage_v in (("nmc", 48.0), ("lfp", 42.0)):  # the same share of the cells' voltage
+    for chemistry, voltage_v in (("nmc", 48.0), ("lfp", 42.0)):  # the same fraction of the cells' voltage
         for ranking in ("soc", "voltage"):
             keys = {"cells.vtc6.chemistry": chemistry, "link.voltage_v": voltage_v, "ac.ranking": ranking}
             summary = (result := drive(start | keys)).summary

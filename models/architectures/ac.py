@@ -22,7 +22,7 @@ PORT = record_type(
     tick_s=float,
     path_ohm=float,
     inductance_h=float,
-    kind=np.int64,  # of what is connected
+    kind=np.int64,  # what is connected: OPEN, IMPEDANCE, CURRENT_SOURCE or GRID
     load_ohm=float,
     load_h=float,
     source_a=float,  # rms
@@ -64,7 +64,7 @@ def sample(table: Floats, phase: float) -> float:
 
 @kernel
 def tick(port: Record, sources: Records, states: States, table: Floats) -> tuple[float, float]:
-    """One control period, solved exactly. Returns the output's mean voltage and current."""
+    """Solve one tick (1 / `rate_hz`) exactly. Returns the output's mean voltage and current."""
     emf_v, stack_ohm = 0.0, port.path_ohm
     for j in range(len(states)):
         if states[j] and not sources[j].failed:  # a failed cell has collapsed to 0 V
@@ -97,8 +97,8 @@ def tick(port: Record, sources: Records, states: States, table: Floats) -> tuple
 
 @kernel
 def average(port: Record, sources: Records, order: Ints, voltages_v: Floats, currents_a: Floats) -> float:
-    """A cycle without its staircase: at each of its samples, the cells go in by `order`, the last of them
-    in part. Returns the levels climbed and descended, or NaN if the cells cannot make the voltage."""
+    """Average one cycle. At each sample, cells are inserted in `order`, and the last cell for only a fraction
+    of the time. Returns the number of level changes, or NaN if the cells cannot make the voltage."""
     travel = first = last = 0.0
     for k in range(len(voltages_v)):
         wanted_v = voltages_v[k] + port.path_ohm * currents_a[k]

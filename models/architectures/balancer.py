@@ -6,7 +6,7 @@ modulated; while it is off, the other's diode conducts until the current has die
     on     L di/dt =  V_giver - R i
     off    L di/dt = -V_taker - V_diode - R i
 
-Each transition takes its loss as a current through both modules.
+The switching loss is modelled as a small extra current through both modules.
 """
 
 import math
@@ -65,7 +65,7 @@ def switch(converter: Record, upper_v: float, lower_v: float, duty: float, weigh
 
 @kernel
 def average(converter: Record, upper_v: float, lower_v: float, current_a: float) -> None:
-    """A period at a steady mean current: the inductor's volt-seconds set how it divides."""
+    """Average a period at a steady current. Volt-second balance divides it between the two modules."""
     sign, size_a = math.copysign(1.0, current_a), abs(current_a)
     giver_v, taker_v = (upper_v, lower_v) if sign > 0.0 else (lower_v, upper_v)
     drop_v = converter.resistance_ohm * size_a

@@ -72,7 +72,7 @@ def _switching_a(design: Record, leg_a: float) -> float:
 def average(
     design: Record, stage: Record, source: Record, terminal_v: float, string_a: float
 ) -> tuple[float, float]:
-    """A period with the loops settled. Returns the battery's current, NaN if it collapses, and the loss."""
+    """Average a period with settled loops. Returns the battery's current (NaN on collapse) and the loss."""
     if terminal_v == 0.0:  # bypassed, through the lower switches
         drop_v = design.leg_resistance_ohm * string_a / max(stage.legs[TERMINAL], 1)
         stage.side_v[TERMINAL] = -drop_v

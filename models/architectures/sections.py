@@ -15,8 +15,8 @@ Rate = Annotated[Positive, Field(ge=1000, le=200_000)]
 
 
 class Ranking(Section):
-    """Weights on what puts a cell first. A point of SoC or of charge, a hundredth of the OCV's span and a
-    kelvin count alike."""
+    """The weights of the criteria by which cells are ranked. At equal weights, one percentage point of SoC
+    or of charge, 1 % of the OCV's span and one kelvin count the same."""
 
     voltage: NonNegative = 0.0
     soc: NonNegative = 0.0
@@ -26,12 +26,12 @@ class Ranking(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not any(self.model_dump().values()):
-            raise ValueError("every weight is zero; give one, such as soc = 1")
+            raise ValueError("every weight is zero; give at least one above zero, such as soc = 1")
         return self
 
 
 class Grid(Section):
-    """The truth about the grid. What is left out is as the site expects it."""
+    """The simulated grid. A voltage or frequency that is left out has the site's nominal value."""
 
     voltage_v: Positive | None = None
     frequency_hz: Positive | None = None
@@ -72,7 +72,8 @@ class Ac(Section):
         pack, period_s = site.packs[0], site.control.period_s
         if pack.modules % self.slave_modules:
             raise ValueError(
-                f"slave_modules: {pack.modules} modules do not fill slaves of {self.slave_modules}"
+                f"slave_modules: {pack.modules} modules do not fill slaves of {self.slave_modules}; "
+                "give a number that divides the pack's modules"
             )
         if self.waveform != "sine" and (self.grid or self.power_factor < 1):
             raise ValueError('grid and power_factor need waveform = "sine"; remove one or the other')
@@ -86,10 +87,10 @@ class Ac(Section):
         if self.grid is None:
             return
         if self.power_factor < 1:
-            raise ValueError("power_factor is that of a load, and a grid's current is in phase; remove it")
+            raise ValueError("power_factor applies only to a load, not to a grid; remove it")
         if abs((self.grid.frequency_hz or self.frequency_hz) / self.frequency_hz - 1) > 0.1:
-            raise ValueError("grid.frequency_hz is over 10 % from frequency_hz; bring them together")
-        # One module too many, for one control period, must stay well within the rating.
+            raise ValueError("grid.frequency_hz must be within 10 % of frequency_hz; change one of them")
+        # The current that one module too many drives up in one tick must stay well within the rating.
         cells = [(group.cells, site.cell_of(pack, group)) for group in pack.groups]
         least_h = max(4 * n * cell.max_voltage_v / cell.max_charge_a for n, cell in cells) / self.rate_hz
         if pack.inductance_h < least_h:
@@ -124,7 +125,7 @@ class Balancer(Section):
             if abs(pair[0] - pair[1]) != 1 or max(pair) >= modules:
                 raise ValueError(f"pairs: {list(pair)} must be neighbours among modules 0 to {modules - 1}")
         if len(set(self.uppers(modules))) < len(self.uppers(modules)):
-            raise ValueError("pairs: one is given twice; remove it")
+            raise ValueError("pairs: a pair is given twice; remove the repeat")
 
 
 class Bank(Section):
@@ -150,7 +151,7 @@ class Bank(Section):
 
     @property
     def max_terminal_v(self) -> float:
-        """Leaves the current loop some duty to work with."""
+        """The highest terminal voltage. The rest of the link's voltage is headroom for the current loop."""
         return 0.95 * self.link_voltage_v
 
     def check(self, site: Site) -> None:
@@ -160,22 +161,25 @@ class Bank(Section):
             or any(b >= a for a, b in zip(on, off, strict=True))
             or on != tuple(sorted(on))
         ):
-            raise ValueError("leg_on_a must rise, and leg_off_a have a lower value for each; correct them")
+            raise ValueError(
+                "leg_on_a must be in rising order, and leg_off_a must have a lower value for each entry of it"
+            )
         battery_v = max(group.cells * site.cell_of(pack, group).max_voltage_v for group in pack.groups)
         needed_v = max(battery_v, site.link.voltage_v / pack.modules)
         if needed_v > self.max_terminal_v:
             raise ValueError(
-                f"link_voltage_v must be above each battery and each module's share of the bank's voltage; "
+                f"link_voltage_v must be above each battery and the bank's voltage per module; "
                 f"give at least {math.ceil(needed_v * self.link_voltage_v / self.max_terminal_v)}"
             )
         if self.current_loop_hz > self.rate_hz / 12:
             raise ValueError(f"current_loop_hz is too fast for rate_hz; give at most {self.rate_hz / 12:.0f}")
         if max(self.link_loop_hz, self.terminal_loop_hz) > self.current_loop_hz / 4:
-            raise ValueError("link_loop_hz and terminal_loop_hz must be within a quarter of current_loop_hz")
+            raise ValueError("link_loop_hz and terminal_loop_hz must be at most a quarter of current_loop_hz")
         smallest_f = min(self.terminal_capacitance_f, self.link_capacitance_f)
         if math.sqrt((len(on) + 1) / (self.leg_inductance_h * smallest_f)) > self.rate_hz / 2:
             raise ValueError(
-                "the legs resonate too near rate_hz; raise it, the inductance or the capacitances"
+                "the legs resonate with the capacitors at a frequency too near rate_hz; "
+                "raise rate_hz, leg_inductance_h or the capacitances"
             )
 
 

@@ -5,7 +5,7 @@ from ..simulation.system import System
 
 
 def string_system(scenario: Scenario, controller: ControllerName, periods: int) -> System:
-    """Imports only the one that is needed."""
+    """Build the scenario's architecture. Only its own module is imported, to keep the start quick."""
     if controller == "fixed":
         from .plain_string import PlainString as Chosen
     elif scenario.ac:

@@ -21,14 +21,16 @@ from ...models.errors import InputError
 from ...supervisor.architectures.ac_master import Master
 from ...supervisor.architectures.ac_waveform import control
 from ..definition.scenario import Scenario
+from ..plant.instruments import measure
 from ..simulation.system import Chart
-from .single_string import Flow, StringSystem, times_ms
 from .harmonics import Distortion
+from .single_string import AMMETER, VOLTMETER, Flow, StringSystem, times_ms
 
 _SAMPLES = 100  # of an averaged cycle
 _SHOWN_CYCLES = 2
 _LONGEST_SYNC_S = 5.0
 _VOLTAGE, _CURRENT, _ASKED = range(3)  # rows of a trace
+_STRING_A, _STACK_V, _GRID_V = range(3)  # the master's sensors
 
 
 class AcSystem(StringSystem):
@@ -38,7 +40,7 @@ class AcSystem(StringSystem):
         super().__init__(scenario, periods)
         assert scenario.ac
         self._ac = ac = scenario.ac
-        self.master = master = Master(ac, self.layout, self.monitor.known)
+        self.master = master = Master(ac, self.layout, self.tracker.known)
         self.states: States = master.states.copy()
         self._steady = ac.waveform == "dc"
         self._frequency_hz = (ac.grid and ac.grid.frequency_hz) or ac.frequency_hz
@@ -58,7 +60,7 @@ class AcSystem(StringSystem):
         if ac.grid:
             port["grid_v"] = ac.grid.voltage_v or self.target_v
             port["phase"] = np.random.default_rng([scenario.plant.seed, 2]).random()
-        self._ammeter, self._voltmeters_ac = self.ammeters(1), self.voltmeters(2)
+        self._meters = self.meters([AMMETER, VOLTMETER, VOLTMETER])
 
         phase = (np.arange(1 if self._steady else _SAMPLES) + 0.5) / _SAMPLES
         lag = math.acos(ac.power_factor) / math.tau
@@ -73,13 +75,13 @@ class AcSystem(StringSystem):
     def _limits(self) -> tuple[float, float, float]:
         self.master.loops["target_v"] = self.target_v
         self._discharge_a, charge_a = self.master.limits_a()
-        # A load's current is its active part.
+        # The runner limits the active part of the load's current.
         return self._nominal_v, self._discharge_a * self._ac.power_factor, charge_a
 
     @property
     def _nominal_v(self) -> float:
         if self._steady and abs(self._link_v - self.target_v) < 0.2 * self.target_v:
-            return self._link_v  # a whole number of cells
+            return self._link_v  # on DC the voltage is that of a whole number of cells
         return float(self.port["grid_v"]) or self.target_v
 
     def _rated_a(self, pack_a: float) -> float:
@@ -132,13 +134,13 @@ class AcSystem(StringSystem):
         if math.isnan(travel):
             return None
         switches = travel * self._frequency_hz * self.period_s
-        # The H-bridges cancel the current sensor's offset, except on DC.
-        self.counted_a[:] = sources["mean_a"] + self._steady * sources["duty"] * self._ammeter.errors()
         if self._steady:
-            switches, self._last_duty = (
-                np.abs(sources["duty"] - self._last_duty).sum(),
-                sources["duty"].copy(),
-            )
+            read_a = self._meters.read(np.array([served_a, rms_v, 0.0]))[_STRING_A]
+            self.counted_a[:] = sources["duty"] * read_a
+            switches = np.abs(sources["duty"] - self._last_duty).sum()
+            self._last_duty = sources["duty"].copy()
+        else:  # the sensor's offset cancels between the two half waves, which leaves its gain
+            self.counted_a[:] = sources["mean_a"] * self._meters.gains[_STRING_A]
         self._peak_a = max(self._peak_a, float(np.abs(cycle_a).max()))
         error_v = 0.0 if self._ac.grid else rms_v - self.target_v
         return Flow(rms_v, served_a, port["out_w"], port["loss_w"], error_v, served_a - rms_a, switches)
@@ -147,16 +149,16 @@ class AcSystem(StringSystem):
         ac, master, port, sources, trace = self._ac, self.master, self.port, self.sources, self._trace
         if not ac.grid:
             self._connect(rms_a)
-        errors = np.hstack([self._ammeter.errors(self._ticks), self._voltmeters_ac.errors(self._ticks)])
+        meters = (self._meters.gains, self._meters.errors(self._ticks), self._meters.steps)
         start_s, was_closed, done, switches = self.periods * self.period_s, self._relay_s is not None, 0, 0
-        while done < self._ticks:  # in stretches, so that an event falls on its own tick
+        while done < self._ticks:  # stop at each event, so that it takes effect at the right tick
             self.apply_changes(start_s + done / ac.rate_hz)
             master.loops["target_v"] = self.target_v
             next_s = self.changes[-1].time_s - start_s if self.changes else math.inf
             end = max(math.ceil(min(next_s * ac.rate_hz - 1e-6, self._ticks)), done + 1)
             switches += _run(
                 *master.arrays, port, sources, self.states, self._table,
-                errors, self.counted_a, trace, done, end,
+                *meters, self.counted_a, trace, done, end,
             )  # fmt: skip
             done = end
         for sums in (sources["mean_a"], sources["square_a2"], sources["duty"], self.counted_a):
@@ -178,13 +180,13 @@ class AcSystem(StringSystem):
         if rms_a or not self._shown[_CURRENT].any():
             self._shown = np.hstack([self._shown, trace[:, -shown:]])[:, -shown:]
         self._peak_a = max(self._peak_a, peak_a := float(np.abs(amperes).max()))
-        overcurrent = peak_a > self.layout.packs["max_discharge_a" if rms_a > 0 else "max_charge_a"][0]
+        loading = self.pack_loading(peak_a if rms_a > 0 else -peak_a)
         out_w, loss_w = port["out_w"] / self._ticks, port["loss_w"] / self._ticks
-        return Flow(rms_v, served_a, out_w, loss_w, error_v, error_a, switches, bool(overcurrent))
+        return Flow(rms_v, served_a, out_w, loss_w, error_v, error_a, switches, loading)
 
     def _connect(self, rms_a: float) -> None:
-        """A load is the impedance that draws its current at the full voltage. One that feeds in, or is
-        on DC, is a current source."""
+        """Model the load as the impedance that draws `rms_a` at the full voltage. A load that feeds in,
+        or is on DC, is a current source instead."""
         port, factor = self.port, self._ac.power_factor
         port["source_a"] = rms_a
         port["kind"] = (
@@ -229,7 +231,9 @@ def _run(
     sources: Records,
     states: States,
     table: Floats,
+    gains: Floats,
     errors: Floats,
+    steps: Floats,
     counted_a: Floats,
     trace: Floats,
     first: int,
@@ -243,17 +247,18 @@ def _run(
             states[j] = commanded[j]
         if loops.relay:
             port.kind = GRID
-        start_a = port.current_a + errors[k, 0]
-        grid_v = port.grid_v * sample(table, port.phase) + errors[k, 2]
-        control(
-            loops, bus, known, order, usable, shape, commanded, port.stack_v + errors[k, 1], start_a, grid_v
-        )
+        start_a = measure(port.current_a, gains[_STRING_A], errors[k, _STRING_A], steps[_STRING_A])
+        stack_v = measure(port.stack_v, gains[_STACK_V], errors[k, _STACK_V], steps[_STACK_V])
+        grid_v = port.grid_v * sample(table, port.phase)
+        grid_v = measure(grid_v, gains[_GRID_V], errors[k, _GRID_V], steps[_GRID_V])
+        control(loops, bus, known, order, usable, shape, commanded, stack_v, start_a, grid_v)
 
         asked = sample(shape, port.phase + port.phase_step / 2.0)
         trace[_ASKED, k] = asked * (port.kind == GRID if loops.on_grid else loops.target_v)
         trace[_VOLTAGE, k], trace[_CURRENT, k] = tick(port, sources, states, table)
+        mean_a = measure(trace[_CURRENT, k], gains[_STRING_A], errors[k, _STRING_A], steps[_STRING_A])
         for j in range(len(states)):
-            counted_a[j] += states[j] * (trace[_CURRENT, k] + errors[k, 0])  # from the one sensor
+            counted_a[j] += states[j] * mean_a
             if k == first and sources[j].failed:  # its slave reports it, in time for the next command
                 usable[j] = False
     return switches

@@ -10,8 +10,8 @@ from ...models.compiled.kernel import Floats, Records, kernel
 from ...supervisor.architectures.balancer_loops import CURRENT_LOOP, SocLoop, regulate
 from ..definition.scenario import Scenario
 from ..simulation.system import Chart
-from .single_string import CURRENT_SHARE, Flow, Sensor, times_ms
 from .plain_string import PlainString
+from .single_string import AMMETER, Flow, times_ms
 
 _TRACED = 2000  # switching periods
 
@@ -24,21 +24,21 @@ class BalancerSystem(PlainString):
         self._upper = self.converters["upper"].copy()
         columns = [f"inductor_{n}_{kind}" for n in self._upper for kind in ("mean_a", "asked_a")]
         super().__init__(scenario, periods, columns)
-        self._soc_loop = SocLoop(balancer, self.monitor.known, self.period_s)
+        self._soc_loop = SocLoop(balancer, self.tracker.known, self.period_s)
         self._loops = np.zeros(len(self._upper), CURRENT_LOOP)
-        range_a = np.full(len(self._upper), balancer.max_current_a)
-        self._inductor_meters = Sensor(self.random, None, None, CURRENT_SHARE * range_a)
+        scale = balancer.max_current_a / self.layout.packs["capacity_ah"][0]  # the pack's sensor is for 1 C
+        self._inductor_meters = self.meters([AMMETER] * len(self._upper), scale)
         self._extra_a = np.zeros(len(self.sources))
         self._ticks = max(round(self.period_s * balancer.rate_hz), 1)
         self._trace, self._kept = np.zeros((min(self._ticks, _TRACED), 3)), None
-        self._most = np.zeros(3)  # current, power, and difference in SoC
+        self._most = np.zeros(3)  # the largest current, power, and difference in SoC so far
 
     def _supply(self, current_a: float, power_w: float) -> Flow | None:
         sources, converters, upper, balancer = self.sources, self.converters, self._upper, self._balancer
-        string_a = current_a + power_w / float(sources["voltage_v"].sum())
+        string_a = current_a + power_w / float(self.plant.modules["voltage_v"].sum())
         self._loops["target_a"] = targets_a = self._soc_loop.targets_a(string_a)
         volts = sources["emf_v"] - sources["resistance_ohm"] * (string_a + self._extra_a)
-        errors_a = self._inductor_meters.errors() * (targets_a != 0)
+        errors_a = (self._inductor_meters.read(targets_a) - targets_a) * (targets_a != 0)
         ticks = self._ticks * self.is_switched(balancer.switched_s)
         _convert(converters, self._loops, volts, errors_a, ticks, self._extra_a, self._trace)
         if ticks and self._kept is None and targets_a[0]:
@@ -59,7 +59,7 @@ class BalancerSystem(PlainString):
         return flow._replace(
             loss_w=flow.loss_w + converters["loss_w"].sum(),
             current_error_a=math.sqrt(np.mean((mean_a - targets_a) ** 2)),
-            overcurrent=bool(most_a > balancer.max_current_a or most_w > balancer.max_power_w),
+            loading=max(flow.loading, most_a / balancer.max_current_a, most_w / balancer.max_power_w),
             columns=np.column_stack([mean_a, targets_a]).ravel().tolist(),
         )
 

@@ -11,7 +11,7 @@ from ...supervisor.architectures.bank_central import allot, bank_limit_a
 from ...supervisor.architectures.bank_local import LOCAL, regulate, shed, tune
 from ..definition.scenario import Scenario
 from ..simulation.system import Chart
-from .single_string import Flow, StringSystem, times_ms
+from .single_string import AMMETER, Flow, StringSystem, times_ms
 
 _TRACED_S = 0.1
 
@@ -29,7 +29,7 @@ class BankSystem(StringSystem):
         draws = np.random.default_rng([scenario.plant.seed, 2]).uniform(-1, 1, (count, 2, MAX_LEGS))
         self.stages["leg_ohm"] = bank.leg_resistance_ohm * (1 + scenario.plant.resistance_spread * draws)
         self.stages["link_v"], self.stages["side_v"][:, BATTERY] = bank.link_voltage_v, self.sources["emf_v"]
-        self._ammeters = self.ammeters(count)
+        self._ammeters = self.meters([AMMETER] * count)
         self._work, self._references_v, self._terminals_v = (
             np.zeros((2, count)),
             np.zeros(count),
@@ -45,7 +45,7 @@ class BankSystem(StringSystem):
         self._through_w = self._lost_w = 0.0
 
     def _limits(self) -> tuple[float, float, float]:
-        known, pack = self.monitor.known, self.scenario.packs[0]
+        known, pack = self.tracker.known, self.scenario.packs[0]
         out_a, in_a = (bank_limit_a(self._design, known, self.target_v, sign) for sign in (1.0, -1.0))
         return (
             self.target_v,
@@ -63,7 +63,7 @@ class BankSystem(StringSystem):
         window = (control.min_soc, control.max_soc)
         allot(
             self._design,
-            self.monitor.known,
+            self.tracker.known,
             stack_v,
             string_a,
             *window,
@@ -72,12 +72,12 @@ class BankSystem(StringSystem):
             references_v,
         )
         self._locals["reference_v"] = references_v
-        if not self.periods:  # the bank is up before the load starts
+        if not self.periods:  # the bank is at its voltage before the load starts
             stages["side_v"][:, TERMINAL], bypassed = references_v, references_v == 0
 
         ticks = self._ticks * self.is_switched(self._bank.switched_s)
         traced = int(np.argsort(references_v)[len(references_v) // 2]) if ticks else 0
-        modules = (self._locals, stages, self.sources, self._terminals_v)
+        modules = (self._locals, stages, self.sources, self.plant.modules, self._terminals_v)
         loss_w = _convert(self._design, self._tuning, *modules, string_a, ticks, traced, self._trace)
         link_v = float(self._terminals_v.sum()) - self._wiring_ohm * string_a
         if not math.isfinite(loss_w + link_v) or references_v.sum() < stack_v / 2:
@@ -85,8 +85,8 @@ class BankSystem(StringSystem):
         if ticks and abs(string_a - self._last_a) > self._kept_step_a:
             self._kept, self._kept_step_a = self._trace.copy(), abs(string_a - self._last_a)
             self._kept_module = traced
-        self._last_a, battery_a = string_a, self.sources["mean_a"]
-        self.counted_a[:] = battery_a + self._ammeters.errors()
+        self._last_a, battery_a = string_a, self.sources["mean_a"].copy()
+        self.counted_a[:] = self._ammeters.read(battery_a)
         self._through_w += abs(link_v * string_a) + loss_w * (string_a > 0)
         self._lost_w += loss_w
         return Flow(
@@ -96,7 +96,7 @@ class BankSystem(StringSystem):
             loss_w + self._wiring_ohm * string_a**2,
             link_v - self.target_v,
             switches=int(np.count_nonzero(bypassed != (references_v == 0))),
-            overcurrent=bool(max(abs(string_a), np.abs(battery_a).max()) > self._bank.max_current_a),
+            loading=max(abs(string_a), np.abs(battery_a).max()) / self._bank.max_current_a,
             columns=(*self._terminals_v, *battery_a, stages["legs"].sum()),
         )
 
@@ -127,6 +127,7 @@ def _convert(
     locals_: Records,
     stages: Records,
     sources: Records,
+    true: Records,
     terminals_v: Floats,
     string_a: float,
     ticks: int,
@@ -139,10 +140,10 @@ def _convert(
         local, stage, source = locals_[j], stages[j], sources[j]
         terminals_v[j] = 0.0
         if ticks == 0:
-            total_w += _settle(design, local, stage, source, string_a)
+            total_w += _settle(design, local, stage, source, true[j].voltage_v, string_a)
             terminals_v[j] = stage.side_v[TERMINAL]
         for k in range(ticks):
-            for side in range(2):  # what was computed in the last sample takes effect
+            for side in range(2):  # the duties that were computed in the last sample take effect
                 stage.legs[side] = local.legs[side]
                 for leg in range(MAX_LEGS):
                     stage.duty[side, leg] = local.duty[side, leg]
@@ -156,15 +157,17 @@ def _convert(
                 trace[k, 0], trace[k, 1] = stage.side_v[TERMINAL], stage.link_v
                 for leg in range(trace.shape[1] - 2):
                     trace[k, 2 + leg] = stage.leg_a[TERMINAL, leg]
-        source.peak_a = source.mean_a  # a rating is not for the milliseconds in which a capacitor moves
+        source.peak_a = source.mean_a  # ratings do not apply to transients of a few milliseconds
         source.duty = max(terminals_v[j], 0.0) / design.link_voltage_v
     return total_w
 
 
 @kernel
-def _settle(design: Record, local: Record, stage: Record, source: Record, string_a: float) -> float:
+def _settle(
+    design: Record, local: Record, stage: Record, source: Record, battery_v: float, string_a: float
+) -> float:
     stage.legs[TERMINAL] = shed(design, stage.legs[TERMINAL], string_a)
-    stage.legs[BATTERY] = shed(design, stage.legs[BATTERY], string_a * local.reference_v / source.voltage_v)
+    stage.legs[BATTERY] = shed(design, stage.legs[BATTERY], string_a * local.reference_v / battery_v)
     source.mean_a, loss_w = average(design, stage, source, local.reference_v, string_a)
     source.square_a2 = source.mean_a**2
     return loss_w

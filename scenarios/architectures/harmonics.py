@@ -26,7 +26,7 @@ def harmonic_powers(samples: Floats, cycles_per_sample: float) -> tuple[float, F
 
 
 class Distortion:
-    """Of one signal. A window counts only if what was asked of the signal held still throughout."""
+    """The THD of one signal. A window counts only if the amplitude asked for was constant throughout."""
 
     def __init__(self, cycles_per_sample: float) -> None:
         self._cycles_per_sample = cycles_per_sample
@@ -36,7 +36,7 @@ class Distortion:
 
     def add(self, samples: Floats, asked: float) -> None:
         """`asked` is the amplitude that was wanted; 0 leaves the samples out."""
-        if not abs(asked - self._asked) < 0.002 * abs(asked):  # start afresh, once it has settled
+        if not abs(asked - self._asked) < 0.002 * abs(asked):  # start a new window, two cycles later
             self._pending, self._asked = np.zeros(0), asked
             samples = samples[2 * self._size // _CYCLES :] if asked else samples[:0]
         pending = np.concatenate([self._pending, samples])

@@ -215,8 +215,6 @@ class Scenario(Site):
         for key in ("delay_periods", "link_voltage_v", "capacitance_f", "inductance_h"):
             if any(getattr(each, key, None) is not None for each in (self.plant, *self.plant.packs.values())):
                 raise ValueError(f"plant.{key} applies only to parallel packs; remove it")
-        for key in self.plant.sensors.parallel_only():
-            raise ValueError(f"plant.sensors.{key} applies only to parallel packs; remove it")
 
     def _check_reach(self, pack: Pack) -> None:
         if self.bank is None:  # its converters can also raise the voltage

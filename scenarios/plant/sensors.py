@@ -57,11 +57,6 @@ class Sensors(Section):
         periods = int(age_s / period_s + 1e-9)
         return periods, max(age_s - periods * period_s, 0.0)
 
-    def parallel_only(self) -> list[str]:
-        """The keys in use that single strings do not simulate."""
-        keys = [key for key in Sensors.model_fields if "_gain_" in key or "_step_" in key or "_age_" in key]
-        return ["preset"] * (self.preset != "lab") + [key for key in keys if getattr(self, key)]
-
     def deviations(self, layout: Layout) -> tuple[Floats, Floats, Floats, Floats]:
         """Each sensor's noise, offset, gain error and step, in the order of the link, the packs' currents,
         module voltages and module temperatures."""

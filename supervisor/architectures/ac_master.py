@@ -1,4 +1,4 @@
-"""The AC battery's master: its slow work, which is ranking the cells and stating its limits."""
+"""The AC battery's master: the work of each period, which is to rank the cells and to state the limits."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from .ac_waveform import LOOPS
 _SWITCH_OHM = 0.001
 _VOLTAGE_MARGIN = 1.01
 _PEAK_MARGIN = 1.03  # for the staircase's ripple on the current
-_STATED_SHARE = 0.93  # a load within the stated limit does not wake the current limit
-_KELVIN = 0.01  # counts as a point of SoC
+_STATED_SHARE = 0.93  # so that a load within the stated limit does not trigger the fast current limit
+_KELVIN = 0.01  # in the ranking, one kelvin counts as this much SoC
 
 
 def path_resistance_ohm(ac: Ac, layout: Layout) -> float:
@@ -24,7 +24,7 @@ def path_resistance_ohm(ac: Ac, layout: Layout) -> float:
 
 
 class Master:
-    """Each period, call `limits_a` and `plan`; in each control period, `waveform.control(*arrays, ...)`."""
+    """Each period, call `limits_a` and `plan`; at each tick, call `ac_waveform.control(*arrays, ...)`."""
 
     def __init__(self, ac: Ac, layout: Layout, known: Records) -> None:
         self._ac, self._known, self._pack = ac, known, layout.packs[0]
@@ -43,7 +43,7 @@ class Master:
         loops["inductance_h"], loops["path_ohm"] = self._pack["inductance_h"], path_resistance_ohm(ac, layout)
         loops["on_grid"], loops["scale"] = ac.grid is not None, 1.0
         loops["target_v"] = layout.site.link.voltage_v
-        # Making up for rounding moves its noise above the 50th harmonic. On DC it would only chatter.
+        # Noise shaping moves the rounding error above the 50th harmonic. On DC it would only add switching.
         loops["shaping"] = 0.0 if steady or ac.grid else 0.5
         self.bus["hysteresis"] = 0.1 if steady else 0.0
         self.bus["slave_modules"], self.bus["calls"] = ac.slave_modules, ac.calls
@@ -66,7 +66,7 @@ class Master:
         self._sign = sign = float(np.sign(current_a)) or self._sign
         peak_a = min(abs(current_a) * self._crest * _PEAK_MARGIN, self._peaks_a[sign < 0])
         self.usable[:] = (known["discharge_a" if sign > 0 else "charge_a"] >= peak_a) & ~known["failed"]
-        # A lower voltage relieves only a load that is an impedance.
+        # The limit works by lowering the voltage, which reduces the current only of an impedance.
         self.loops["limit_a"] = self._peaks_a[0] if current_a > 0 and self._ac.waveform != "dc" else np.inf
         self.loops["target_a"] = sign * peak_a / (self._crest * _PEAK_MARGIN)
 
@@ -77,7 +77,8 @@ class Master:
         self.order[:] = np.argsort(-score, kind="stable")
 
     def _peak_a(self, limits_a: Floats, sign: float) -> float:
-        """With the k strongest cells, the current is bounded by the weakest of them and by their reach."""
+        """The largest peak current. For each k, the k cells with the highest limits can carry the lowest of
+        those limits, as long as they still make the voltage's peak under that current. The best k counts."""
         loops, known = self.loops, self._known
         peak_v = loops["grid_peak_v"][1] or loops["target_v"] * self._crest
         order = np.argsort(-limits_a)

@@ -1,7 +1,8 @@
-"""Nearest-level control: which cells the AC battery's master switches in one control period.
+"""Nearest-level control: which cells the AC battery's master switches in one tick (1 / `rate_hz`).
 
-The bus has room for only a few calls, and each reaches the cells of one slave. They go first to cells
-that must leave, then to the level, and last to a cell that the ranking has overtaken.
+The bus has time for only a few calls in a tick, and each call sets the cells of one slave. The calls are
+used first to bypass cells that are no longer usable, then to reach the voltage, and last to swap an inserted
+cell for one that ranks higher.
 """
 
 import numpy as np
@@ -12,11 +13,11 @@ MOST_CALLS = 256
 
 BUS = record_type(
     slave_modules=np.int64,
-    calls=np.int64,  # that fit in a period
+    calls=np.int64,  # the most that fit in a tick
     used=np.int64,
     called=(np.int64, MOST_CALLS),
     hysteresis=float,  # in cells
-    # The cells that are commanded in, by the estimates.
+    # Estimated sums over the cells that are commanded to be inserted.
     emf_v=float,
     resistance_ohm=float,
 )

@@ -1,7 +1,7 @@
-"""The AC battery's fast loops: the voltage to ask of the cells in each control period.
+"""The AC battery's fast loops: the voltage to ask of the cells at each tick (1 / `rate_hz`).
 
-A command takes effect one period after the readings that it follows from, and holds for one period, so
-every reference is taken one and a half periods ahead.
+A command takes effect one tick after the readings that it is based on, and lasts for one tick, so every
+reference is taken one and a half ticks ahead.
 """
 
 import math
@@ -20,7 +20,7 @@ LOOPS = record_type(
     target_v=float,  # rms
     target_a=float,  # rms, on a grid
     limit_a=float,  # peak
-    shaping=float,  # the share of a rounding error that the next period makes up for
+    shaping=float,  # the fraction of a rounding error that the next tick makes up for
     phase=float,  # in cycles
     phase_step=float,
     # The last two commands, as a source and a resistance, and how far the measured voltage is from them.
@@ -68,7 +68,7 @@ def control(
     current_a: float,
     grid_v: float,
 ) -> None:
-    """One control period: three readings in; `states` and `loops.relay` out."""
+    """Run one tick: take three readings, and set `states` and `loops.relay`."""
     expected_v = loops.emf_v[1] - loops.resistance_ohm[1] * current_a
     loops.offset_v += _OFFSET_GAIN * (stack_v - expected_v - loops.offset_v)
     if loops.on_grid:
@@ -136,10 +136,10 @@ def _follow_grid(
 
 @kernel
 def _synchronise(loops: Record) -> None:
-    """A phase-locked loop that looks once a cycle, which makes it blind to harmonics."""
+    """A phase-locked loop. It is updated once a cycle, from sums in which the harmonics cancel."""
     error_rad = math.atan2(loops.quadrature_v, loops.in_phase_v)
     loops.phase += _PHASE_GAIN * error_rad / math.tau
-    if abs(error_rad) < 1.0:  # the first look finds any phase, and says nothing of the frequency
+    if abs(error_rad) < 1.0:  # a large error is the unknown starting phase, not an error of frequency
         loops.phase_step *= 1.0 + _FREQUENCY_GAIN * error_rad / math.tau
     matched = math.sqrt(loops.mismatch_v2 / loops.ticks) < _LOCK_MISMATCH * loops.target_v
     loops.locked = abs(error_rad) < _LOCK_RAD and matched and loops.in_phase_v > 0.0

@@ -10,7 +10,7 @@ from ...models.compiled.kernel import Floats, Record, Records, kernel, record_ty
 CURRENT_LOOP = record_type(target_a=float, smooth_target_a=float, filtered_a=float, integral_v=float)
 
 _RATING_SHARE = 0.98
-_LOAD_FILTER_S = 30.0  # a drive's peaks and braking would only shuttle charge to and fro
+_LOAD_FILTER_S = 30.0  # following a drive's peaks and braking would only move charge back and forth
 # In radians for each switching period, so they follow the switching frequency.
 _FILTER, _CROSSOVER, _INTEGRAL = 0.6, 0.15, 0.015
 
@@ -37,7 +37,8 @@ class SocLoop:
         if not self._active.any():
             return targets_a
 
-        # Each module's current for an ampere in each inductor, and each difference's rate for those.
+        # For one ampere in each inductor: `extra` is each module's current, and `rates` is how fast each
+        # pair's difference in SoC falls.
         volts = known["emf_v"] - known["resistance_ohm"] * string_a
         share = volts[lower] / (volts[upper] + volts[lower])
         extra, pairs = np.zeros((len(known), len(upper))), np.arange(len(upper))
@@ -62,14 +63,14 @@ class SocLoop:
 def regulate(loop: Record, converter: Record, upper_v: float, lower_v: float, current_a: float) -> float:
     """One switching period. Returns the duty: the upper switch's if positive, else the lower one's."""
     loop.filtered_a += _FILTER * (current_a - loop.filtered_a)
-    loop.smooth_target_a += _INTEGRAL * (loop.target_a - loop.smooth_target_a)  # hides the PI's zero
-    if loop.target_a * loop.smooth_target_a <= 0.0:  # at rest, or between the modes
+    loop.smooth_target_a += _INTEGRAL * (loop.target_a - loop.smooth_target_a)  # cancels the PI's zero
+    if loop.target_a * loop.smooth_target_a <= 0.0:  # at rest, or changing direction
         loop.integral_v = 0.0
         return 0.0
     sign, size_a = math.copysign(1.0, loop.target_a), abs(loop.smooth_target_a)
     giver_v, taker_v = (upper_v, lower_v) if sign > 0.0 else (lower_v, upper_v)
     per_ampere_v, across_v = converter.inductance_h * converter.rate_hz, giver_v + taker_v
-    # The duty that holds the current: less than the voltages' ratio if it dies within each period.
+    # The steady-state duty. In discontinuous conduction it is less than the ratio of the voltages.
     steady = min(taker_v / across_v, math.sqrt(2.0 * per_ampere_v * size_a * taker_v / (giver_v * across_v)))
     push_v = _CROSSOVER * per_ampere_v * (size_a - sign * loop.filtered_a)
     duty = steady + (push_v + loop.integral_v) / across_v

@@ -1,7 +1,8 @@
-"""The converter bank's central controller: each module's share of a constant bank voltage.
+"""The converter bank's central controller: it divides a constant bank voltage among the modules.
 
-All modules carry the string's current, so a terminal voltage is a share of the power. Shares follow the
-energy that each battery has left to give, or to take, so that all arrive together.
+All modules carry the string's current, so a module's terminal voltage sets its power. Each voltage is in
+proportion to the energy that the battery has left to give or to take, so that all batteries become empty or
+full together.
 """
 
 from ...models.architectures.bank import MAX_LEGS, side_loss_w
@@ -14,7 +15,7 @@ _POWER_SHARE = 0.98
 
 @kernel
 def bank_limit_a(design: Record, known: Records, bank_v: float, sign: float) -> float:
-    """The largest current, out if `sign` is 1 and in if it is -1, at which the voltage can be held."""
+    """The largest current, out if `sign` is 1 and in if it is -1, at which `bank_v` can be made."""
     low_a, high_a = 0.0, design.max_current_a
     trial_a = high_a
     for _ in range(_HALVINGS):
@@ -43,7 +44,7 @@ def allot(
     most_v: Floats,
     terminals_v: Floats,
 ) -> None:
-    """Fill `terminals_v`. What a module cannot take on goes to the others; a failed one gets 0 V."""
+    """Fill `terminals_v`. Voltage beyond a module's limit goes to the others. A failed module gets 0 V."""
     for j in range(len(known)):
         left = max_soc - known[j].soc if string_a < 0.0 else known[j].soc - min_soc
         shares[j] = max(left, 1e-6) * known[j].capacity_ah * known[j].emf_v

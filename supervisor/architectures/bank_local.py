@@ -1,5 +1,5 @@
-"""A bank module's local controller. Each side has a current loop; around it, the battery's side holds the
-DC link and the other side holds the terminals."""
+"""A bank module's local controller. Each side has an inner current loop and an outer voltage loop. The
+battery's side regulates the module's DC link, and the other side regulates the terminals."""
 
 import math
 
@@ -20,10 +20,10 @@ LOCAL = record_type(
     duty=(float, (2, MAX_LEGS)),
 )
 
-_CURRENT_MARGIN_DEG, _VOLTAGE_MARGIN_DEG = 40.0, 84.4  # Table 5
+_CURRENT_MARGIN_DEG, _VOLTAGE_MARGIN_DEG = 40.0, 84.4  # Table 5 of Corrêa, Maia and Cardoso Filho
 _DELAY_SAMPLES = 1.5  # one to compute, and half of one for the hold
 _SHED_FILTER_S = 0.005
-_OVERLOAD = 1.5  # what the legs may carry to move a capacitor
+_OVERLOAD = 1.5  # times the rating: what the legs may carry briefly, to charge or discharge a capacitor
 
 
 def tune(bank: Bank) -> Records:
@@ -62,7 +62,7 @@ def regulate(design: Record, tuning: Record, local: Record, stage: Record) -> No
     if local.reference_v == 0.0:
         local.legs[BATTERY] = 0
         local.outer_a[BATTERY] = local.inner_v[BATTERY] = 0.0
-        if stage.side_v[TERMINAL] < 0.02 * design.link_voltage_v:  # emptied: hold the lower switches on
+        if stage.side_v[TERMINAL] < 0.02 * design.link_voltage_v:  # discharged: keep the lower switches on
             for leg in range(MAX_LEGS):
                 local.duty[TERMINAL, leg] = 0.0
         return

@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from multipack.models.errors import InputError
 from multipack.models.site.layout import Layout
-from multipack.scenarios import Scenario
 from multipack.scenarios.plant.plant import Plant
 from multipack.scenarios.plant.simulated import SimulatedLink
 from multipack.supervisor import Decision
@@ -127,11 +125,3 @@ def test_in_the_field_a_command_acts_a_period_late(keys, late):
 def test_in_the_field_modules_report_once_a_second():
     _, link = hardware({"preset": "field"}, 0.1)
     assert [n for n in range(25) if link.read().packs[0].module_voltage_v is not None] == [0, 10, 20]
-
-
-@pytest.mark.parametrize(
-    ("key", "value"), [("preset", "field"), ("module_age_s", 0.2), ("current_step_a", 0.1)]
-)
-def test_a_single_string_refuses_sensors_that_it_does_not_simulate(key, value):
-    with pytest.raises(InputError, match=f"plant.sensors.{key} applies only to parallel packs"):
-        Scenario.open("dcdc-balancer", {f"plant.sensors.{key}": value})
