@@ -1,6 +1,6 @@
 """State of power: the largest currents that a module can hold for a given time."""
 
-from ..models.cells.circuit import look_ahead, rated_a, voltage_after
+from ..models.cells.circuit import rated_a, voltage_after
 from ..models.compiled.kernel import Record, kernel
 from .module import cell_gaps_v
 from .soc import soc_std
@@ -13,20 +13,6 @@ _SOC_MARGIN = 0.002
 _SOC_TAPER_S = 10.0  # the current falls so that the window's edge is at least this far off
 _DERATE_C = 6.0  # the current falls to zero over this span,
 _TEMPERATURE_MARGIN_C = 1.0  # which ends this far inside the limit; a thermometer may be off by as much
-
-
-@kernel
-def headroom(
-    cell: Record, circuit: Record, estimate: Record, min_soc: float, max_soc: float
-) -> tuple[float, float]:
-    """The discharge and charge currents that keep the weakest cell within its voltage limits, and the
-    module within its SoC window, for the cell's step. Ratings come on top: see `derated_a`."""
-    emf_v, resistance_ohm = look_ahead(cell, circuit)
-    emf_v += estimate.bias_v + estimate.residual_v
-    lowest_v, highest_v = _voltage_window(cell, estimate)
-    down_v, up_v = emf_v - lowest_v, highest_v - emf_v
-    discharge_a, charge_a = _within_window(cell, circuit, estimate, min_soc, max_soc)
-    return min(max(down_v / resistance_ohm, 0.0), discharge_a), min(max(up_v / resistance_ohm, 0.0), charge_a)
 
 
 @kernel
@@ -65,7 +51,7 @@ def state_of_power(
     cell: Record, circuit: Record, estimate: Record, min_soc: float, max_soc: float
 ) -> tuple[float, float]:
     """The mean cell's discharge and charge power at the end of the cell's step, at the largest steady
-    currents within all its limits. Unlike `headroom` it follows the curves, which a long step needs."""
+    currents within all its limits. It follows the curves, which a long step needs."""
     discharge_a, charge_a = _within_window(cell, circuit, estimate, min_soc, max_soc)
     out_a, in_a = derated_a(cell, circuit)
     discharge_a, charge_a = min(discharge_a, out_a), min(charge_a, in_a)
