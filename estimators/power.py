@@ -1,6 +1,6 @@
 """State of power: the largest currents and powers that a module can sustain for a given time."""
 
-from ..models.cells.circuit import look_ahead, rated_a, voltage_after
+from ..models.cells.circuit import rated_a, voltage_after
 from ..models.compiled.kernel import Record, kernel
 from ..models.units import HOUR_S
 from .module import cell_gaps_v
@@ -16,23 +16,6 @@ _SOC_TAPER_S = 10.0  # The current is limited so that the end of the SoC window 
 _DERATE_C = 6.0  # Near a temperature limit, the current falls to zero over this many kelvin.
 # It reaches zero this far inside the limit, which allows for a thermometer's error.
 _TEMPERATURE_MARGIN_C = 1.0
-
-
-@kernel
-def headroom(
-    cell: Record, circuit: Record, estimate: Record, min_soc: float, max_soc: float
-) -> tuple[float, float]:
-    """Return the largest discharge and charge currents for the cell's step, both as positive numbers.
-
-    They keep the weakest cell within its voltage limits and the module within its SoC window. They ignore the
-    current ratings, which `derated_a` gives.
-    """
-    emf_v, resistance_ohm = look_ahead(cell, circuit)
-    emf_v += estimate.bias_v + estimate.residual_v
-    lowest_v, highest_v = _voltage_window(cell, estimate)
-    down_v, up_v = emf_v - lowest_v, highest_v - emf_v
-    discharge_a, charge_a = _within_window(cell, circuit, estimate, min_soc, max_soc)
-    return min(max(down_v / resistance_ohm, 0.0), discharge_a), min(max(up_v / resistance_ohm, 0.0), charge_a)
 
 
 @kernel
@@ -73,8 +56,8 @@ def state_of_power(
 ) -> tuple[float, float]:
     """Return the mean cell's discharge and charge power at the largest steady currents within all its limits.
 
-    The powers are those at the end of the cell's step. Unlike `headroom`, this function follows the curves of
-    OCV and resistance, which is necessary for a long step.
+    The powers are those at the end of the cell's step. The function follows the curves of OCV and
+    resistance, which is necessary for a long step.
     """
     discharge_a, charge_a = _within_window(cell, circuit, estimate, min_soc, max_soc)
     out_a, in_a = derated_a(cell, circuit)
