@@ -13,9 +13,8 @@ from multipack.scenarios import Result, Scenario, run
 from multipack.scenarios.definition.scenario import ControllerName
 from multipack.scenarios.loads import build_load
 
-from .common import DATA
+from .common import WLTC
 
-WLTC = DATA / "cycles" / "wltc_class3b.csv"
 # Thomas et al. describe a cell model, and no losses in switches or electronics.
 LOSSLESS = {"ac.standby_w": 0.0, "ac.track_resistance_ohm": 0.0, "packs.0.switch_resistance_ohm": 0.0}
 ON_DC = {"ac.waveform": "dc", "ac.switched_s": 0.0, "control.period_s": 1.0, "events": []}

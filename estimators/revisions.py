@@ -71,7 +71,7 @@ def explain_jump(total: Record, outlook: Record, state: int, change_v: float) ->
 
 
 @kernel
-def forget_doubts(total: Record, link: Record) -> None:
+def clear_sensor_errors(total: Record, link: Record) -> None:
     """Clear the apparent errors of the pack and the link's sensor, which only a new connection could
     confirm.
     """

@@ -175,7 +175,7 @@ class ClosedLoop:
             try:
                 self.program.run(min(most, demand.prepare(), self._count - demand.periods))
             except Halt as halt:
-                self.end_reason = str(halt) or self.system.why_not(demand.progress["demand_a"].item())
+                self.end_reason = str(halt) or self.system.stop_reason(demand.progress["demand_a"].item())
                 return
             finally:
                 self._ended = time.perf_counter()

@@ -156,7 +156,7 @@ def _worst_excess(
     for j in range(len(hardware.modules)):
         module, own, state = hardware.modules[j], health.modules[j], command.states[j]
         allowed = module.lowest <= state <= 1 and not (state and own.barred)
-        if not (state == own.held if own.faults & HOLD else allowed):
+        if not (state == own.stuck_state if own.faults & HOLD else allowed):
             return math.inf, module.pack
     worst, culprit = -math.inf, 0
     for instant in (True, False):

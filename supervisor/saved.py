@@ -23,6 +23,7 @@ from ..models.compiled.kernel import Records
 from ..models.errors import InputError, unreadable
 from ..models.schema import Fraction, NonNegative, Number, Section, parse, without_format
 from ..models.site.site import Pack, Site
+from ..models.units import DAY_S
 
 STATE_FORMAT = 2
 _LARGEST_BYTES = 64 << 20  # a larger file cannot be a state file
@@ -32,7 +33,7 @@ _ADDED_SOH_STD = 0.01
 _ADDED_GROWTH_STD = 0.05  # of a resistance, as a fraction of the data sheet's value
 _ADDED_SOC_STD = 0.004  # for the half minute that can pass between the last save and a kill
 _ADDED_OFFSET_STD_C = 0.0003  # of the current sensor's offset, as a C-rate
-_SELF_DISCHARGE_PER_S = 0.001 / 86_400  # of SoC, for each second off: three percentage points a month
+_SELF_DISCHARGE_PER_S = 0.001 / DAY_S  # of SoC, for each second off: three percentage points a month
 
 _MOST_RESTORED_SOC_STD = 0.2  # an SoC with a larger standard deviation is not restored
 

@@ -19,8 +19,6 @@ import numpy as np
 from ..compiled.kernel import Floats, kernel
 from ..units import DAY_S, HOUR_S, ZERO_CELSIUS_K
 
-YEAR_S = 365.25 * DAY_S
-
 
 @dataclass(frozen=True)
 class Model:

@@ -18,6 +18,7 @@ from ...models.architectures.ac import (
 )
 from ...models.compiled.kernel import Floats, Ints, Record, Records, States, kernel
 from ...models.errors import InputError
+from ...models.units import HOUR_S
 from ...supervisor.architectures.ac_master import Master
 from ...supervisor.architectures.ac_waveform import control
 from ..definition.scenario import Scenario
@@ -87,8 +88,8 @@ class AcSystem(StringSystem):
     def _rated_a(self, pack_a: float) -> float:
         return 0.9 * pack_a / float(np.abs(self.master.shape).max())
 
-    def why_not(self, demand_a: float) -> str:
-        return "no synchronism" if self._out_of_step else super().why_not(demand_a)
+    def stop_reason(self, demand_a: float) -> str:
+        return "no synchronism" if self._out_of_step else super().stop_reason(demand_a)
 
     @property
     def _out_of_step(self) -> bool:
@@ -202,7 +203,7 @@ class AcSystem(StringSystem):
         figures: dict[str, Any] = {"peak_current_a": self._peak_a, "relay_closed_s": self._relay_s}
         through_w, charts = self._through_w, []
         figures["converter_efficiency"] = 1 - self._path_w / through_w if through_w else None
-        figures["standby_wh"] = self._standby_w * self.period_s / 3600
+        figures["standby_wh"] = self._standby_w * self.period_s / HOUR_S
         time_ms = times_ms(self._shown.shape[1], self._ac.rate_hz)
         for row, (name, unit) in enumerate((("voltage", "V"), ("current", "A"))):
             figures |= self._distortion[name].figures(name)

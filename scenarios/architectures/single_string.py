@@ -15,6 +15,7 @@ from ...models.cells.circuit import advance, evaluate, set_step, warm
 from ...models.compiled.kernel import Floats, Record, Records, kernel
 from ...models.compiled.stage import in_python
 from ...models.site.layout import Layout
+from ...models.units import HOUR_S
 from ...supervisor.architectures.module_tracker import ModuleTracker
 from ...supervisor.messages import Event
 from ..definition.scenario import Scenario
@@ -144,7 +145,7 @@ class StringSystem(ABC):
     def estimated_soc(self) -> Floats:
         return self.tracker.known["soc"]
 
-    def why_not(self, demand_a: float) -> str:
+    def stop_reason(self, demand_a: float) -> str:
         control, pack = self.scenario.control, self.layout.packs[0]
         if any(event.active and event.time_s >= (self.periods - 1) * self.period_s for event in self.events):
             return "module failed"
@@ -228,8 +229,8 @@ def _finish_period(
     close_period(verdict, link.time_s)
 
     link.time_s += period_s
-    link.energy_out_wh += out_w * period_s / 3600.0
-    link.loss_wh += loss_w * period_s / 3600.0
+    link.energy_out_wh += out_w * period_s / HOUR_S
+    link.loss_wh += loss_w * period_s / HOUR_S
     totals.periods += 1
     totals.unsnapped += 1
     totals.voltage_squares += error_v**2

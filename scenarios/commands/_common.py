@@ -64,7 +64,8 @@ def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
         TimeRemainingColumn(),
     )
     errors = console(stderr=True)
-    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+    bar = Progress(*columns, console=errors, transient=True)
+    with bar if errors.is_terminal else contextlib.nullcontext():
         task = bar.add_task(f"{label}: starting (the first run compiles for about a minute)", total=None)
         yield lambda done, total: bar.update(task, description=label, completed=done, total=total)
 

@@ -26,7 +26,7 @@ _WHOLE_LIST, _CUT_LIST, _LONGEST_LIST = 500_000, 100_000, 20_000_000
 
 
 @dataclass(frozen=True)
-class Duty:
+class Conditions:
     """The conditions under which a layout is assessed: the cell, the voltage range and the current."""
 
     cell: Cell
@@ -87,7 +87,7 @@ def open_cell(name: str) -> Cell:
     return Cell.model_validate({"chemistry": name})
 
 
-def describe(groups: Sequence[Bridges], conditions: Duty, limit: int | None) -> dict[str, Any]:
+def describe(groups: Sequence[Bridges], conditions: Conditions, limit: int | None) -> dict[str, Any]:
     """Return all results for one layout. At most `limit` alternatives are listed for each level."""
     counts, reached = levels.count_alternatives(groups), levels.reachable(groups)
     if limit is None:
@@ -117,7 +117,7 @@ def describe(groups: Sequence[Bridges], conditions: Duty, limit: int | None) -> 
     }
 
 
-def proposals(conditions: Duty, resolution_v: float, largest: int, spare: bool) -> dict[str, Any]:
+def proposals(conditions: Conditions, resolution_v: float, largest: int, spare: bool) -> dict[str, Any]:
     """Return the layouts with the fewest bridges that cover the voltage range at this resolution."""
     span = conditions.span
     if span is None:
@@ -140,7 +140,7 @@ def proposals(conditions: Duty, resolution_v: float, largest: int, spare: bool) 
     return {"proven_fewest": found.proven, "proposals": layouts}
 
 
-def _outline(groups: Sequence[Bridges], conditions: Duty) -> dict[str, Any]:
+def _outline(groups: Sequence[Bridges], conditions: Conditions) -> dict[str, Any]:
     """Return the figures that are shown both for a given layout and for a proposed layout."""
     # In every state, the current flows through one switch of each half bridge and two of each full bridge.
     in_path = sum(group.modules * (1 + group.full) for group in groups)
@@ -160,7 +160,7 @@ def _outline(groups: Sequence[Bridges], conditions: Duty) -> dict[str, Any]:
     }
 
 
-def _resolution(reached: Any, conditions: Duty) -> dict[str, Any]:
+def _resolution(reached: Any, conditions: Conditions) -> dict[str, Any]:
     """Return the resolution of the levels `reached`, which is the widest step between two of them.
 
     It is measured over the voltage range. If no range was given, it is measured over the longest run of
@@ -178,7 +178,7 @@ def _resolution(reached: Any, conditions: Duty) -> dict[str, Any]:
     }
 
 
-def _window(reached: Any, conditions: Duty) -> dict[str, Any] | None:
+def _window(reached: Any, conditions: Conditions) -> dict[str, Any] | None:
     """Check whether some level lies within the voltage range at every SoC, as an inverter's window needs.
 
     Returns None if no range was given, or only a single voltage.

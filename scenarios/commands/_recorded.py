@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import InputError
+from ...models.units import HOUR_S
 from ...supervisor.hardware.recording.reader import files_of
 from ...supervisor.hardware.recording.replay import Playback, Progress, Step, playing
 from ...supervisor.messages import Event, asked_v, window_v
@@ -157,7 +158,7 @@ class _Tally:
         self.events += events[: MOST_EVENTS - len(self.events)]
         self._faults += sum(event.active for event in events)
         self._missed += measurement.packs.count(None)
-        if math.isfinite(energy_wh := link_v * load_a * step_s / 3600):
+        if math.isfinite(energy_wh := link_v * load_a * step_s / HOUR_S):
             self._out_wh, self._in_wh = self._out_wh + max(energy_wh, 0.0), self._in_wh + max(-energy_wh, 0.0)
         if math.isfinite(link_v) and any(decision["enabled"]):
             self._scored += 1

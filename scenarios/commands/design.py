@@ -61,7 +61,7 @@ def design(
     Or give a requirement, such as `--voltage-v 600:800 --resolution-v 5`, to get the layouts that meet it
     with the fewest bridges. Each module has one bridge of switches.
     """
-    from ._design import Duty, describe, open_cell, parse_groups, parse_range, proposals
+    from ._design import Conditions, describe, open_cell, parse_groups, parse_range, proposals
 
     numbers = {
         "--current-a": current_a,
@@ -71,7 +71,7 @@ def design(
     for flag, value in numbers.items():
         if value is not None and not 0 < value < 1e9:
             raise InputError(f"{flag} {value:g}: give a positive number below 1e9")
-    conditions = Duty(
+    conditions = Conditions(
         open_cell(cell), None if voltage_v is None else parse_range(voltage_v), current_a, switch_ohm
     )
     layout = parse_groups(groups or ())

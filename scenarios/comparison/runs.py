@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from ...models.units import HOUR_S
 from ..controllers import ControllerChoice, OwnController, controller_name, resolve
 from ..definition.scenario import Output, Scenario, ScenarioLoad
 from ..loads.section import WholeCycleSection
@@ -10,7 +11,7 @@ from ..runner import LONG_PERIODS_S, load_of
 from ..simulation.rewire import at_one_soc
 
 # A power from a file that lasts longer than this is taken to be an electricity meter's export.
-_METER_S = 3600.0
+_METER_S = HOUR_S
 # A whole cycle takes hours. At this period it is simulated in seconds, and its usable energy is within one
 # percentage point of the result at 10 ms.
 _CYCLE_PERIOD_S = 1.0

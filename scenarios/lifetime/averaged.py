@@ -7,7 +7,7 @@ from ...estimators.soc import SCALE
 from ...models.compiled.kernel import Floats, Records
 from ...models.site.hardware import Hardware
 from ...models.site.layout import Layout
-from ...supervisor.balance.records import Groups, Targets
+from ...supervisor.balance.records import Members, Targets
 from ...supervisor.limits.operating import OperatingLimits
 from ...supervisor.monitor.status import Health
 from ...supervisor.request import RequestReader
@@ -57,7 +57,7 @@ class AveragedSite:
         self._known.outlook["soc_std"] = max(np.hypot(*self._error_std[:, SOC, 0]), _LEAST_SOC_STD)
         self._limits, self._groups, self._targets = (
             OperatingLimits(layout),
-            Groups.of(layout),
+            Members.of(layout),
             Targets.of(layout),
         )
         self._targets.packs["on_line"] = self._health.packs["on_line"] = True

@@ -11,14 +11,15 @@ from ...estimators.power import derated_a
 from ...models.cells.circuit import advance, evaluate, look_ahead, set_step, warm
 from ...models.compiled.kernel import Floats, Record, Records, kernel
 from ...models.site.hardware import Hardware
-from ...supervisor.limits.modules import RATED_SHARE, VOLTAGE_MARGIN_V
+from ...models.units import HOUR_S
+from ...supervisor.limits.modules import RATED_FRACTION, VOLTAGE_MARGIN_V
 from ...supervisor.limits.records import SUSTAINED
 from .configs import choose_configs, reach_v, sum_config
 from .duty import CURRENT, POWER, SECONDS
 from .records import Averaged
 
 # The margins that the supervisor keeps from the limits once it knows the SoC.
-_RATED_FRACTION, _VOLTAGE_MARGIN_V = RATED_SHARE[SUSTAINED], VOLTAGE_MARGIN_V[SUSTAINED]
+_RATED_FRACTION, _VOLTAGE_MARGIN_V = RATED_FRACTION[SUSTAINED], VOLTAGE_MARGIN_V[SUSTAINED]
 _SOC_MARGIN = 0.005
 
 
@@ -58,7 +59,7 @@ def carry(hardware: Hardware, plant: Averaged, part: Floats) -> None:
         branch.given_as += (demand_a > 0.0) * branch.current_a * step_s
         loss_w += _flow(hardware, plant, packs[index], branch.current_a, step_s)
 
-    hours, missed_w = step_s / 3600.0, (1.0 - served) * (current_a * link_v + power_w)
+    hours, missed_w = step_s / HOUR_S, (1.0 - served) * (current_a * link_v + power_w)
     site.loss_wh += (loss_w + link.resistance_ohm * total_a**2) * hours
     if demand_a > 0.0:
         site.served_wh += link_v * total_a * hours
@@ -83,7 +84,7 @@ def _flow(hardware: Hardware, plant: Averaged, pack: Record, current_a: float, s
         heat_w = through_a * (drop_v - own.early_ohm * through_a)
         warm(cell, circuit, heat_w, own.ambient_c, own.cooling)
         loss_w += hardware.modules[j].cells * heat_w
-        own.debt_ah += (through_a - own.duty * current_a) * step_s / 3600.0
+        own.debt_ah += (through_a - own.duty * current_a) * step_s / HOUR_S
         own.moved_as += abs(through_a) * step_s
         own.square_a2s += through_a**2 * step_s
     return loss_w
@@ -96,7 +97,7 @@ def _prepare_module(cell: Record, circuit: Record, count: float, own: Record, si
     evaluate(cell, circuit)
     emf_v, resistance_ohm = look_ahead(cell, circuit)
     out_a, in_a = derated_a(cell, circuit)
-    per_soc_a = 3600.0 * cell.capacity_ah * circuit.soh / cell.step_s
+    per_soc_a = HOUR_S * cell.capacity_ah * circuit.soh / cell.step_s
     # This is capped at R0, because a larger value would make the currents of fixed packs oscillate.
     own.early_ohm = min(circuit.slope_v / per_soc_a / 2.0, circuit.r0_ohm)
     own.emf_v, own.resistance_ohm = count * emf_v, count * (resistance_ohm - own.early_ohm)

@@ -20,9 +20,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.optimize import brentq, minimize, minimize_scalar
 
-from ...models.cells.ageing import YEAR_S
 from ...models.compiled.kernel import Floats
 from ...models.site.layout import Layout
+from ...models.units import HOUR_S, YEAR_S
 from ...supervisor.messages import edges_v
 from ..definition.scenario import Scenario
 from .duty import CURRENT, POWER, SECONDS, Step
@@ -43,9 +43,9 @@ def bound_years(scenario: Scenario, routine: Routine, steps: Iterable[Step]) -> 
     link_v = edges_v(scenario.setpoint.setpoint(), scenario)
     parts = np.vstack([step.parts for step in steps])
     seconds, power_w = parts[:, SECONDS], parts[:, POWER] + parts[:, CURRENT] * link_v[0]
-    if (drawn_wh := seconds @ power_w / 3600) <= 0:
+    if (drawn_wh := seconds @ power_w / HOUR_S) <= 0:
         return None
-    seconds = np.append(seconds, 3600 * drawn_wh / routine.charge_w)
+    seconds = np.append(seconds, HOUR_S * drawn_wh / routine.charge_w)
     seconds = np.append(seconds, max(routine.every_s - seconds.sum(), 0.0))
     choices = _Choices(scenario, routine, seconds, np.append(power_w, [-routine.charge_w, 0.0]), link_v[1])
 
@@ -79,7 +79,7 @@ class _Choices:
         layout, control, self._end_soh = Layout(scenario), scenario.control, routine.end_soh
         circuits = scenario.plant.draw(layout)[0]
         self._soh, ambient_c = circuits["soh"], circuits["temperature_c"]
-        time_s, drawn_wh = (np.append(0.0, np.cumsum(each)) for each in (seconds, seconds * power_w / 3600))
+        time_s, drawn_wh = (np.append(0.0, np.cumsum(each)) for each in (seconds, seconds * power_w / HOUR_S))
         # a full battery stores no more
         drawn_wh -= np.minimum.accumulate(drawn_wh) * (routine.full_soc >= control.max_soc)
         duty_wh, self._duty_s = np.ptp(drawn_wh), time_s[-1]

@@ -8,6 +8,7 @@ charge that it has given beyond the outer loop's plan.
 import math
 
 from ...models.compiled.kernel import Record, Records, kernel
+from ...models.units import HOUR_S
 from .records import Averaged
 
 
@@ -21,7 +22,7 @@ def choose_configs(packs: Records, plant: Averaged, step_s: float) -> None:
         voltage_v = min(voltage_v, reach_v(packs[index], plant.modules, branches[index].current_a))
     for index in range(len(packs)):
         branch = branches[index]
-        _set_prices(packs[index], plant.modules, branch.current_a * step_s / 3600.0)
+        _set_prices(packs[index], plant.modules, branch.current_a * step_s / HOUR_S)
         _choose(packs[index], plant, branch, voltage_v)
         if index == 0 and not site.fine_steps:
             voltage_v = branch.emf_v - branch.resistance_ohm * (branch.current_a + branch.levelling_a)

@@ -12,8 +12,8 @@ from ...models.compiled.kernel import Floats, Record, kernel
 from ...models.site.hardware import Hardware
 from ...supervisor.balance.level import change_of_level_v
 from ...supervisor.balance.plan import plan_pack, plan_site
-from ...supervisor.balance.records import Groups, Targets
-from ...supervisor.balance.sharing import hold_shares, share
+from ...supervisor.balance.records import Members, Targets
+from ...supervisor.balance.sharing import can_keep_shares, share_load
 from ...supervisor.limits.records import Limits
 from ...supervisor.monitor.status import Health
 from ...supervisor.request import CHARGE, DISCHARGE, FREE, Request
@@ -69,7 +69,7 @@ def plan(
     model: Model,
     limits: Limits,
     request: Request,
-    groups: Groups,
+    groups: Members,
     targets: Targets,
     load_a: float,
     seconds: float,
@@ -86,9 +86,9 @@ def plan(
         own.typical_a = abs(own.share_a)
         plan_pack(hardware, model, limits, asked, groups, targets, index, site.target_v, seconds)
     plan_site(limits, groups, targets, asked.sharing == FREE, site.target_v, seconds)
-    share(packs, limits.packs, request, groups, targets, load_a, 0)
+    share_load(packs, limits.packs, request, groups, targets, load_a, 0)
 
-    site.fine_steps = hold_shares(limits.packs, targets.packs)
+    site.fine_steps = can_keep_shares(limits.packs, targets.packs)
     for index in range(len(packs)):
         own, branch = targets.packs[index], plant.packs[index]
         branch.share, branch.levelling_a = own.share_a / load_a, own.target_a[0] - own.share_a

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.cells.ageing import DAY_S
 from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
 from ...models.site.layout import Layout
+from ...models.units import DAY_S, HOUR_S
 from ..loads import Load
 from ..loads.upkeep import Trader
 
 STEP_SOC = 0.02  # the SoC that one step moves
-LONGEST_STEP_S = 3600.0
+LONGEST_STEP_S = HOUR_S
 PARTS = 8  # the most parts with a current in one step
 SECONDS, CURRENT, POWER = range(3)  # the columns of `Step.parts`
 _FEWEST_SAMPLES, _MOST_SAMPLES = 1000, 2_000_000
@@ -63,7 +63,7 @@ class Duty:
         self.sample_s = load.duration_s / count  # faster changes are averaged out
         self._current_a, self._power_w = load.means(np.arange(count + 1) * self.sample_s)
         self._link_v = link_v
-        self._step_as = 3600 * STEP_SOC * layout.rated_wh.sum() / link_v
+        self._step_as = HOUR_S * STEP_SOC * layout.rated_wh.sum() / link_v
         if (
             np.abs(self._current_a + self._power_w / link_v).sum() * self.sample_s
             > _MOST_STEPS * self._step_as

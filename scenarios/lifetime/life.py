@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from ...models.cells.ageing import YEAR_S
 from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
 from ...models.site.assumed import assumed_limits
+from ...models.units import HOUR_S, YEAR_S
 from ...supervisor.messages import Event
 from ..controllers import ControllerChoice, controller_name, resolve
 from ..definition.scenario import Scenario
@@ -165,7 +165,7 @@ class Life:
         for step in self._steps:
             served_wh = site.totals["served_wh"]
             site.carry(step)
-            asked_wh = step.power_w * step.duration_s / 3600
+            asked_wh = step.power_w * step.duration_s / HOUR_S
             if self._routine.to_empty and site.totals["served_wh"] - served_wh < _ENDED * asked_wh:
                 break
         # A load that runs until the battery is empty has no unserved energy.
@@ -183,7 +183,7 @@ class Life:
         refused_wh, capacity_wh = totals["refused_wh"], site.capacity_wh().sum()
         while (missing := self._routine.full_soc - site.mean_soc()) > 0.02 * STEP_SOC:
             offered_wh, soc = min(missing, STEP_SOC) * capacity_wh, site.mean_soc()
-            site.carry(Step.steady(3600 * offered_wh / charge_w, -charge_w))
+            site.carry(Step.steady(HOUR_S * offered_wh / charge_w, -charge_w))
             if not (site.mean_soc() - soc) * capacity_wh > _ENDED * offered_wh:
                 break
         totals["refused_wh"] = refused_wh

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...models.cells.ageing import MODELS
-from ...models.cells.circuit import ZERO_CELSIUS_K
 from ...models.compiled.kernel import Floats, Records
 from ...models.errors import InputError
 from ...models.site.layout import Layout
+from ...models.units import ZERO_CELSIUS_K
 from ..definition.scenario import Scenario
 from ..plant.truth import Lifetime
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
+from ...models.units import DAY_S, HOUR_S
 from ..tables.options import MAX_ROWS
 from ..tables.titles import is_consumption
-from ..tables.units import DAY_S
 from .curve import Curve, Lines
 from .samples import Samples, read_only
 from .section import Inverter, Pv
@@ -119,7 +119,7 @@ def _clock(samples: Samples) -> str:
     if samples.epoch is None or not 0 <= first_s < _LATEST_S:
         return f"at {timedelta(seconds=round(first_s % DAY_S))}"
     zone_s = samples.epoch.zone_s
-    zone = "" if zone_s is None else f" UTC{zone_s / 3600:+g}"
+    zone = "" if zone_s is None else f" UTC{zone_s / HOUR_S:+g}"
     return f"at {datetime(1970, 1, 1) + timedelta(seconds=round(first_s))}{zone}"
 
 
@@ -135,7 +135,7 @@ class Meter:
     def read(self, duration_s: float, unserved_wh: float, unstored_wh: float) -> dict[str, float | None]:
         """Return the household's energies. `unserved_wh` and `unstored_wh` were curtailed at the link."""
         used_wh, net_wh, over_wh, under_wh = (
-            float(flow.means(np.array([0.0, duration_s]))[0]) * duration_s / 3600 for flow in self._flows
+            float(flow.means(np.array([0.0, duration_s]))[0]) * duration_s / HOUR_S for flow in self._flows
         )
         import_wh = over_wh + unserved_wh * self._efficiency
         return {

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...models.compiled.kernel import Floats
 from ...models.errors import InputError
+from ...models.units import HOUR_S
 from .curve import Curve
 from .household import Meter
 from .peak_shaving import Shaver
@@ -56,7 +57,7 @@ class Load:
         given."""
         if self._above_rating is None:
             return 0.0
-        return float(self._above_rating.means(np.array([0.0, until_s]))[0]) * until_s / 3600
+        return float(self._above_rating.means(np.array([0.0, until_s]))[0]) * until_s / HOUR_S
 
     def figures(self, duration_s: float, unserved_wh: float, unstored_wh: float) -> dict[str, Any]:
         """Return the load's entries for the summary, given the discharge and the charge that were

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models.compiled.kernel import Floats
+from ...models.units import HOUR_S
 from .curve import Curve, Lines
 from .section import Inverter, PeakShaving
 
@@ -29,7 +30,7 @@ class GridDraw:
             "cap_w": self.cap_w,
             "building_peak_w": float(self.building_w.max()),
             "grid_peak_w": float(self.grid_w.max()),
-            "above_cap_wh": float(above_w @ np.diff(self.edges_s)) / 3600,
+            "above_cap_wh": float(above_w @ np.diff(self.edges_s)) / HOUR_S,
         }
 
 
@@ -52,7 +53,7 @@ class Shaver:
         edges_s = np.append(BILLING_S * np.arange(count), end_s)
         missed_wh = unserved_wh * self._efficiency - unstored_wh / self._efficiency
         missed_w = (
-            3600 * np.diff(np.interp(edges_s, np.r_[0, time_s], np.r_[0, missed_wh])) / np.diff(edges_s)
+            HOUR_S * np.diff(np.interp(edges_s, np.r_[0, time_s], np.r_[0, missed_wh])) / np.diff(edges_s)
         )
         building_w = self._building.means(edges_s)
         return GridDraw(self._cap_w, edges_s, building_w, building_w - self._passed.means(edges_s) + missed_w)

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, Strict, model_validator
 
 from ...models.schema import Count, Fraction, NonNegative, Number, Positive, Section
+from ...models.units import DAY_S
 from ..tables.options import TableOptions
 from .curve import Interpolation
 from .vehicle import Vehicle
@@ -107,7 +108,7 @@ class Upkeep(Section):
     soc: Fraction = 0.5
     band: Fraction = 0.05
     block_s: Annotated[Number, Field(ge=1)] = 900.0
-    lead_s: Annotated[NonNegative, Field(le=2 * 86400)] = 900.0
+    lead_s: Annotated[NonNegative, Field(le=2 * DAY_S)] = 900.0
 
 
 class Droop(Section):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...models.compiled.kernel import Floats
-from ..tables.units import DAY_S
+from ...models.units import DAY_S, HOUR_S
 from .samples import Samples
 
 # For each appliance: the hour at which it starts, the minutes that it runs, and its power in watts.
@@ -36,12 +36,12 @@ def _frequency_hz(time_s: Floats, random: np.random.Generator) -> Floats:
     minutes."""
     since_s = np.maximum(time_s - 2400, 0)
     trip_hz = 0.3 * (np.exp(-since_s / 300) - np.exp(-since_s / 6))
-    return 50 + 0.04 * _wander(time_s, 120, random) + 0.02 * _wander(time_s, 3600, random) - trip_hz
+    return 50 + 0.04 * _wander(time_s, 120, random) + 0.02 * _wander(time_s, HOUR_S, random) - trip_hz
 
 
 def _household_w(time_s: Floats, random: np.random.Generator) -> Floats:
     """Return a base load that rises in the evening, plus a refrigerator and the appliances."""
-    hour = time_s / 3600
+    hour = time_s / HOUR_S
     power_w = (200 + 450 * np.exp(-(((hour - 20) / 2) ** 2))) * np.exp(0.2 * _wander(time_s, 900, random))
     power_w += 90 * (time_s % 2700 < 900)
     for start_h, minutes, appliance_w in _APPLIANCES:

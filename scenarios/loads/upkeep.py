@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from ...models.compiled.kernel import Floats
 from ...models.site.layout import Layout
+from ...models.units import HOUR_S
 from .load import Load
 
 # Each block corrects this fraction of the error. That is stable even on a battery with half its rated energy.
@@ -29,7 +30,7 @@ class Trader:
         now = time_s / rule.block_s + 1e-9  # the time, in blocks
         while self._next <= now + rule.lead_s / rule.block_s:
             self._orders_w = {block: w for block, w in self._orders_w.items() if block + 1 > now}
-            block_h, rated_wh = rule.block_s / 3600, float(self._modules_wh.sum())
+            block_h, rated_wh = rule.block_s / HOUR_S, float(self._modules_wh.sum())
             sold_wh = block_h * sum(w * min(block + 1 - now, 1) for block, w in self._orders_w.items())
             excess_wh = float(self._modules_wh @ self._soc()) - sold_wh - rule.soc * rated_wh
             if abs(excess_wh) > rule.band * rated_wh:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...models.site.layout import Layout
+from ...models.units import HOUR_S
 from .curve import Curve, Lines
 from .load import Load
 from .section import WholeCycleSection
@@ -30,7 +31,7 @@ def uneven_power(section: WholeCycleSection, layout: Layout, seed: int) -> Load:
     """
     mean_w = section.rate_c * float(layout.packs["capacity_ah"].sum()) * layout.site.link.voltage_v
     rated_wh = float(layout.rated_wh.sum())
-    duration_s = 2 * _TIMEOUT_FACTOR * 3600 * rated_wh / mean_w
+    duration_s = 2 * _TIMEOUT_FACTOR * HOUR_S * rated_wh / mean_w
     random = np.random.default_rng([seed if section.seed is None else section.seed, 13])
     phase = random.uniform(0, 2 * math.pi)
     lengths, levels = random.uniform(0, 1, (math.ceil(duration_s / _STEP_S[0]), 2)).T

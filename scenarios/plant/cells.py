@@ -17,6 +17,7 @@ from ...models.compiled.kernel import Floats, Records, record_type
 from ...models.compiled.stage import stage
 from ...models.schema import Fraction, NonNegative, Positive, Section
 from ...models.site.layout import Layout
+from ...models.units import HOUR_S
 
 _Spread = Annotated[NonNegative, Field(le=0.4)]
 
@@ -109,7 +110,7 @@ def _step(parts: _Cells) -> None:
         sheet, circuit, own = parts.sheets[modules[j].cell], parts.circuits[j], parts.true[j]
         mine = cells[start : start + int(modules[j].cells)]
         start += len(mine)
-        capacity_as = 3600.0 * sheet.capacity_ah * circuit.soh
+        capacity_as = HOUR_S * sheet.capacity_ah * circuit.soh
         moved = circuit.soc - own.cells_soc if step_s > 0.0 else 0.0
         idle = abs(moved) * capacity_as < _IDLE_C * sheet.capacity_ah * step_s
         least_v = np.inf
@@ -129,7 +130,7 @@ def _step(parts: _Cells) -> None:
             ):
                 bled_as = rule.conductance * cell.voltage_v * step_s
                 cell.soc -= bled_as / (capacity_as * cell.capacity)
-                rule.bled_wh += bled_as * cell.voltage_v / 3600.0
+                rule.bled_wh += bled_as * cell.voltage_v / HOUR_S
             ocv_v = ocv_at(sheet, circuit, cell.soc)
             cell.voltage_v = ocv_v + rested_v + cell.resistance * (loaded_v - rested_v)
             soc += cell.soc * cell.capacity / len(mine)

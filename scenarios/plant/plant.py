@@ -16,6 +16,7 @@ from ...models.compiled.stage import stage
 from ...models.link import BRANCH, step_link
 from ...models.site.layout import Layout
 from ...models.sub_cell import HALF, kept_v, sub_cells
+from ...models.units import HOUR_S
 from .cells import CellsTruth, ModuleCells
 from .inverter import demand_a, feed_open_link, follow_demand, net_load
 from .judge import Judge, close_period, judge_instant, judge_start, see_switches
@@ -327,8 +328,8 @@ def _advance(parts: Parts) -> bool:
         judge_instant(
             cells, modules, link, circuits, true, branches, strings, verdict, state.voltage_v, step_s
         )
-        state.loss_wh += (loss_w + link.resistance_ohm * total_a**2) * step_s / 3600.0
-        state.energy_out_wh += mean_v * load_a * step_s / 3600.0
+        state.loss_wh += (loss_w + link.resistance_ohm * total_a**2) * step_s / HOUR_S
+        state.energy_out_wh += mean_v * load_a * step_s / HOUR_S
     state.broken = close_period(verdict, state.time_s)
     state.time_s += period_s
     return False

@@ -13,6 +13,7 @@ from ...models.cells.circuit import new_circuits
 from ...models.compiled.kernel import Floats, Records
 from ...models.schema import Fraction, NonNegative, Number, Positive, Section
 from ...models.site.layout import Layout
+from ...models.units import DAY_S
 from .sensors import Sensors
 
 Health = Annotated[Positive, Field(ge=0.1, le=1.5)]
@@ -132,7 +133,7 @@ class Lifetime(Section):
 
     years: Annotated[Positive, Field(le=100)] = 10.0
     # The time from one duty's start to the next. A longer duty is repeated without a rest.
-    every_s: Annotated[Positive, Field(le=366 * 86_400)] = 86_400.0
+    every_s: Annotated[Positive, Field(le=366 * DAY_S)] = DAY_S
     charge_w: Positive | None = None  # by default, a quarter of the rated energy per hour
     charge_to_soc: Fraction | None = None  # by default full, or no recharge if the load itself charges
     # Service ends when the weakest module falls to this SoH.

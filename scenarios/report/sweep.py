@@ -18,7 +18,7 @@ _MOST_KEYS, _MOST_CELLS, _MOST_ERRORS, _MOST_NOTES = 8, 30_000, 100, 10
 
 def sweep_html(title: str, table: pd.DataFrame, keys: Sequence[str]) -> str:
     """Return the page. `table` has a row for each run, and `keys` names the columns that were varied."""
-    table = table.astype({name: object for name in table.select_dtypes("Int64")}).fillna(np.nan)
+    table = table.astype(object).where(table.notna(), np.nan)  # so that counts stay whole numbers
     done: pd.DataFrame = table.loc[table["error"] == ""].infer_objects()
     endings = Counter(f"Ended: {reason}" for reason in done["end_reason"])
     counts = {"Runs": len(table), **endings, "Without a result": len(table) - len(done)}

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from ...models.units import HOUR_S
 from .quantities import duration, energy_unit, power_unit
 
 # Each headline's summary key, its label, and its format in the key's own unit.
@@ -53,7 +54,7 @@ def texts(key: str, values: Sequence[Any], form: str = "{}") -> list[str]:
     """Format the values of one key. Energies, powers and rates all get the unit that suits the largest."""
     largest = max((abs(value) for value in values if isinstance(value, int | float)), default=0)
     if key == "switches_per_module_s":
-        show = "{:.2f} /s".format if largest >= _SLOW_SWITCHING else lambda rate: f"{3600 * rate:,.1f} /h"
+        show = "{:.2f} /s".format if largest >= _SLOW_SWITCHING else lambda rate: f"{HOUR_S * rate:,.1f} /h"
     elif key == "duration_s":
         show = partial(duration, largest_s=largest)
     else:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...models.cells.ageing import DAY_S, YEAR_S
+from ...models.units import DAY_S, HOUR_S, YEAR_S
 
 
 class Unit(NamedTuple):
@@ -18,7 +18,7 @@ class Unit(NamedTuple):
 
 SECONDS, YEARS = Unit("s", 1.0), Unit("years", YEAR_S)
 # Each unit of time, and the largest number for which it is used.
-_TIMES = ((SECONDS, 600), (Unit("min", 60.0), 120), (Unit("h", 3600.0), 96), (Unit("days", DAY_S), 365))
+_TIMES = ((SECONDS, 600), (Unit("min", 60.0), 120), (Unit("h", HOUR_S), 96), (Unit("days", DAY_S), 365))
 
 
 def time_unit(span_s: float) -> Unit:

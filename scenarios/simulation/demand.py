@@ -7,6 +7,7 @@ import numpy as np
 from ...models.compiled.bundle import Bundle
 from ...models.compiled.kernel import Floats, Records, record_type
 from ...models.compiled.stage import stage
+from ...models.units import HOUR_S
 from ...supervisor.mpc.weights import stage_lengths_s
 from ..definition.scenario import Scenario
 from ..loads import Load
@@ -121,7 +122,7 @@ class Demand:
             return None
         period_s = self._chunk.period_s
         current_a, power_w = self._load.means(period_s * np.arange(self.periods, periods + 1))
-        return float(np.maximum(power_w + link_v * current_a, 0).sum()) * period_s / 3600
+        return float(np.maximum(power_w + link_v * current_a, 0).sum()) * period_s / HOUR_S
 
 
 @stage
@@ -132,7 +133,7 @@ def _draw(chunk: _Chunk, terminals: Terminals) -> bool:
     now.current_a, now.power_w = chunk.current_a[row], progress.sign * chunk.power_w[row] + progress.traded_w
     now.out_a, now.in_a = (math.inf, math.inf) if chunk.ignores_limits else (now.discharge_a, now.charge_a)
     # The floor on the voltage avoids dividing a power by zero when the link is dead.
-    link_v, hours = max(now.link_v, 1e-3), chunk.period_s / 3600.0
+    link_v, hours = max(now.link_v, 1e-3), chunk.period_s / HOUR_S
     progress.demand_a = demand_a = now.current_a + now.power_w / link_v
     scale = link_v if chunk.is_power else 1.0
     chunk.row[1], chunk.row[2] = scale * demand_a, scale * now.discharge_a

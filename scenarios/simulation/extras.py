@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...models.sub_cell import kept_v, sub_cells
+from ...models.units import HOUR_S
 from ..plant.cells import ModuleCells
 from ..plant.charger import Charger
 from ..plant.plant import Plant
@@ -37,7 +38,7 @@ class _Charging:
 
     def sample(self) -> Sequence[float]:
         link = self._plant.link[0]
-        self._fed_wh += link["charger_a"] * link["voltage_v"] * self._plant.period_s / 3600
+        self._fed_wh += link["charger_a"] * link["voltage_v"] * self._plant.period_s / HOUR_S
         return [link["charger_a"]]
 
     def figures(self) -> dict[str, Any]:

@@ -120,7 +120,7 @@ class ParallelSystem:
     def estimated_soc(self) -> Floats:
         return self.loop.estimator.model.circuits["soc"].copy()
 
-    def why_not(self, demand_a: float) -> str:
+    def stop_reason(self, demand_a: float) -> str:
         control, packs = self.scenario.control, self._layout.packs
         place = (self.plant.circuits["soc"] - control.min_soc) / (control.max_soc - control.min_soc)
         if self._charger and self._charger.finished:

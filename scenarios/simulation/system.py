@@ -66,7 +66,7 @@ class System(Protocol):
         """Return the controller's estimate of each module's SoC."""
         ...
 
-    def why_not(self, demand_a: float) -> str:
+    def stop_reason(self, demand_a: float) -> str:
         """Return the end reason for a load that cannot be carried."""
         ...
 

@@ -11,6 +11,7 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+from ...models.units import DAY_S, HOUR_S
 from .view import STATUSES, ActiveFault, Pack, View
 
 _TEMPLATE = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
@@ -164,7 +165,7 @@ def _power(power_w: float) -> str:
 
 
 def _span(span_s: float) -> str:
-    for unit_s, name in ((86_400, "days"), (3600, "hours"), (60, "minutes")):
+    for unit_s, name in ((DAY_S, "days"), (HOUR_S, "hours"), (60, "minutes")):
         if span_s >= 2 * unit_s:
             return f"{span_s / unit_s:.0f} {name}"
     return f"{span_s:.0f} s"

@@ -4,6 +4,7 @@ import re
 from datetime import date
 from functools import lru_cache
 
+from ...models.units import DAY_S, HOUR_S
 from .units import UNITS, find_unit
 
 _DECIMAL = r"\d+(?:[.,]\d+)?"
@@ -49,7 +50,7 @@ def is_short_clock(cell: str) -> bool:
     return re.fullmatch(r"\d+:\d\d?", cell) is not None
 
 
-def read_duration(cell: str, short_unit_s: float = 3600) -> float | None:
+def read_duration(cell: str, short_unit_s: float = HOUR_S) -> float | None:
     """Return the seconds in text such as `1d 02:03:04.5`, `2:03 pm`, `PT2H3M` or `2 h 3 min`, or None.
 
     If the text has only two fields, like `12:30`, `short_unit_s` is the unit of the first.
@@ -60,7 +61,7 @@ def read_duration(cell: str, short_unit_s: float = 3600) -> float | None:
     days, dotted_days, first, second, third, fourth, fraction, half, side, zone_h, zone_min = clock.groups()
     days, hours, minutes = int(days or dotted_days or 0), int(first), int(second)
     if fraction:
-        return days * 86400 + hours * 60 + minutes + float(fraction.replace(",", "."))
+        return days * DAY_S + hours * 60 + minutes + float(fraction.replace(",", "."))
     if third is None and not (half or side or days):
         return (hours + minutes / 60) * short_unit_s if minutes < 60 else None
     seconds = float((third or "0").replace(",", "."))
@@ -70,8 +71,8 @@ def read_duration(cell: str, short_unit_s: float = 3600) -> float | None:
         days, hours, minutes, seconds = hours, minutes, seconds, int(fourth)
     if half:
         hours = hours % 12 + 12 * (half == "p")
-    zone_s = int(f"{side}1") * (int(zone_h) * 3600 + int(zone_min or 0) * 60) if side else 0
-    return days * 86400 + hours * 3600 + minutes * 60 + seconds - zone_s if minutes < 60 else None
+    zone_s = int(f"{side}1") * (int(zone_h) * HOUR_S + int(zone_min or 0) * 60) if side else 0
+    return days * DAY_S + hours * HOUR_S + minutes * 60 + seconds - zone_s if minutes < 60 else None
 
 
 def _read_parts(cell: str) -> float | None:
@@ -109,7 +110,7 @@ def read_zone(cell: str) -> float | None:
     if not zone or re.fullmatch(r"\d\d-\d\d-\d\d", zone.string):
         return None
     hours = zone[2] or "+0"
-    return int(f"{hours[0]}1") * (int(hours[1:]) * 3600.0 + int(zone[3] or 0) * 60)
+    return int(f"{hours[0]}1") * (int(hours[1:]) * HOUR_S + int(zone[3] or 0) * 60)
 
 
 @lru_cache(maxsize=4096)

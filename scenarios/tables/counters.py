@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...models.units import DAY_S, HOUR_S
 from . import vocabulary
 from .candidates import listed
 from .columns import Part, formula
 from .grid import Grid
 from .titles import says_counter, words_of
-from .units import DAY_S
 
 # Thresholds on a column's height, which is its largest value divided by its largest step between two rows.
 # The energies of intervals seldom reach a height of `_LOW`, because loads switch on and off. A counter that
@@ -62,7 +62,7 @@ def _verdict(part: Part, values: np.ndarray, step_s: float, has_edge: bool) -> s
     if not steps.any():
         if says_counter(title):
             return "counter"
-        large = values.max(initial=0) * 3600 / step_s > _IMPLAUSIBLE_W
+        large = values.max(initial=0) * HOUR_S / step_s > _IMPLAUSIBLE_W
         return "open" if values.any() and not said_interval and (large or likely_counter) else "constant"
     resets = _resets(values)
     rises, falls = np.sum(steps > 0), np.sum((steps < 0) & ~resets)
@@ -156,7 +156,7 @@ def _jumps(grid: Grid, part: Part, steps: np.ndarray, time_s: np.ndarray, rows: 
 
     Returns which steps are to be left out, which happens only with `skip_bad_rows`.
     """
-    rates_w = np.abs(steps) * 3600 / np.diff(time_s)
+    rates_w = np.abs(steps) * HOUR_S / np.diff(time_s)
     moving_w, false = np.sort(rates_w[rates_w > 0]), np.zeros(len(steps), dtype=bool)
     if len(moving_w) < 2:
         return false

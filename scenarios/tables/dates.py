@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...models.units import DAY_S, HOUR_S
 from .candidates import Candidate
 from .clocks import read_day, read_duration, read_zone, split_date, tidy
 from .grid import Grid
 from .numbers import MISSING, holds_numbers, read_numbers
 from .titles import WEAK, role, words_of
-from .units import DAY_S
 
 SERIAL_1970 = 25569  # 1 January 1970, as a spreadsheet's serial date
 _SAMPLE_CELLS = 50
@@ -61,7 +61,7 @@ def read_dates(grid: Grid, column: Candidate) -> Dates | None:
         # Some files follow 23:45 with 0:00 under the same date, because the date is that of the interval's
         # start.
         closing = (clock_s[2:] == 0) & (days_s[2:] == days_s[:-2]) & (clock_s[1:-1] > clock_s[:-2])
-        clock_s[2:][closing & (clock_s[1:-1] >= DAY_S - 3600)] = DAY_S
+        clock_s[2:][closing & (clock_s[1:-1] >= DAY_S - HOUR_S)] = DAY_S
     seconds = days_s + clock_s
     zone_s = read_zone(cells[int(np.nanargmin(seconds))])
     counts_hours = zone_s is None and bool(np.nanmin(clock_s) > 0 and np.nanmax(clock_s) >= DAY_S)
@@ -176,7 +176,7 @@ def _clock_cells(grid: Grid, column: Candidate) -> list[str]:
     text = grid.columns[column.index]
     if not holds_numbers(text) or (hours := _hours(grid, column)) is None:
         return [tidy(cell) for cell in str(text).split("\n")]
-    seconds = 3600 * hours
+    seconds = HOUR_S * hours
     if minute := _part(grid, "minute"):
         seconds += 60 * read_numbers(grid, minute, "time")[0]
     return ["" if np.isnan(each) else f"0:00:{each:.0f}" for each in seconds]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...models.units import DAY_S, HOUR_S
 from .columns import Part, formula, total
 from .counters import counted, is_counter, refuse_standstill
 from .grid import Grid
 from .timeline import Timeline
 from .times import median_step
-from .units import DAY_S
 
 # A step of this many usual steps or more is a gap. Uneven months and a logger's jitter stay below it.
 _GAP_STEPS = 1.5
@@ -41,7 +41,7 @@ def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Pa
     lengths_s = _lengths(time_s, edge, written_s)
     starts_s = time_s - lengths_s if edge == "end" else time_s
     values = total(parts, [part.values[rows] for part in parts])
-    power_w = values * 3600 / lengths_s if quantity == "energy" else values
+    power_w = values * HOUR_S / lengths_s if quantity == "energy" else values
     kept = ~np.isnan(power_w)
     if not kept.any():
         raise grid.error(None, parts[0].column, "no row has both a time and a value; check the columns")
@@ -62,11 +62,11 @@ def read_intervals(grid: Grid, timeline: Timeline, quantity: str, parts: list[Pa
     starts_s, ends_s, power_w, rows = starts_s[kept], (starts_s + lengths_s)[kept], power_w[kept], rows[kept]
     grid.notes.append(
         f"{formula(parts)!r} is the {'energy' if quantity == 'energy' else 'mean power'} of each interval, "
-        f"{np.dot(power_w, ends_s - starts_s) / 3.6e6:g} kWh in {(ends_s[-1] - starts_s[0]) / 3600:g} h"
+        f"{np.dot(power_w, ends_s - starts_s) / 3.6e6:g} kWh in {(ends_s[-1] - starts_s[0]) / HOUR_S:g} h"
     )
     gaps = np.flatnonzero(starts_s[1:] - ends_s[:-1] > 1e-6)
     if len(gaps):
-        missing_h = np.sum(starts_s[gaps + 1] - ends_s[gaps]) / 3600
+        missing_h = np.sum(starts_s[gaps + 1] - ends_s[gaps]) / HOUR_S
         grid.notes.append(
             f"{missing_h:g} h are missing in {len(gaps)} gaps, the first after {grid.place(rows[gaps[0]])}; "
             "the power is 0 in them"
@@ -132,14 +132,14 @@ def _from_counters(
         time_s, rows = np.append(start_s, time_s), np.append(rows[0], rows)
         energy_wh = np.append(energy_wh[0] - first_wh, energy_wh)
     steps_s = np.diff(time_s)
-    amount = f"{(energy_wh[-1] - energy_wh[0]) / 1000:g} kWh in {np.ptp(time_s) / 3600:g} h"
+    amount = f"{(energy_wh[-1] - energy_wh[0]) / 1000:g} kWh in {np.ptp(time_s) / HOUR_S:g} h"
     grid.notes.append(f"{formula(parts)!r} is read as a counter, {amount}")
     if np.any(gaps := steps_s > _GAP_STEPS * usual_s):
         grid.notes.append(
-            f"the readings have {gaps.sum()} gaps, the longest {steps_s.max() / 3600:g} h after "
+            f"the readings have {gaps.sum()} gaps, the longest {steps_s.max() / HOUR_S:g} h after "
             f"{grid.place(rows[steps_s.argmax()])}; the energy counted in a gap is spread evenly over it"
         )
-    return _closed(time_s, np.diff(energy_wh).round(6) * 3600 / steps_s, rows[:-1])
+    return _closed(time_s, np.diff(energy_wh).round(6) * HOUR_S / steps_s, rows[:-1])
 
 
 def _edge(grid: Grid, timeline: Timeline, time_s: np.ndarray) -> str:

@@ -9,6 +9,7 @@ from collections import Counter
 import numpy as np
 
 from ...models.errors import InputError
+from ...models.units import HOUR_S
 from . import vocabulary
 from .candidates import Candidate, listed
 from .clocks import is_date
@@ -80,7 +81,7 @@ def _is_mains(grid: Grid, times: Times) -> bool:
     time_s, current, voltage, metered = table[:, ~np.isnan(table).any(axis=0) & (table[2] != 0)]
     if len(time_s) == 0 or current.min() < 0:
         return False
-    if metered[0] == 0 and (times.epoch is None or np.ptp(time_s) < 3600):
+    if metered[0] == 0 and (times.epoch is None or np.ptp(time_s) < HOUR_S):
         return False  # A cycler counts from zero, and a short test does not move the voltage.
     low_v, high_v = np.quantile(voltage, (0.05, 0.95))
     if not any(0.88 * mains_v < low_v and high_v < 1.12 * mains_v for mains_v in _MAINS_V):

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from ...models.units import HOUR_S
 from .candidates import Candidate
 from .grid import Grid
 from .titles import words_of
@@ -143,7 +144,7 @@ def _drifts_against(flow: np.ndarray, voltage: np.ndarray) -> bool:
 
 def charge_ah(time_s: np.ndarray, current_a: np.ndarray) -> np.ndarray:
     """Return the running integral of a current. Each row's current applies since the previous row."""
-    return np.concatenate([[0], np.cumsum(np.diff(time_s) * current_a[1:])]) / 3600
+    return np.concatenate([[0], np.cumsum(np.diff(time_s) * current_a[1:])]) / HOUR_S
 
 
 def follow(power: np.ndarray, current: np.ndarray) -> np.ndarray:

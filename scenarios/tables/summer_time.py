@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from .units import DAY_S, HOUR_S
+from ...models.units import DAY_S, HOUR_S
 
 # A file does not name its time zone, so this list has one zone for each rule on when the clocks change.
 _ZONES = """Europe/London Europe/Berlin Europe/Helsinki Atlantic/Azores America/New_York America/Havana

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...models.errors import InputError
+from ...models.units import DAY_S, HOUR_S
 from .candidates import Candidate, listed
 from .dates import kind_of, read_dates
 from .grid import Grid
 from .summer_time import clock_changes, local_time
 from .times import Times, UnsuitableError, median_step, read_times
 from .titles import WEAK
-from .units import DAY_S
 
 # Limits on repeated times, as (n, f): at most the fraction f of the rows may be in runs of n or more rows
 # with the same time. A cycler writes two rows at the change of a step, and sometimes a burst within one
@@ -81,7 +81,11 @@ def _in_order(grid: Grid, times: Times) -> tuple[Times, np.ndarray]:
         at = int(back.argmax())
         flag = grid.options.spell("columns.time", "TITLE")
         remedy = f"sort or split the file, or name another column with {flag}"
-        if epoch and epoch.zone_s is None and 0 <= steps[at] + 3600 <= 2 * median_step(seconds[rows]) <= 7200:
+        if (
+            epoch
+            and epoch.zone_s is None
+            and 0 <= steps[at] + HOUR_S <= 2 * median_step(seconds[rows]) <= 7200
+        ):
             remedy = "if the clock was changed, write the times in UTC or with their offsets from it"
         elif epoch and seconds[rows[at + 1]] == seconds[rows[0]]:
             remedy = "if the rows belong to several series, one after the other, keep only one"

@@ -6,13 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from ...models.errors import InputError
+from ...models.units import DAY_S
 from .candidates import Candidate
 from .clocks import is_short_clock, read_duration, split_date, tidy
 from .dates import SERIAL_1970, Dates, read_dates, refuse_unread
 from .grid import Grid
 from .numbers import MISSING, holds_numbers, read_numbers
 from .table import Epoch
-from .units import DAY_S, UNITS
+from .units import UNITS
 
 _FACTORS = UNITS["time"]
 

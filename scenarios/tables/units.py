@@ -6,6 +6,8 @@
 import re
 import unicodedata
 
+from ...models.units import DAY_S, HOUR_S, ZERO_CELSIUS_K
+
 CANONICAL = {
     "time": "time_s",
     "current": "current_a",
@@ -19,18 +21,17 @@ CANONICAL = {
 
 # The factor from each unit to the standard unit, which comes first. An energy is later turned into a power.
 UNITS: dict[str, dict[str, float]] = {
-    "time": {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "d": 86400},
+    "time": {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": HOUR_S, "d": DAY_S},
     "current": {"A": 1, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9, "kA": 1e3},
     "voltage": {"V": 1, "mV": 1e-3, "uV": 1e-6, "kV": 1e3},
     "power": {"W": 1, "mW": 1e-3, "uW": 1e-6, "kW": 1e3, "MW": 1e6},
     "speed": {"km/h": 1, "m/s": 3.6, "mph": 1.609344, "kn": 1.852, "ft/s": 1.09728},
     "temperature": {"degC": 1, "K": 1, "degF": 5 / 9},
-    "ah": {"Ah": 1, "mAh": 1e-3, "uAh": 1e-6, "As": 1 / 3600},
+    "ah": {"Ah": 1, "mAh": 1e-3, "uAh": 1e-6, "As": 1 / HOUR_S},
     "energy": {"Wh": 1, "mWh": 1e-3, "kWh": 1e3, "MWh": 1e6},
     "frequency": {"Hz": 1, "mHz": 1e-3, "kHz": 1e3},
 }
-HOUR_S, DAY_S = float(UNITS["time"]["h"]), float(UNITS["time"]["d"])
-OFFSETS = {"K": -273.15, "degF": -32 * 5 / 9}
+OFFSETS = {"K": -ZERO_CELSIUS_K, "degF": -32 * 5 / 9}
 
 _SPELLINGS = {
     "s": "sec secs second seconds sek sekunden",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...models.architectures.sections import Balancer
 from ...models.compiled.kernel import Floats, Record, Records, kernel, record_type
+from ...models.units import HOUR_S
 
 CURRENT_LOOP = record_type(target_a=float, smooth_target_a=float, filtered_a=float, integral_v=float)
 
@@ -43,7 +44,7 @@ class SocLoop:
         share = volts[lower] / (volts[upper] + volts[lower])
         extra, pairs = np.zeros((len(known), len(upper))), np.arange(len(upper))
         extra[upper, pairs], extra[lower, pairs] = share, share - 1
-        per_as = 1 / (3600 * known["capacity_ah"])
+        per_as = 1 / (HOUR_S * known["capacity_ah"])
         rates = extra[upper] * per_as[upper, None] - extra[lower] * per_as[lower, None]
         wanted = error / self._settling_s - self._load_a * (per_as[upper] - per_as[lower])
         on = self._active

@@ -14,8 +14,8 @@ from ..request import FREE, Request
 from .calibration import lead_modules, set_goals
 from .corridor import count_debts, set_prices
 from .plan import follow_load, plan_pack, plan_site
-from .records import FREE_PACE, Groups, Targets
-from .sharing import count_excess, share
+from .records import FREE_PACE, Members, Targets
+from .sharing import count_excess, share_load
 from .voltage import set_target_voltage
 
 _PLAN_S = 1.0  # Each pack is planned once in this time. The packs take turns, which spreads the work.
@@ -25,7 +25,7 @@ class Balance:
     """The outer loop. It owns `targets`, which each call of `update` brings up to date."""
 
     def __init__(self, layout: Layout) -> None:
-        self._hardware, self._groups = Hardware.of(layout), Groups.of(layout)
+        self._hardware, self._groups = Hardware.of(layout), Members.of(layout)
         self.targets = Targets.of(layout)
         set_goals(layout, self._groups)
 
@@ -49,7 +49,7 @@ def _update(
     limits: Limits,
     request: Request,
     last: Command,
-    groups: Groups,
+    groups: Members,
     targets: Targets,
 ) -> None:
     packs, asked, weights, site = hardware.packs, request.site[0], groups.weights[0], targets.site[0]
@@ -78,6 +78,6 @@ def _update(
     set_target_voltage(hardware, model, health, limits, asked, last, targets)
     count_excess(packs, model.packs, limits.packs, weights, targets.packs, step_s)
     for k in range(asked.stages):
-        share(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
+        share_load(packs, limits.packs, request, groups, targets, load_a + asked.coming_a[k], k)
     for index in range(len(packs)):
         set_prices(hardware, model, limits, weights, targets, index, last.states, asked.balance_first)

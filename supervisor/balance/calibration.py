@@ -26,7 +26,7 @@ from ...models.units import HOUR_S
 from ..limits.records import SUSTAINED, Limits
 from ..request import CHARGE, DISCHARGE
 from .pace import soc_left
-from .records import FREE_PACE, RESTING, Groups, Targets
+from .records import FREE_PACE, RESTING, Members, Targets
 
 _FLAT_STD = 0.03  # A cell needs no calibration if most of its readings give SoC more accurately than this.
 _USELESS_STD = 0.04  # A goal at which a reading gives SoC less accurately than this is not used.
@@ -50,7 +50,7 @@ _BACK_SOC = 0.02  # A module is back when its SoC is this near to its pack's mea
 _RESERVE = 1.05  # The modules that are not led must make this many times the lowest voltage requested.
 
 
-def set_goals(layout: Layout, groups: Groups) -> None:
+def set_goals(layout: Layout, groups: Members) -> None:
     """Set each module's two goals, and the error of a reading at each.
 
     A goal is the SoC, in each half of the SoC window, at which a reading is most accurate. The error is
@@ -76,7 +76,7 @@ def lead_modules(
     model: Model,
     limits: Limits,
     request: Record,
-    groups: Groups,
+    groups: Members,
     targets: Targets,
     index: int,
     seconds: float,

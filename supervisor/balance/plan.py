@@ -15,8 +15,8 @@ from ..limits.records import Limits
 from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
-from .records import FREE_PACE, LEAST_TYPICAL_C, Groups, Targets
-from .sharing import hold_shares
+from .records import FREE_PACE, LEAST_TYPICAL_C, Members, Targets
+from .sharing import can_keep_shares
 from .steering import steer
 from .wear import follow_site_wear, heat_weight, set_sparing
 
@@ -51,7 +51,7 @@ def plan_pack(
     model: Model,
     limits: Limits,
     request: Record,
-    groups: Groups,
+    groups: Members,
     targets: Targets,
     index: int,
     link_v: float,
@@ -123,7 +123,7 @@ def _describe_modules(
     hardware: Hardware,
     model: Model,
     module_limits: Records,
-    groups: Groups,
+    groups: Members,
     targets: Targets,
     index: int,
     usual_a: float,
@@ -175,7 +175,7 @@ def _describe_pack(members: Records, total: Record, whole: Record, usual_a: floa
 
 @kernel
 def _set_together_v(
-    hardware: Hardware, model: Model, groups: Groups, targets: Targets, index: int, way: int
+    hardware: Hardware, model: Model, groups: Members, targets: Targets, index: int, way: int
 ) -> None:
     """Find the highest voltage at which a pack's modules can all reach the end of the SoC window together.
 
@@ -212,7 +212,7 @@ def _set_together_v(
 
 @kernel
 def plan_site(
-    limits: Limits, groups: Groups, targets: Targets, is_free: bool, link_v: float, seconds: float
+    limits: Limits, groups: Members, targets: Targets, is_free: bool, link_v: float, seconds: float
 ) -> None:
     """Plan the paces of the packs that are on line.
 
@@ -220,7 +220,7 @@ def plan_site(
     their voltage steps are fine enough to keep those shares.
     """
     energy_wh = load_a = 0.0
-    spare_up = spare_down = _PACK_SPARE * (is_free and hold_shares(limits.packs, targets.packs))
+    spare_up = spare_down = _PACK_SPARE * (is_free and can_keep_shares(limits.packs, targets.packs))
     for own in targets.packs:
         if own.on_line:
             energy_wh += own.energy_wh

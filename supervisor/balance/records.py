@@ -144,7 +144,7 @@ class Targets(Bundle):
         return cls(modules, packs, site)
 
 
-class Groups(Bundle):
+class Members(Bundle):
     """The outer loop's own state: a `MEMBER` record for each module and each pack, and the settings."""
 
     modules: Records
@@ -152,7 +152,7 @@ class Groups(Bundle):
     weights: Records  # one record
 
     @classmethod
-    def of(cls, layout: Layout) -> "Groups":
+    def of(cls, layout: Layout) -> "Members":
         control = layout.site.control
         modules, packs = np.zeros(len(layout.modules), MEMBER), np.zeros(len(layout.packs), MEMBER)
         last_v = [

@@ -10,7 +10,7 @@ from ...models.compiled.kernel import Record, Records, kernel
 from ..limits.packs import NOISE_C
 from ..limits.records import PEAK, SUSTAINED
 from ..request import CHARGE, CURRENTS, DISCHARGE, FREE, SHARES, Request
-from .records import Groups, Targets
+from .records import Members, Targets
 
 _PAYBACK_S = 10.0  # A pack pays back the charge that it has given beyond its share over this time.
 _PAYBACK_PERIODS = 10.0  # The time is at least this many periods.
@@ -24,11 +24,11 @@ _EQUALISE_MOST_C = 0.4  # A pack whose ripple exceeds this C-rate gets no extra 
 
 
 @kernel
-def share(
+def share_load(
     packs: Records,
     pack_limits: Records,
     request: Request,
-    groups: Groups,
+    groups: Members,
     targets: Targets,
     load_a: float,
     horizon_stage: int,
@@ -65,7 +65,7 @@ def share(
 
 
 @kernel
-def hold_shares(pack_limits: Records, packs: Records) -> bool:
+def can_keep_shares(pack_limits: Records, packs: Records) -> bool:
     """Return whether all packs on line have steps fine enough to carry any shares on average."""
     fine = True
     for index in range(len(packs)):

@@ -15,6 +15,7 @@ from ...estimators.site import Model
 from ...estimators.weakest import usable_capacity_ah, usable_soc
 from ...models.cells.circuit import look_ahead
 from ...models.compiled.kernel import Record, Records, kernel
+from ...models.units import HOUR_S
 from ..monitor.faults import HOLD, NO_CHARGE, NO_DISCHARGE
 from ..request import CHARGE, DISCHARGE
 from .records import LASTING, SUSTAINED
@@ -22,7 +23,7 @@ from .records import LASTING, SUSTAINED
 # Each of these pairs has the value for the SUSTAINED tier first, and then the value for the PEAK tier.
 
 # The fraction of a rating that may be used. The rest allows for the gain error of a current sensor.
-RATED_SHARE = (0.98, 0.99)
+RATED_FRACTION = (0.98, 0.99)
 # The margin to a cell's voltage limit. A module's sensor is off by about 2 mV for each cell.
 VOLTAGE_MARGIN_V = (0.007, 0.005)
 # A further margin, as a fraction of the distance from the OCV to the limit. Polarisation is hard to predict.
@@ -63,7 +64,7 @@ def limit_module(
     emf_v += estimate.bias_v + estimate.residual_v
     below_v, above_v = cell_gaps_v(estimate)
     present_a = model.outlook[j].state * pack_a
-    soc, capacity_as = usable_soc(circuit, estimate), 3600.0 * usable_capacity_ah(cell, circuit, estimate)
+    soc, capacity_as = usable_soc(circuit, estimate), HOUR_S * usable_capacity_ah(cell, circuit, estimate)
     soc_std = min(model.outlook[j].soc_std, MOST_SOC_STD)
     settled_ohm = circuit.r0_ohm
     for k in range(cell.pairs):
@@ -87,13 +88,13 @@ def limit_module(
             voltage_a = min(voltage_a, flowing_a + (voltage_a - flowing_a) / _RESISTANCE_FACTOR[tier])
             taper_s = max(_TAPER_S[tier], _TAPER_PERIODS[tier] * settings.period_s)
             soc_a = (left_soc - SOC_MARGIN[tier] - _SOC_STDS[tier] * soc_std) * capacity_as / taper_s
-            limit_a = min(RATED_SHARE[tier] * status.rated_a[way], voltage_a, soc_a)
+            limit_a = min(RATED_FRACTION[tier] * status.rated_a[way], voltage_a, soc_a)
             limits.current_a[tier, way] = limit_a if limit_a > 0.0 and not forbidden else 0.0
         lasting_v = (1.0 - _POLARISATION_MARGIN[SUSTAINED]) * rested_v - VOLTAGE_MARGIN_V[SUSTAINED]
         limits.current_a[LASTING, way] = min(
             limits.current_a[SUSTAINED, way], max(lasting_v, 0.0) / settled_ohm
         )
-    limits.usable = status.held != 0 if status.faults & HOLD else not status.barred
+    limits.usable = status.stuck_state != 0 if status.faults & HOLD else not status.barred
 
 
 @kernel

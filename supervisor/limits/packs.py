@@ -19,7 +19,7 @@ from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ..monitor.faults import HOLD, THRESHOLD, Fault
 from ..request import CHARGE, DISCHARGE
-from .modules import RATED_SHARE, pack_current_limit
+from .modules import RATED_FRACTION, pack_current_limit
 from .records import LASTING, PEAK, SUSTAINED, Limits
 
 NOISE_C = 0.005  # the best accuracy that a current sensor is taken to have, as a C-rate
@@ -39,12 +39,12 @@ _WEAK_INSERTED, _WEAK_BYPASSED = 0.5, 0.8
 # replacing it causes.
 _TOO_WEAK = 1.0
 _FLOWING_C = 0.01  # below this C-rate, the load may next flow in either direction
-# A held voltage gives way within the window only if that lets the pack carry this much more, as a C-rate. At
+# A held link gives way within the window only if that lets the pack carry this much more, as a C-rate. At
 # the end of an even discharge, the load is derated instead. With the usual taper time, that leaves at most
 # 0.3 percentage points of SoC unused.
 _SAG_C = 0.5
 # The fault table's threshold for overcurrent, as a multiple of a peak limit.
-_OVERCURRENT = THRESHOLD[Fault.OVERCURRENT] / RATED_SHARE[PEAK]
+_OVERCURRENT = THRESHOLD[Fault.OVERCURRENT] / RATED_FRACTION[PEAK]
 
 
 @kernel
@@ -71,7 +71,7 @@ def capability_a(
         j = limits[place].order[way]
         if not limits[j].usable:
             continue
-        side = status[j].held if status[j].faults & HOLD else 1
+        side = status[j].stuck_state if status[j].faults & HOLD else 1
         bearable_a = min(bearable_a, pack_current_limit(limits[j], tier, way, side))
         emf_v += side * model.outlook[j].emf_v
         resistance_ohm += model.outlook[j].resistance_ohm
@@ -92,7 +92,7 @@ def capability_a(
 @kernel
 def rating_a(pack: Record, tier: int, way: int) -> float:
     """Return the part of the pack's rating that a tier may use."""
-    return RATED_SHARE[PEAK if tier == PEAK else SUSTAINED] * (
+    return RATED_FRACTION[PEAK if tier == PEAK else SUSTAINED] * (
         pack.max_discharge_a if way == DISCHARGE else pack.max_charge_a
     )
 
@@ -170,7 +170,7 @@ def _sum_up(
     own.reach_v, modules_ohm, smallest_v = total.offset_v, 0.0, total.largest_v
     for j in range(pack.start, pack.stop):
         stuck = bool(status[j].faults & HOLD)
-        side = status[j].held if stuck else -1 if status[j].commanded < 0 else 1
+        side = status[j].stuck_state if stuck else -1 if status[j].commanded < 0 else 1
         if modules[j].usable and (stuck or may_insert(modules[j], own, side)):
             for way in range(2):
                 own.peak_a[way] = min(own.peak_a[way], pack_current_limit(modules[j], PEAK, way, side))

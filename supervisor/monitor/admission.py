@@ -109,5 +109,5 @@ def _usable_v(pack: Record, outlook: Records, module_status: Records) -> float:
     voltage_v = 0.0
     for j in range(pack.start, pack.stop):
         own = module_status[j]
-        voltage_v += outlook[j].emf_v * (own.held if own.faults & HOLD else 1 - own.barred)
+        voltage_v += outlook[j].emf_v * (own.stuck_state if own.faults & HOLD else 1 - own.barred)
     return voltage_v

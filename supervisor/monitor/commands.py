@@ -78,7 +78,7 @@ def follow_reports(packs: Records, model: Model, health: Health, readings: Recor
         update_fault(status, Fault.PACK_TRIPPED.value, tripped, site.step_s)
         for module in modules:
             if not is_active(module, Fault.SWITCH_STUCK.value):
-                module.held = module.reported
+                module.stuck_state = module.reported
             _check_refused(module, site)
 
         leaving = not status.heard and status.enabled_s < site.delay_s + 0.5 * site.period_s
@@ -249,7 +249,7 @@ def write_last_commands(hardware: Hardware, health: Health, last: Command, fallb
         fallback.packs[index].sub_cell = status.sub_cell * status.sub_cell_usable
         for j in range(pack.start, pack.stop):
             module = health.modules[j]
-            last.states[j] = module.held if module.faults & HOLD else module.commanded
+            last.states[j] = module.stuck_state if module.faults & HOLD else module.commanded
             fallback.states[j] = last.states[j] if module.faults & HOLD or not module.barred else 0
 
 

@@ -9,7 +9,7 @@ import math
 
 from ...estimators.offsets import doubt_v
 from ...estimators.pack import total_resistance
-from ...estimators.revisions import forget_doubts
+from ...estimators.revisions import clear_sensor_errors
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
@@ -38,7 +38,7 @@ def check_joining(hardware: Hardware, model: Model, health: Health, wanted: bool
     for index in range(len(packs)):
         pack, total, status = packs[index], totals[index], pack_status[index]
         if not wanted:
-            forget_doubts(total, measured)
+            clear_sensor_errors(total, measured)
         waiting = wanted and status.known and not status.enabled
         surge_ohm = total_resistance(total, total.modules_ohm)
         surge_ohm += math.sqrt(pack.inductance_h / link.capacitance_f)

@@ -15,6 +15,7 @@ from ...estimators.revisions import reread_offset, reread_soc, reread_temperatur
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
+from ...models.units import HOUR_S
 from .faults import THRESHOLD, Fault, is_active, update_fault
 from .intake import FAULT, HIGHEST, LOWEST, TEMPERATURE, VOLTAGE, Raw
 from .module_steps import check_module_steps
@@ -143,7 +144,9 @@ def _follow_states(
                     module_v = hardware.modules[j].cells * model.circuits[j].ocv_v
                     heard.guessed_v = math.hypot(heard.guessed_v, module_v)
             own.reported = state
-        believed.modules[j].state = own.held if is_active(own, Fault.SWITCH_STUCK.value) else own.reported
+        believed.modules[j].state = (
+            own.stuck_state if is_active(own, Fault.SWITCH_STUCK.value) else own.reported
+        )
 
 
 @kernel
@@ -251,7 +254,7 @@ def _screen_voltage(
     """Give the estimators a module's voltages, unless they are out of range, old or far from the model."""
     current_a = reading.then_a
     reading.voltage_v = reading.lowest_v = reading.highest_v = math.nan
-    own.moved_v += circuit.slope_v * current_a * site.step_s / (3600.0 * cell.capacity_ah)
+    own.moved_v += circuit.slope_v * current_a * site.step_s / (HOUR_S * cell.capacity_ah)
     own.same_s += site.step_s
     low_v, high_v = _VOLTAGE_RANGE[0] * cell.min_voltage_v, _VOLTAGE_RANGE[1] * cell.max_voltage_v
     fresh = True

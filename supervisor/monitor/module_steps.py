@@ -15,6 +15,7 @@ from ...estimators.readings import Readings
 from ...estimators.site import Model
 from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
+from ...models.units import HOUR_S
 from .faults import HOLD, THRESHOLD, Fault, update_fault
 from .pairing import OLDEST_FOUND_S
 from .status import SENSOR_ERROR_C, Health
@@ -86,7 +87,7 @@ def _take_step(hardware: Hardware, model: Model, health: Health, j: int, through
         own.step_a, own.step_v = through_a - own.paired_a, own.last_v - own.paired_v
         own.larger_a = max(abs(through_a), abs(own.paired_a))
         own.sheet_ohm = sheet_ohm(circuit, ahead) / module.cells
-        charge = own.larger_a * own.paired_s / (3600.0 * hardware.cells[module.cell].capacity_ah)
+        charge = own.larger_a * own.paired_s / (HOUR_S * hardware.cells[module.cell].capacity_ah)
         own.drift_v = own.polarised_v * min(own.paired_s / _RELAXED_S, 1.0) + circuit.slope_v * charge
     own.paired_s, own.paired_v, own.paired_a = 0.0, own.last_v, through_a
     own.polarised_v = abs(circuit.polarisation_v)

@@ -125,7 +125,7 @@ def _bar(modules: Records, status: Record, step_s: float) -> None:
     trapped = status.sub_cell_trapped
     for own in modules:
         own.barred = bool(own.faults & BYPASS)
-        if own.barred and own.held:
+        if own.barred and own.stuck_state:
             trapped |= bool(own.faults & HOLD) or is_active(status, Fault.MODULE_TRAPPED.value)
     update_fault(status, Fault.MODULE_TRAPPED.value, trapped, step_s)
 

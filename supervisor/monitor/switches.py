@@ -46,7 +46,7 @@ def blame_switch(hardware: Hardware, readings: Records, model: Model, health: He
         own = module_status[j]
         if own.reports <= _RECENT:
             switched_v += outlook[j].emf_v
-            if own.faults & _STUCK and own.moved == step and _fits(outlook[j], total, own.held - step):
+            if own.faults & _STUCK and own.moved == step and _fits(outlook[j], total, own.stuck_state - step):
                 own.faults &= ~_STUCK
                 own.suspect, again = False, True
 
@@ -75,12 +75,12 @@ def blame_switch(hardware: Hardware, readings: Records, model: Model, health: He
     left_v = abs(status.unexplained_v + total.jump_v)
     if min(left_v, math.inf if total.unread else abs(total.offset_v)) < 0.3 * abs(total.jump_v):
         # It moved earlier by itself, and this jump cancels that one.
-        own.held, status.unexplained_v = own.reported, 0.0
+        own.stuck_state, status.unexplained_v = own.reported, 0.0
         explain_jump(total, ahead, ahead.state, 0.0)
     else:
-        own.held = ahead.state + step
-        change_v = _voltage(ahead, total, own.held) - _voltage(ahead, total, ahead.state)
-        explain_jump(total, ahead, own.held, change_v)
+        own.stuck_state = ahead.state + step
+        change_v = _voltage(ahead, total, own.stuck_state) - _voltage(ahead, total, ahead.state)
+        explain_jump(total, ahead, own.stuck_state, change_v)
     return True
 
 

@@ -127,7 +127,8 @@ def pip(words):
 
 
 def make(words):
-    assert set(words) <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
+    targets = {word for word in words if "=" not in word}
+    assert targets <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
 
 
 def python(words):

@@ -28,7 +28,7 @@ def configs(situation, limits, index, tier, way):
     status, outlook = situation.health.modules[part], situation.model.outlook[part]
     stuck = status["faults"] & STUCK > 0
     free = ~stuck & ~status["barred"]
-    states = np.where(stuck, status["held"], _ALL * free)
+    states = np.where(stuck, status["stuck_state"], _ALL * free)
     states = states[states.any(1) | ~states.any()]
     weakest_a = np.where(states, limit_on_pack_a(limits.modules[part], tier, way, states), np.inf).min(1)
     ohm = total["resistance_ohm"] + abs(states) @ outlook["resistance_ohm"]

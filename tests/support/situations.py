@@ -83,7 +83,7 @@ class Situation:
 
     def stick(self, modules, state):
         self.health.modules["faults"][modules] |= STUCK
-        self.health.modules["held"][modules] = state
+        self.health.modules["stuck_state"][modules] = state
 
     def command(self, states=(1, 1, 1, 0, 1, 0)):
         """A command that enables every pack. The states are for all modules, or for each pack alike."""

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from ....models.errors import InputError
 from ....models.site.site import Site
+from ....models.units import HOUR_S
 from ...messages import Decision, Measurement, Setpoint
 from ...saved import Learned, learned_by
 from ...supervisor import Supervisor
@@ -200,7 +201,7 @@ class Recorder:
 
     def _forecast(self, room: float) -> None:
         """Tell the operator how fast the recording grows, and for how many hours there is room."""
-        hourly = 3600 * (self._store.written_bytes - self._opening_bytes) / (self._steps * self._period_s)
+        hourly = HOUR_S * (self._store.written_bytes - self._opening_bytes) / (self._steps * self._period_s)
         limit, room = min(
             ("its size limit", 1e6 * (self._most_mb or math.inf)), ("the disk", room), key=itemgetter(1)
         )

@@ -13,7 +13,7 @@ from multipack.models.design.levels import Bridges, Span
 from multipack.models.design.propose import propose
 from multipack.models.errors import InputError
 from multipack.scenarios.cli import app
-from multipack.scenarios.commands._design import Duty, describe, open_cell
+from multipack.scenarios.commands._design import Conditions, describe, open_cell
 
 # Tables 1 and 2 of US 2025/0266693 A1, from 150 cells up in steps of 3. A dash is a gap.
 DESIGN_1 = (
@@ -148,7 +148,7 @@ def test_the_window_agrees_with_trying_every_level_at_every_soc(seed):
     soc = np.linspace(0, 1, 20_001)
     link_v = np.outer(np.interp(soc, cell.ocv.soc, cell.ocv.voltage_v), reached)
     within = ((low_v <= link_v) & (link_v <= high_v)).any(axis=1)
-    window = describe(groups, Duty(cell, (low_v, high_v), 100, 2e-4), 1)["window"]
+    window = describe(groups, Conditions(cell, (low_v, high_v), 100, 2e-4), 1)["window"]
     assert window["soc_share"] == pytest.approx(within.mean(), abs=1e-3)
     assert window["works"] == within.all()
 

@@ -61,7 +61,6 @@ def test_a_name_stays_text_in_a_sweeps_lines_table_and_report(tmp_path):
     assert NAME not in report and NAME.replace("<b>", "&lt;b&gt;") in report
 
 
-def test_a_name_stays_text_in_the_list_of_nodes():
+def test_a_name_stays_text_in_the_list_of_nodes(multipack):
     pytest.importorskip("cantools")
-    line = ["dbc", "two-packs", "--set", f"packs.0.name={NAME}"]
-    assert f"node 0: pack {NAME}," in CliRunner().invoke(app, line, catch_exceptions=False).stderr
+    assert f"node 0: pack {NAME}," in multipack("dbc", "two-packs", "--set", f"packs.0.name={NAME}")[2]

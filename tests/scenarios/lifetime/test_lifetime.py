@@ -14,7 +14,7 @@ from benchmarks.averaged import both
 from benchmarks.lifetime import study
 from benchmarks.sites import SITES, site_scenario
 from multipack.models import InputError
-from multipack.models.cells.ageing import YEAR_S
+from multipack.models.units import YEAR_S
 from multipack.scenarios import Scenario, run, sweep
 from multipack.scenarios.cli import app
 from multipack.scenarios.lifetime.averaged import AveragedSite

@@ -52,7 +52,7 @@ def test_the_modules_that_bear_the_current_with_its_ripple_may_be_in_and_set_the
         own, modules = limits.packs[index], limits.modules[situation.parts[index]]
         status = situation.health.modules[situation.parts[index]]
         stuck = status["faults"] & STUCK > 0
-        states = np.where(stuck, status["held"], status["commanded"])
+        states = np.where(stuck, status["stuck_state"], status["commanded"])
         peaks_a = np.array([limit_on_pack_a(modules, PEAK, way, states) for way, _ in WAYS])
         strong = (modules["weakness"] < 1) | (states < 0)
         may_be_in = modules["usable"] & (stuck | (strong & (own["needed_a"] <= peaks_a.T).all(1)))
@@ -129,7 +129,7 @@ def test_a_packs_reach_and_step_are_those_of_the_modules_that_are_neither_out_no
             & (modules["current_a"][:, PEAK] >= own["needed_a"]).all(1)
             & (modules["weakness"] == 0)
         )
-        fullest.states[part] = np.where(stuck, status["held"], fit)
+        fullest.states[part] = np.where(stuck, status["stuck_state"], fit)
         assert (own["reach_v"], own["reach_ohm"]) == near(
             tuple(each[index] for each in situation.sources(fullest))
         )

@@ -31,7 +31,8 @@ def test_the_manual_has_the_table_as_it_is():
         re.M,
     )
     assert [(kind, *rest) for kind, _, *rest in rows] == [
-        (fault.name.lower(), f"{row.debounce_s:g}", row.reaction, f"{row.recovery_s:g}".replace("inf", "never"))
+        (fault.name.lower(), f"{row.debounce_s:g}", row.reaction,
+         f"{row.recovery_s:g}".replace("inf", "never"))
         for fault, row in TABLE.items()
     ]  # fmt: skip
     for (kind, condition, *_), row in zip(rows, TABLE.values(), strict=True):
