@@ -1,4 +1,9 @@
-"""How much faster than real time the AC battery runs: 128 cells, switched at 20 kHz, and averaged."""
+"""Measure how much faster than real time an AC battery of 128 cells is simulated.
+
+    python -m benchmarks.ac_speed
+
+The cases cover both the switched model, at 20 kHz, and the averaged model.
+"""
 
 from multipack.scenarios import run
 

@@ -1,10 +1,11 @@
-"""The duty-averaged mode against the switched closed loop, on the reference sites.
+"""Check a life study's averaged mode against the switched simulation, on the reference sites.
 
-python -m benchmarks.averaged [--site NAME ...] [--period-s S] [--seed N] [--picture FILE]
+    python -m benchmarks.averaged [--site NAME ...] [--period-s S] [--seed N] [--picture FILE]
 
-Both carry the same load. In a whole cycle the switched loop's estimators learn the modules, and the usable
-energy is measured. Then come duties between 80 % and 38 % SoC, of which the last is compared, and a discharge
-to empty. The averaged mode has exact estimates here, since its own errors would be another draw.
+Both simulations get the same load. It begins with a whole cycle, in which the usable energy is measured and
+the switched simulation's estimators learn the modules. Then come duties between 80 % and 38 % SoC, of which
+the last is compared, and a discharge to empty. The averaged mode has exact estimates here, because its random
+errors would differ from those of the real estimators and blur the comparison.
 """
 
 import argparse
@@ -26,9 +27,11 @@ from multipack.scenarios.runner import ClosedLoop
 from .common import print_table
 from .sites import SITES, site_scenario
 
-DUTIES = 24  # by then H knows the health of LFP modules too, and that the load leaves charge unused
-DEPTH, LOSSES = 0.42, 0.028  # the duty's share of the energy, and what the recharge adds for losses
-FILL, EMPTY, DISCHARGE, RECHARGE, DRAIN = 0, 1, -3, -2, -1  # places among the legs of the load
+# After this many duties, the outer loop knows the SoH even of LFP modules, and how much charge stays unused.
+DUTIES = 24
+# The fraction of the energy that a duty takes, and the fraction that the recharge adds for losses.
+DEPTH, LOSSES = 0.42, 0.028
+FILL, EMPTY, DISCHARGE, RECHARGE, DRAIN = 0, 1, -3, -2, -1  # indices into the legs of the load
 Figures = dict[str, Any]
 
 
@@ -42,7 +45,7 @@ class Leg(NamedTuple):
     loss_wh: float
     link_v: float  # the mean
     pack_ah: np.ndarray  # what each pack gave
-    c_rate: np.ndarray  # of each module while it was in
+    c_rate: np.ndarray  # of each module while it was inserted
 
 
 def legs_of(scenario: Scenario, duties: int) -> list[dict[str, float]]:
@@ -103,7 +106,10 @@ def averaged(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]
 
 
 def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
-    """An array has a value for each module. The fade is that of a new cell in 1000 such duties."""
+    """Return the figures to compare, of which each array has a value for each module.
+
+    The fade is the capacity that a new cell would lose in 1000 duties like the last.
+    """
     layout, down, up = Layout(scenario), legs[DISCHARGE], legs[RECHARGE]
     start = scenario.plant.draw(layout)[0]
     time_s, soc, temperature_c = (np.concatenate([down[n], up[n][1:]]) for n in range(3))
@@ -116,7 +122,7 @@ def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
         "Throughput (% of new capacity)": 100 * given,
         "Duty (%)": 100 * given * layout.of_cell("capacity_ah") / down.pack_ah[layout.modules["pack"]],
         "Warming (K)": rise_c,
-        "Fade in 1000 duties (points)": 100 * sum((1000 * doses[n]) ** model.exponents[n] for n in range(2)),
+        "Fade in 1000 duties (%)": 100 * sum((1000 * doses[n]) ** model.exponents[n] for n in range(2)),
         "Losses (% of the energy)": 100 * (down.loss_wh + up.loss_wh) / (up.stored_wh - down.stored_wh),
         "Link (V)": down.link_v,
         "Usable energy (%)": 100 * usable_wh / float(layout.rated_wh @ start["soh"]),
@@ -125,7 +131,7 @@ def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
 
 
 def both(scenario: Scenario, duties: int = DUTIES) -> tuple[Figures, Figures]:
-    """The figures of the switched loop, and of the averaged mode."""
+    """The figures of the switched simulation, and of the averaged mode."""
     steps = legs_of(scenario, duties)
     exact, ours = (figures(scenario, list(mode(scenario, steps))) for mode in (switched, averaged))
     return exact, ours
@@ -135,7 +141,7 @@ def draw(cases: dict[str, tuple[Figures, Figures]], path: str) -> None:
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
-    titles = ("Throughput (% of new capacity)", "Warming (K)", "Fade in 1000 duties (points)")
+    titles = ("Throughput (% of new capacity)", "Warming (K)", "Fade in 1000 duties (%)")
     for axis, title in zip(axes, titles, strict=True):
         for (name, (exact, ours)), colour in zip(cases.items(), COLOURS, strict=False):
             axis.plot(exact[title], ours[title], ".", markersize=4, color=colour, label=name)
@@ -146,7 +152,7 @@ def draw(cases: dict[str, tuple[Figures, Figures]], path: str) -> None:
 
 
 def _shown(exact: Any, ours: Any) -> str:
-    """The two means and, for the modules, the rms of their differences."""
+    """Format the two means and, for a figure of each module, the rms difference over the modules."""
     digits = 2 if np.mean(exact) < 10 else 1
     apart = f" ({np.sqrt(np.mean((ours - exact) ** 2)):.{digits}f})" * np.ndim(exact)
     return f"{np.mean(exact):.{digits}f} / {np.mean(ours):.{digits}f}{apart}"

@@ -1,10 +1,11 @@
-"""SoC errors on measured cells, filtered and smoothed, beside a plain EKF.
+"""Measure the error of the SoC estimate, filtered and smoothed, on laboratory logs of real cells.
 
-    python -m benchmarks.cells [FOLDER]
+    python -m benchmarks.cells [FOLDER] [--soh-std X] [--peer]
 
-Each log that the fit did not see is started at 20, 35, 50 and 65 % of its discharge, with the SoC 25 points
-too high and too low. The truth is the tester's charge counter, which no estimator reads. Errors count
-from ten minutes after the start.
+Each cell is fitted on some logs, and judged on the others. On each of those, the estimator starts at 20, 35,
+50 and 65 % of the discharge, with an SoC that is 25 percentage points too high, and again with one that is as
+much too low. The true SoC comes from the tester's charge counter, which no estimator reads. Errors count from
+ten minutes after the start. `--peer` adds a plain extended Kalman filter (EKF). The logs are public data.
 """
 
 import argparse
@@ -33,8 +34,8 @@ class Campaign:
     prefix: str
     slow: tuple[str, ...]
     fitted: tuple[str, ...]
-    tuned: tuple[str, ...]  # logs that were looked at while the filter's constants were chosen,
-    aside: tuple[str, ...]  # and those that were not
+    tuned: tuple[str, ...]  # the logs that were used to choose the filter's constants
+    aside: tuple[str, ...]  # the logs that were kept aside from that choice
     discharge_only: bool = False  # each log that is fitted ends before its first charge
 
     def files(self, folder: Path, *names: str) -> list[Path]:
@@ -99,7 +100,7 @@ CAMPAIGNS = (
 
 
 def read(folder: Path, prefix: str, name: str) -> pd.DataFrame:
-    """A log with no temperature gets its chamber's, which is in its name."""
+    """Read a log. If it has no temperature, it gets the test chamber's temperature from the file's name."""
     log = pd.read_csv(folder / f"{prefix}_{name}.csv")
     return log if "temperature_c" in log else log.assign(temperature_c=float(name.split("c")[0]))
 
@@ -152,7 +153,7 @@ def plain_ekf(log: pd.DataFrame, cell: Cell, soc: float) -> np.ndarray:
 def errors_on(
     log: pd.DataFrame, cell: Cell, soh_std: float | None = None, peer: bool = False
 ) -> pd.DataFrame:
-    """A row for each second that counts, from all starts. Errors are in points."""
+    """Return the SoC errors in percentage points, with a row for each judged second of each start."""
     parts = []
     for start in STARTS:
         part = log.iloc[int(np.argmax(log["ah"] >= start * log["ah"].max())) :]
@@ -189,7 +190,7 @@ def _figures(errors: pd.DataFrame) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, nargs="?", default=DATA / "cells", help="default: %(default)s")
-    parser.add_argument("--soh-std", type=float, help="0.15 is the supervisor's")
+    parser.add_argument("--soh-std", type=float, help="the capacity's uncertainty; the supervisor uses 0.15")
     parser.add_argument("--peer", action="store_true", help="also run the plain EKF, which is slow")
     given = parser.parse_args()
     require_data(*(path for each in CAMPAIGNS for path in each.files(given.folder, *each.tuned, *each.aside)))

@@ -1,4 +1,4 @@
-"""The estimators' time for one module and one period, beside filterpy's for a filter of the same size.
+"""Time the estimators for one module and one period, beside a filterpy filter of the same size.
 
 python -m benchmarks.cells_speed
 """

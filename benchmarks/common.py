@@ -55,8 +55,11 @@ def scenario(
     control: dict[str, Any] | None = None,
     shares: bool = True,
 ) -> Scenario:
-    """Packs of 100 Ah cells on the drive cycle. Every second one is at 85 % health, and takes 45 parts
-    of the load to the others' 55. Each pair of packs has one car's load, times `load["scale"]`."""
+    """Return the benchmarks' usual scenario: packs of 100 Ah cells on the drive cycle.
+
+    Every second pack is at 85 % SoH, and its share of the load is 45/55 of the other packs' share. Each pair
+    of packs carries one car's load, multiplied by `load["scale"]`.
+    """
     parts = [0.45 if n % 2 else 0.55 for n in range(packs)]
     load = dict(load) if load and "steps" in load else {**drive(), **(load or {})}
     load["scale"] = load.get("scale", 1.0) * packs / 2
@@ -75,7 +78,7 @@ def scenario(
 
 
 def print_table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Markdown, a row at a time as they come."""
+    """Print a Markdown table, with each row as soon as it is ready."""
     print(f"\n| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
     for row in rows:
         print(f"| {' | '.join(f'{v:.3g}' if isinstance(v, float) else str(v) for v in row)} |", flush=True)

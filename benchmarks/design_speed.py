@@ -1,4 +1,7 @@
-"""How long `multipack design --json` takes for 256 modules, from the start of its process."""
+"""Time `multipack design --json` on layouts of 256 modules, including the start of its process.
+
+python -m benchmarks.design_speed
+"""
 
 import subprocess
 import sys

@@ -1,6 +1,9 @@
-"""The search against brute force, on the small random problems of `tests/support/problems.py`.
+"""Compare the search with brute force, on the small random problems of `tests/support/problems.py`.
 
-Half of them have limits that bind, and a third weigh the link's error above that between the packs.
+    python -m benchmarks.gaps
+
+Half of the problems have limits that bind. A third weigh the link's error more heavily than the error between
+the packs.
 """
 
 from collections.abc import Iterator
@@ -30,4 +33,5 @@ def rows() -> Iterator[tuple[Any, ...]]:
 
 
 if __name__ == "__main__":
-    print_table(("Stages", "Problems with a solution", "Optimal", "Over 5 % dearer", "Worst gap"), rows())
+    titles = ("Horizon stages", "Problems with a solution", "Solved optimally", "Gap over 5 %", "Worst gap")
+    print_table(titles, rows())

@@ -1,12 +1,12 @@
-"""What the MPC must achieve over a whole cycle, on any site and any plant."""
+"""The goals that the MPC must meet in a whole cycle, which `sites.py` and `spme.py` check."""
 
 from typing import Any
 
 Row = dict[str, Any]  # a run's summary, and `held`: whether its link is held at a voltage, not in a band
 
 LEAST_USABLE = 0.98
-MOST_UNDER_THRESHOLD = 0.003  # of usable energy
-MOST_SWITCHES_IN_A_BAND = 0.02  # a module-second
+MOST_UNDER_THRESHOLD = 0.003  # how far the MPC's usable fraction may be below the threshold rule's
+MOST_SWITCHES_IN_A_BAND = 0.02  # per module per second
 
 
 def misses(mpc: Row, threshold: Row | None) -> list[str]:
@@ -22,11 +22,11 @@ def misses(mpc: Row, threshold: Row | None) -> list[str]:
         found.append(f"{mpc['outside_window_s']:.3g} s outside the window")
     if mpc["limit_violations"]:
         which = ", ".join(f"{name} {count}" for name, count in mpc["violations_by_limit"].items() if count)
-        found.append(f"{mpc['limit_violations']} periods over a limit ({which})")
+        found.append(f"{mpc['limit_violations']} breaches ({which})")
     if mpc["faults"]:
         found.append(f"{mpc['faults']} faults")
     if not mpc["held"] and mpc["switches_per_module_s"] > MOST_SWITCHES_IN_A_BAND:
-        found.append(f"{mpc['switches_per_module_s']:.4f} switches a module-second")
+        found.append(f"{mpc['switches_per_module_s']:.4f} switches per module per second")
     if mpc["held"] and threshold:
         for key, name, unit in (
             ("voltage_rms_error_v", "voltage", "V"),

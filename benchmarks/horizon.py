@@ -1,7 +1,9 @@
-"""What the horizon buys: 1 to 8 stages over the same second, with and without a preview of the load.
+"""Measure the effect of dividing a horizon of 1 s into 1 to 8 horizon stages, with and without a preview.
 
-The load is the first 100 s of the drive at five times its size, and then seeded steps of up to 300 A. Each
-figure is a mean over the seeds, which draw the plant and the steps.
+    python -m benchmarks.horizon
+
+There are two loads: the first 100 s of the drive at five times its size, and random current steps of up to
+300 A. Each figure is a mean over eight seeds, which draw the plant and the steps.
 """
 
 from collections.abc import Iterator
@@ -31,7 +33,7 @@ def _figures(stages: int, preview: bool, seed: int) -> list[float]:
 
 
 def rows() -> Iterator[tuple[Any, ...]]:
-    """Without a preview, the number of stages makes no difference."""
+    """Without a preview, the number of horizon stages makes no difference."""
     for stages in (None, 1, 2, 3, 4, 6, 8):
         figures = np.mean([_figures(stages or 4, bool(stages), seed) for seed in _SEEDS], axis=0)
         yield stages or "any", "yes" if stages else "no", *figures
@@ -41,7 +43,7 @@ def main() -> None:
     titles = [
         f"{load}: {figure}" for load in ("Drive", "Steps") for figure in ("V rms", "A rms", "switches /s")
     ]
-    print_table(("Stages", "Preview", *titles), rows())
+    print_table(("Horizon stages", "Preview", *titles), rows())
 
 
 if __name__ == "__main__":

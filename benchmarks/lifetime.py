@@ -1,9 +1,10 @@
-"""Life under SoC-only balancing and under full H, by both end-of-life rules, beside the bound.
+"""Compare a site's life under full steering with its life under SoC-only balancing, and with the bound.
 
-python -m benchmarks.lifetime [--site NAME ...] [--duty NAME ...] [--seed N ...] [--rule NAME ...]
-                              [--set KEY=VALUE ...] [--against soc-only|fixed]
+    python -m benchmarks.lifetime [--site NAME ...] [--duty NAME ...] [--seed N ...] [--rule NAME ...]
+                                  [--set KEY=VALUE ...] [--against soc-only|fixed]
 
-`--set` changes each study as it does for `multipack run`.
+Under the rule `worn-out`, service ends when a module is worn out. Under the rule `duty`, it ends when the
+site no longer meets its duty. `--set` changes each study as it does for `multipack run`.
 """
 
 import argparse
@@ -22,11 +23,13 @@ from multipack.scenarios.plant.truth import LEAST_END_SOH
 from .common import print_table
 from .sites import SITES, site_scenario
 
-# The share of the site's energy at the start that each day takes in an hour, and the SoC of the recharge.
+# For each duty: the fraction of the site's starting energy that it takes in an hour, and the SoC to which
+# the site is then recharged.
 DUTIES = {"partial": (0.42, 0.8), "deep": (0.6, 1.0), "shallow": (0.25, 0.9)}
 RULES = ("worn-out", "duty")
 WAIT_S = 21_600  # before the recharge
-END_SOH, LEAST_FADE = 0.7, 0.1  # where a module starts under 0.8, the rule is ten points below it
+# A module is worn out at END_SOH, or at LEAST_FADE below the weakest module's starting SoH if that is lower.
+END_SOH, LEAST_FADE = 0.7, 0.1
 
 
 def study(site: str, duty: str, rule: str, seed: int, overrides: Mapping[str, Any]) -> Scenario:
@@ -44,13 +47,13 @@ def study(site: str, duty: str, rule: str, seed: int, overrides: Mapping[str, An
 
 
 def lives(scenarios: Sequence[Scenario], controller: ControllerName) -> dict[str, np.ndarray]:
-    """Each key of the summary, over the scenarios."""
+    """Run the scenarios, and return an array of their values for each key of the summary."""
     runs = [run(scenario, controller).summary for scenario in scenarios]
     return {key: np.array([summary[key] for summary in runs]) for key in runs[0]}
 
 
 def cells(scenarios: Sequence[Scenario], against: ControllerName) -> tuple[str, ...]:
-    """Means over the seeds. Gains are taken seed by seed, since both controllers meet the same modules."""
+    """Return a table row of means over the seeds. Each gain compares two runs with the same seed."""
     rival, full = lives(scenarios, against), lives(scenarios, "mpc")
     gain, bound = full["years"] / rival["years"] - 1, full["bound_years"].astype(float)
     reasons = sorted({*rival["end_reason"], *full["end_reason"]})

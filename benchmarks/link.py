@@ -1,6 +1,9 @@
-"""How often the inductances and the capacitance are found, and how honest their stated errors are.
+"""Measure how often the inductances and the link's capacitance are identified, and how accurately.
 
-python -m benchmarks.link [CASES]
+    python -m benchmarks.link [CASES]
+
+Each case is a random circuit, and there are 210 by default. Each error is also compared with the standard
+deviation that the estimator reports for it.
 """
 
 import math
@@ -95,7 +98,7 @@ class Rig:
 
     def fed(self, rows: Iterable[tuple]) -> LinkEstimator:
         """An estimator that has observed these rows. Each has the time and the link's voltage, and for each
-        pack its current, its modules' voltage, resistance and switched voltage, and if it conducts."""
+        pack its current, its modules' voltage, resistance and switched voltage, and whether it is on."""
         packs = [
             {"name": str(n), "groups": [{"modules": 20, "cells": 12}]} for n in range(len(self.inductance_h))
         ]
@@ -119,7 +122,7 @@ class Rig:
         return self.fed(rows).state(resistance_ohm)
 
     def misses(self, state: LinkState) -> list[tuple[str, float, float]]:
-        """Each claim's kind, its relative error, and its error in standard deviations."""
+        """For each reported value, return "L" or "C", its relative error, and its error in `std`."""
         claims = [*(("L", each) for each in state.inductance_h.values()), ("C", state.capacitance_f)]
         return [
             (kind, found.value / true - 1, (found.value - true) / found.std)
@@ -149,7 +152,7 @@ def main(cases: int) -> None:
             key = (rig.load, "L" if n < len(rig.inductance_h) else "C")
             slow[key] += times_s[n] > rig.period_s
             found[key] += times_s[n] > rig.period_s and claim.value is not None
-    print("| Load | L found | C found | Claims | Median error | Beyond 3 std | Worst, in std |")
+    print("| Load | L found | C found | Values reported | Median error | Beyond 3 std | Worst, in std |")
     print("|---" * 7 + "|")
     for load, each in misses.items():
         errors, sigmas = np.abs([miss[1:] for miss in each] or [(math.nan, math.nan)]).T

@@ -1,10 +1,11 @@
-"""The benchmark of askegro/RFSR-MI-MPC: one string of 20 LFP cells, each with its own bypass, on the WLTC.
+"""Repeat the benchmark of askegro/RFSR-MI-MPC: one string of 20 switched LFP cells, on the WLTC drive.
 
-python -m benchmarks.peer [--seeds N] [--controller mpc threshold] [--repeat N]
+    python -m benchmarks.peer [--seeds N] [--controller mpc threshold] [--repeat N]
 
-The tables of the peer's cell are not public in a readable form, so the generic LFP cell stands in, at the
-peer's capacity and resistance. The comparison is therefore approximate. The status is 1 if the MPC's mean
-deviation is above the peer's, if it switches as often, or if it breaks a limit.
+The tables of the peer's cell are not public in a readable form, so the generic LFP cell stands in, with the
+peer's capacity and resistance. The comparison is therefore approximate. The exit status is 1 if the MPC's
+mean SoC deviation is above the peer's, if the MPC switches at least as often as the peer, or if it exceeds a
+limit.
 """
 
 import argparse
@@ -62,7 +63,7 @@ def peer_scenario(seed: int, repeat: int = 1) -> Scenario:
 
 
 def measure(scenario: Scenario, controller: ControllerName) -> dict[str, Any]:
-    """The deviation is the sample standard deviation of the cells' true SoC, in points."""
+    """The deviation is the sample standard deviation of the cells' true SoC, in percentage points."""
     result = run(scenario, controller)
     summary, soc = result.summary, result.modules["soc"].to_numpy(float).reshape(-1, CELLS)
     points = 100 * soc.std(axis=1, ddof=1)
@@ -100,10 +101,8 @@ def main() -> int:
         if controller == "mpc":
             behind = mean["deviation"] > PEER_DEVIATION_POINTS or mean["switches"] >= PEER_SWITCHES
             missed = behind or mean["violations"] > 0
-    titles = ("SoC deviation (points)", "At the end", "Switches a step", "Curtailed (Wh)")
-    print_table(
-        (f"Mean (worst) of {given.seeds} seeds", *titles, "Periods over a limit", "Median step (ms)"), lines
-    )
+    titles = ("SoC deviation (percentage points)", "At the end", "Switches in one period", "Curtailed (Wh)")
+    print_table((f"Mean (worst) of {given.seeds} seeds", *titles, "Breaches", "Median step (ms)"), lines)
     return int(missed)
 
 

@@ -1,8 +1,10 @@
-"""The plant's speed against `thevenin` and PyBaMM's Thevenin model, on the same cell.
+"""Compare the plant's speed and voltage with `thevenin` and PyBaMM's Thevenin model, on the same cell.
 
-A closed loop has to take its plant one period at a time, with a new current each time, so all three
-are stepped that way. One of our modules counts as one cell, since it is simulated as its mean cell.
-Each has two RC pairs and a thermal model. The last column shows that they simulate the same thing.
+    python -m benchmarks.plant
+
+A closed loop advances its plant one period at a time, with a new current each time, so all three simulators
+are stepped that way. Each has two RC pairs and a thermal model. One multipack module counts as one cell,
+since it is simulated as its mean cell. The last column shows that the simulators' voltages agree.
 """
 
 import importlib.util
@@ -89,7 +91,7 @@ def pybamm() -> Stepper:
 
 
 def timed(step: Stepper) -> tuple[float, np.ndarray]:
-    """Steps a second, without the first, which builds or compiles; and the voltages."""
+    """Return the steps per second and the voltages. The first step builds or compiles, and is not timed."""
     step(0.0)
     began = time.perf_counter()
     voltages_v = [step(current_a) for current_a in _CURRENTS_A]

@@ -1,6 +1,9 @@
-"""Our figures for those that the publications give. Run: python -m benchmarks.published [PART]...
+"""Print our figures for the other architectures, to compare with the figures in their publications.
 
-The parts are waveform, balancing, wltc, balancer and bank; `wltc` needs the public drive cycles.
+    python -m benchmarks.published [PART ...]
+
+The parts are waveform, balancing, wltc, balancer and bank, and all run by default. `wltc` needs the public
+drive cycles.
 """
 
 import sys
@@ -22,7 +25,7 @@ ON_DC = {"ac.waveform": "dc", "ac.switched_s": 0.0, "control.period_s": 1.0, "ev
 
 def show(label: str, text: str, *results: Result) -> None:
     broken = sum(result.summary["limit_violations"] for result in results)
-    print(f"{label:<58} {text}" + f"  ({broken} periods beyond a limit)" * bool(broken), flush=True)
+    print(f"{label:<58} {text}" + f"  ({broken} breaches)" * bool(broken), flush=True)
 
 
 def steady(duration_s: float, **demand: float) -> dict[str, Any]:
@@ -34,7 +37,7 @@ def cells(count: int) -> dict[str, Any]:
 
 
 def drive(keys: dict[str, Any], controller: ControllerName = "mpc") -> Result:
-    """A drive cycle over and over, scaled so that its peak is 3 C at the link's voltage."""
+    """Run a drive cycle repeatedly, scaled so that its peak is 3 C at the link's voltage."""
     once = Scenario.open("ac-inverter", keys)
     load = build_load(once.load, once.folder)
     peak_w = load.means(np.arange(load.duration_s + 1))[1].max()
@@ -46,7 +49,7 @@ def waveform() -> None:
     result = run("ac-inverter")
     for label, key in (
         ("", ""),
-        (", worst window (a cell fails)", "_worst"),
+        (", worst ten cycles (a cell fails)", "_worst"),
         (", whole band", "_whole_band"),
     ):
         show(f"Voltage THD{label}", f"{result.summary['voltage_thd' + key]:.2%}", result)
@@ -125,7 +128,7 @@ def bank() -> None:
         if controller == "mpc":
             soc = result.modules.groupby([result.modules.time_s // (2 * half_s), "module"]).soc
             used = ((soc.max() - soc.min()).groupby(level=0).mean() / 0.45).iloc[:3]
-            show("  share of the SoC window used in each cycle", ", ".join(f"{each:.1%}" for each in used))
+            show("  fraction of the SoC window used in each cycle", ", ".join(f"{each:.1%}" for each in used))
             show(
                 "  bank voltage", f"{series.link_voltage_v.min():.2f} to {series.link_voltage_v.max():.2f} V"
             )

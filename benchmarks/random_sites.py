@@ -1,4 +1,4 @@
-"""Small sites drawn at random, each with a whole cycle as its load."""
+"""Small random sites, each with a whole cycle as its load, for the tests and the campaign of faults."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ def random_site(seed: int, period_s: float | None = None) -> Scenario:
 
 
 def random_tables(seed: int, period_s: float | None = None) -> dict[str, Any]:
-    """One to six packs of either chemistry, on a held link or in a band. Some cannot work."""
+    """Draw one to six packs of NMC or LFP, on a held link or in a band. Some sites cannot keep the window."""
     random = np.random.default_rng(seed)
     chemistry, cells = str(random.choice(list(CELL_V))), int(random.choice([1, 2, 4, 6, 12, 16, 24]))
     groups = [{"modules": int(random.integers(5, 21)), "cells": cells}]

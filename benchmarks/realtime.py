@@ -1,11 +1,13 @@
-"""`serve` against `emulate`, as two processes: overruns, memory, and tracking beside the in-process run.
+"""Run `serve` against `emulate` as two processes, and measure overruns, memory and tracking errors.
 
-    python -m benchmarks.realtime [SCENARIO] [--duration-s 600] [--clients 20]
+    python -m benchmarks.realtime [SCENARIO] [--duration-s 600] [--clients N]
 
-With clients, they come and go in turns of 10 s, so that the overruns with and without them are of one run.
-Each asks for the page or the metrics ten times a second, except one, which never reads its answer.
+With `--clients`, that many clients of the status page alternately connect for 10 s and stay away for 10 s, so
+that one run gives the overruns with and without them. Each client asks for the page or the metrics ten times
+a second, except for one client, which never reads its answer.
 
-Both tracking errors are on the plant's truth. It needs `ps`, and exits with 1 if a target is missed.
+The tracking errors are compared with those of the same scenario simulated in one process. Both come from the
+plant's true values. The benchmark needs the program `ps`. The exit status is 1 if it misses a goal.
 """
 
 import argparse
@@ -44,7 +46,7 @@ def children_cpu_s() -> float:
 
 
 def stolen_s() -> float:
-    """The time for which a virtual machine's host has withheld its cores. NaN where that is not told."""
+    """The time for which a virtual machine's host has withheld its cores, or NaN if it is unknown."""
     with contextlib.suppress(OSError):
         return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
     return math.nan
@@ -150,7 +152,7 @@ def main() -> None:
         f"replay: {replayed['mismatches']} mismatches in {replayed['steps']} steps": not replayed[
             "mismatches"
         ],
-        f"periods beyond a limit: {emulated['limit_violations']}": not emulated["limit_violations"],
+        f"breaches: {emulated['limit_violations']}": not emulated["limit_violations"],
     }
     for key in ("voltage_rms_error_v", "current_rms_error_a"):
         if emulated[key] is not None:
@@ -171,9 +173,9 @@ def main() -> None:
     hourly_mb = [
         size * served["steps"] / replayed["steps"] / served["duration_s"] * 3600 / 1e6 for size in sizes
     ]
-    print(f"recording: {len(parts)} parts, {hourly_mb[0]:.0f} MB an hour; inflated, {hourly_mb[1]:.0f}")
+    print(f"recording: {len(parts)} parts, {hourly_mb[0]:.0f} MB an hour; unpacked, {hourly_mb[1]:.0f}")
     print(f"withheld by the host: {stolen:.1f} s of processor time")
-    print(f"both, with start and spinning: {children_cpu_s() / options.duration_s:.0%} of one core")
+    print(f"CPU of both processes, with spinning: {children_cpu_s() / options.duration_s:.0%} of one core")
     sys.exit(not all(checks.values()))
 
 

@@ -1,6 +1,8 @@
-"""The time of `Supervisor.step` in a user's own loop, and its memory, against the size of the site.
+"""Measure the time of `Supervisor.step` in a Python loop, and its memory, against the size of the site.
 
-Each site runs the first 60 s of the drive, at three times the load, in closed loop.
+    python -m benchmarks.scaling
+
+Each site runs in closed loop for the first 60 s of the drive, at three times the load.
 """
 
 import time
@@ -24,7 +26,7 @@ def sized(packs: int, modules: int) -> Scenario:
 
 
 def step_times_s(site: Scenario) -> np.ndarray:
-    """From the `Measurement` to the `Decision`. The first steps load the compiled code, and are left out."""
+    """Time each call of `step`. The first calls load the compiled code, and are left out."""
     loop: Any = ClosedLoop(site)
     link, plant, supervisor, setpoint = (
         loop.system.link,

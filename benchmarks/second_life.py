@@ -1,4 +1,4 @@
-"""Worn packs in closed loop: the energy drawn in one discharge, and the capacities after two cycles.
+"""Measure the energy that worn packs give in a discharge, and the capacities' errors after two cycles.
 
 python -m benchmarks.second_life [--seed N] [--period-s S]
 """
@@ -24,14 +24,14 @@ def main() -> None:
     print(f"  {summary['energy_out_wh'] / summary['stored_start_wh']:.2%} reached the load")
     print(f"  true SoC {end['soc'].min():.2%} to {end['soc'].max():.2%}")
     print(f"  largest SoC error {(end['estimated_soc'] - end['soc']).abs().max():.2%}")
-    print(f"  periods beyond a limit: {summary['limit_violations']}", flush=True)
+    print(f"  breaches: {summary['limit_violations']}", flush=True)
 
     legs = [{"duration_s": LEG_S, "power_w": sign * POWER_W} for sign in (1, -1)]
     result = run("second-life", overrides=settings | {"load.steps": legs * 2, "load.at_limit": "curtail"})
     end = result.modules.groupby(["pack", "module"]).last()
     error = (end["estimated_soh"] / end["soh"] - 1).abs().max()
     print(f"After two cycles, the largest capacity error is {error:.2%}")
-    print(f"  periods beyond a limit: {result.summary['limit_violations']}")
+    print(f"  breaches: {result.summary['limit_violations']}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""A whole cycle on each reference site, under each controller, with every run that misses a goal.
+"""Run a whole cycle on each reference site under each controller, and list the runs that miss a goal.
 
-python -m benchmarks.sites [--site NAME ...] [--sensors lab field] [--period-s 0.1 1 10] [--seed 1 2 3]
-                           [--controller mpc threshold fixed] [--jobs N] [--rows FILE]
+    python -m benchmarks.sites [--site NAME ...] [--sensors lab field] [--period-s 0.1 1 10] [--seed 1 2 3]
+                               [--controller mpc threshold fixed] [--jobs N] [--rows FILE]
 
-All of it is 324 runs, and a third of them have over 100,000 periods. The status is 1 if a goal is missed.
+Without options this makes 324 runs, and a third of them have over 100,000 periods. The exit status is 1 if
+the MPC misses one of the goals in `goals.py`.
 """
 
 import argparse
@@ -39,14 +40,14 @@ _KEPT = (
 # Key, title, format, and how the worst case is picked.
 _COLUMNS = (
     ("usable_fraction", "Usable energy", "{:.1%}", min),
-    ("switches_per_module_s", "Switches a module-second", "{:.4f}", max),
+    ("switches_per_module_s", "Switches /s", "{:.4f}", max),
     ("outside_window_s", "Outside the window (s)", "{:.1f}", max),
-    ("limit_violations", "Periods over a limit", "{:.1f}", max),
+    ("limit_violations", "Breaches", "{:.1f}", max),
     ("faults", "Faults", "{:.1f}", max),
 )
 _HELD_COLUMNS = (
-    ("voltage_rms_error_v", "Voltage error (V)", "{:.2f}", max),
-    ("current_rms_error_a", "Current error (A)", "{:.2f}", max),
+    ("voltage_rms_error_v", "V rms", "{:.2f}", max),
+    ("current_rms_error_a", "A rms", "{:.2f}", max),
 )
 
 

@@ -1,6 +1,9 @@
-"""The search against general MIQP solvers, on problems recorded from closed loops.
+"""Compare the search with general MIQP solvers, on problems recorded from closed loops.
 
-Costs are above the prices' floor. The rivals' times are their own, without cvxpy's.
+    python -m benchmarks.solver [--race N] [--proofs N] [--limit-s S]
+
+Prices can be negative, so each cost is measured from the lowest total that the prices could reach. A rival
+solver's time does not include the time that cvxpy takes to build the problem.
 """
 
 import argparse
@@ -20,7 +23,7 @@ from multipack.supervisor.mpc.search import Search
 
 from .common import print_table, scenario
 
-_THOROUGH = 300.0  # the effort of the search that says whether a switch is due
+_THOROUGH = 300.0  # the effort of the search that decides whether the best plan makes a switch
 _LOOPS: tuple[dict[str, Any], ...] = (
     {"load": {"duration_s": 200.0}, "plant": {"seed": 1}},
     {"load": {"duration_s": 160.0, "scale": 5.0}, "plant": {"seed": 2, "soc": 0.55}, "shares": False},
@@ -49,10 +52,10 @@ class _Tap:
 
 
 def record(count: int, stages: int) -> list[Problem]:
-    """An equal number from each loop, at random among those in which the best known plan switches."""
+    """Draw equally many problems from each loop, among those in which the best known plan switches."""
     problems: list[Problem] = []
     for number, keys in enumerate(_LOOPS, 1):
-        keys = {**keys, "load": {**keys["load"], "preview": stages > 1}}  # or there would be one stage
+        keys = {**keys, "load": {**keys["load"], "preview": stages > 1}}  # needed for several stages
         loop: Any = ClosedLoop(scenario(control={"stages": stages}, **keys))
         loop.system.loop.solver = tap = _Tap(loop.system.loop.solver)
         loop.run()
@@ -128,12 +131,12 @@ def main() -> None:
             "Our median, ms",
             "Ours no worse",
             "SCIP has no plan",
-            "Its cost / ours, median",
+            "SCIP's cost / ours, median",
         )
         print_table(titles, race(arguments.race))
     if arguments.proofs:
-        titles = ("Solver", "Stages", "Proven", "Our mean gap", "Our worst gap", "Its time / ours, median")
-        print_table(titles, gaps(arguments.proofs, arguments.limit_s))
+        titles = ("Solver", "Horizon stages", "Optimum proven", "Our mean gap", "Our worst gap")
+        print_table((*titles, "Solver's time / ours, median"), gaps(arguments.proofs, arguments.limit_s))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
-"""The speed of this checkout beside that of an earlier commit, in one run: `python -m benchmarks.speed`.
+"""Compare the speed of this checkout with the speed of an earlier commit, by default the first release.
 
-Each case runs in a process of its own, for one version and then the other, since a machine's speed drifts.
-Both versions start with an empty cache of compiled code, which the first case fills.
+    python -m benchmarks.speed [COMMIT]
+
+Each case runs in a separate process, first with the earlier version and directly afterwards with this one,
+because a machine's speed drifts. Both versions start with an empty cache of compiled code, which the first
+case fills.
 """
 
 import argparse
@@ -30,7 +33,7 @@ ROOT, RELEASE = Path(__file__).resolve().parents[1], "74accbd"
 
 
 def rack(days: int = 1) -> Scenario:
-    """The Rack site at 1 s, in four uneven cycles a day. It has lab sensors, as both versions have those."""
+    """The rack site at 1 s, with four uneven cycles a day. It has lab sensors, which every version has."""
     random = np.random.default_rng(0)
     powers_w = 90e3 * np.sin(2 * np.pi * np.arange(288) / 72) * random.uniform(0.6, 1.4, 288)
     steps = [{"duration_s": 300.0, "power_w": power_w} for power_w in powers_w.tolist()]
@@ -83,8 +86,8 @@ def step_p99_ms(packs: int, modules: int) -> float:
 
 
 def can_cycle_ms(packs: int) -> float:
-    """The mean time to decode the reports, step and encode the commands, without the emulated packs' own."""
-    racks = __import__("racks")  # of the version's own tests
+    """The mean time to decode the reports, step and encode the commands, less the emulated packs' time."""
+    racks = __import__("racks")  # from the tests of the version that is being timed
     site = racks.scenario(
         packs=[{"name": f"p{n}", "groups": racks.GROUPS} for n in range(packs)],
         can={"buses": packs // 8},
@@ -115,17 +118,17 @@ def peak_mb(days: int) -> float:
 
 CASES: dict[str, Callable[[], float]] = {
     "The first `multipack run two-packs`, s": partial(command_s, "two-packs"),
-    "A later one, with its start and its report, s": partial(command_s, "two-packs"),
+    "A later `multipack run two-packs`, with its start-up and its report, s": partial(command_s, "two-packs"),
     "`run` of `two-packs`, s": partial(run_s, partial(Scenario.open, "two-packs"), 5),
     "`run` of `household`, s": partial(run_s, partial(Scenario.open, "household"), 3),
-    "`run` of a day of the Rack site, s": partial(run_s, rack, 1),
+    "`run` of a day of the rack site, s": partial(run_s, rack, 1),
     "p99 of `step`, 2 packs of 22 modules, ms": partial(step_p99_ms, 2, 22),
-    "p99 of `step`, 2 packs of 64, ms": partial(step_p99_ms, 2, 64),
-    "p99 of `step`, 256 packs of 22, ms": partial(step_p99_ms, 256, 22),
+    "p99 of `step`, 2 packs of 64 modules, ms": partial(step_p99_ms, 2, 64),
+    "p99 of `step`, 256 packs of 22 modules, ms": partial(step_p99_ms, 256, 22),
     "Decode, step and encode for 64 packs on CAN, ms": partial(can_cycle_ms, 64),
 }
-# Ten days would take the release half an hour.
-OWN_CASES = {f"{days} days of the Rack site": partial(peak_mb, days) for days in (1, 3, 10)}
+# These cases run only with this checkout, because ten days would take the first release half an hour.
+OWN_CASES = {f"{days} days of the rack site": partial(peak_mb, days) for days in (1, 3, 10)}
 
 
 def _installed(source: Path, folder: Path) -> dict[str, str]:

@@ -1,9 +1,10 @@
-"""A whole cycle with PyBaMM's SPMe as the cells, so that the plant is not the supervisor's own model.
+"""Run a whole cycle with PyBaMM's SPMe as the cells, so that the plant is not the supervisor's own model.
 
-python -m benchmarks.spme [--chemistry nmc lfp] [--link band held] [--controller mpc threshold] [--seed 1 ...]
+    python -m benchmarks.spme [--chemistry nmc lfp] [--link band held] [--controller mpc threshold]
+                              [--seed 1 ...]
 
-It needs `pip install 'multipack[benchmarks]'`. The supervisor is told only what `identify` finds in a slow
-test and pulse tests of a new cell. The status is 1 if a goal is missed.
+It needs `pip install '.[benchmarks]'`. The supervisor knows only the cell that `identify` fits to a slow test
+and pulse tests of a new cell. The exit status is 1 if the MPC misses one of the goals in `goals.py`.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from .spme_cells import CHEMISTRIES, data_sheet, fitted
 from .spme_plant import PERIOD_S, SpmePlant
 
 # The reference site whose cells are replaced, and what else changes. Design 3 is held at 2.5 V a cell, which
-# is above where this LFP cell ends, so with LFP its target is the same share of the packs' nominal voltage.
+# is above where this LFP cell ends, so with LFP its target is the same fraction of the nominal voltage.
 SITES: dict[tuple[str, str], tuple[str, dict[str, Any]]] = {
     ("nmc", "band"): ("vehicle-modules", {}),
     ("nmc", "held"): ("design-3", {}),
@@ -33,12 +34,12 @@ SITES: dict[tuple[str, str], tuple[str, dict[str, Any]]] = {
 }
 _COLUMNS = (
     ("usable_fraction", "Usable energy", "{:.1%}"),
-    ("switches_per_module_s", "Switches a module-second", "{:.4f}"),
+    ("switches_per_module_s", "Switches /s", "{:.4f}"),
     ("outside_window_s", "Outside the window (s)", "{:.1f}"),
-    ("limit_violations", "Periods over a limit", "{}"),
+    ("limit_violations", "Breaches", "{}"),
     ("faults", "Faults", "{}"),
-    ("voltage_rms_error_v", "Voltage error (V)", "{:.2f}"),
-    ("current_rms_error_a", "Current error (A)", "{:.2f}"),
+    ("voltage_rms_error_v", "V rms", "{:.2f}"),
+    ("current_rms_error_a", "A rms", "{:.2f}"),
     ("wall_s", "Took (s)", "{:.0f}"),
 )
 

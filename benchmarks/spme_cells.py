@@ -41,7 +41,7 @@ _SIZES = (  # the parameters that grow with the number of cells in parallel
 
 class Chemistry(NamedTuple):
     parameters: str  # PyBaMM's name for the set
-    parallel: int  # so many of its cells make one of the site's
+    parallel: int  # the number of the set's cells in parallel that make one cell of the site
     discharge_c: float  # the ratings that the site file gives
     charge_c: float
 
@@ -124,7 +124,7 @@ class SpmeCells:
         self._wh_per_ah = cumulative_trapezoid(ocv_v, self._grid, initial=0.0)
 
     def voltage_v(self, current_a: Floats) -> tuple[Floats, Floats]:
-        """Each cell's voltage if it carried this current now, and its resistance to a little more."""
+        """Each cell's voltage if it carried this current now, and its incremental resistance."""
         np.divide(current_a, self._area, out=self._current_a)
         self._find_voltages()
         return self._voltages[:, 0].copy(), -self._voltages[:, 1] / self._area

@@ -1,7 +1,8 @@
-"""Parallel packs of SPMe cells, with field sensors, a lagging inverter and a judge.
+"""The plant of `spme.py`: parallel packs of SPMe cells, with field sensors, a lagging inverter and a judge.
 
-It shares no physics with the product's plant. The link settles at once, so the packs' currents are those at
-which all have one voltage. The period is 1 s, in four steps. Commands act one period late.
+It shares no physics with multipack's own plant. The link settles at once, so the packs carry the currents at
+which they all have the same voltage. The period is 1 s, and is simulated in four steps. Commands act one
+period late.
 """
 
 import math
@@ -66,7 +67,7 @@ class SpmePlant:
         return Measurement(self.periods * PERIOD_S, link_v, packs)
 
     def advance(self, decision: Decision, power_w: float) -> None:
-        """The packs take the command of the period before. The inverter hears this one's limits at once."""
+        """Run one period. The packs apply the previous command, and the inverter gets the new limits."""
         if self._late:
             self._switches += int(np.abs(self._late[0] - self.states).sum())
             self.states, self.enabled = self._late
@@ -103,7 +104,7 @@ class SpmePlant:
         return float(self._series @ self.cells.stored_wh(self.cells.soc if soc is None else soc))
 
     def figures(self) -> dict[str, Any]:
-        """Those of a run's summary that the goals need."""
+        """Return the figures of a run's summary that the goals need."""
         voltage_v, current_a = np.sqrt(self._squares / self.periods).tolist()
         return {
             "switches_per_module_s": self._switches / (len(self.states) * self.periods * PERIOD_S),
@@ -147,7 +148,7 @@ class SpmePlant:
         return not self._window_v[0] <= self.link_v <= self._window_v[1]
 
     def _breaches(self) -> set[str]:
-        """SoC runs between the voltage limits, so a cell that is driven past its end breaks one of those."""
+        """SoC runs between the voltage limits, so a cell beyond empty or full exceeds one of them."""
         through_a, (low_v, high_v) = self.states * self.currents_a[self._owner], self.cells.limits_v
         beyond = np.where(through_a > 0, self._cell_v < low_v, self._cell_v > high_v)
         found = {

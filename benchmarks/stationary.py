@@ -1,6 +1,8 @@
-"""Measured days of frequency response and of a household with PV, under each controller.
+"""Run the examples `grid-frequency` and `household` on measured days, which are public data.
 
-python -m benchmarks.stationary [FOLDER]
+    python -m benchmarks.stationary [FOLDER]
+
+Frequency response runs with and without upkeep. The household runs under each controller.
 """
 
 import sys
@@ -32,12 +34,12 @@ def row(name: str, result: Result, *own: str) -> None:
 
 
 def head(*own: str) -> None:
-    titles = (*own, "Link error, V rms", "Switches a module, /s", "SoC spread", "Violations", "Report, MB")
+    titles = (*own, "Link error, V rms", "Switches /s", "SoC spread", "Breaches", "Report, MB")
     print("\n|", " | ".join(titles), "|\n" + "|---" * len(titles) + "|")
 
 
 def frequency(folder: Path) -> None:
-    head("Day", "Upkeep", "Curtailed, kWh", "Mean SoC, from and to")
+    head("Day", "Upkeep", "Curtailed, kWh", "Lowest and highest mean SoC")
     for path in sorted(folder.glob(FREQUENCY_FILES)):
         for upkeep in ({}, {"load.upkeep": None}):
             keys: dict[str, Any] = {"load.file": str(path), "load.duration_s": None, "control.period_s": 5}

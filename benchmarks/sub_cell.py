@@ -1,4 +1,7 @@
-"""The link's error with and without a sub-cell stage, on one pack of identical modules at 10 ms."""
+"""Measure the link's error with and without a sub-cell stage, on one pack of identical modules at 10 ms.
+
+python -m benchmarks.sub_cell
+"""
 
 import numpy as np
 
@@ -38,7 +41,7 @@ def main() -> None:
                 (layout, load, plain_v, *ratios, *(100 * each["sub_cell_max_error"] for each in staged))
             )
     print_table(
-        ("Modules", "Load", "V rms without", "Half", "Third", "Half's capacitor, %", "Third's, %"), rows
+        ("Modules", "Load", "V rms without", "Half", "Third", "Capacitor error, %: half", "Third"), rows
     )
 
 

@@ -1,9 +1,9 @@
-"""A sweep of 100 runs in one process, on two cores, and on a Dask cluster that loses one of its two workers.
+"""Time a sweep of 100 runs in one process, on two cores, and on a Dask cluster that loses a worker.
 
     python -m benchmarks.sweep [REPEATS]
 
-The rows must be the same. Each time is that of the whole command, with its start-up and its report.
-REPEATS (8) sets the length of a run, in half minutes.
+Each time covers the whole command, with its start-up and its report. REPEATS sets the length of a run in half
+minutes, and is 8 by default. The exit status is 1 if the three sweeps' rows differ.
 """
 
 import subprocess

@@ -1,6 +1,8 @@
-"""Temperature spread against usable energy as `temperature_weight` rises, on the switched simulation.
+"""Measure the temperature spread and the usable energy as `temperature_weight` rises.
 
-python -m benchmarks.temperature [--seeds N] [--picture FILE]
+    python -m benchmarks.temperature [--seeds N] [--picture FILE]
+
+It uses the switched simulation, under a drive and under a steady load.
 """
 
 import argparse
@@ -18,7 +20,8 @@ from .common import drive, print_table, scenario
 
 WEIGHTS = {"drive": (0.0, 1.0, 3.0, 10.0, 30.0, 100.0), "steady": (0.0, 3.0, 30.0)}
 SCALE = 8.0  # of one car's load: peaks of 3 C
-DRIVEN_WH = 120_000  # then a steady load finds what is left, more finely than the next peak would
+# After this energy, a steady load measures what is left. The drive would stop at a peak, which is coarser.
+DRIVEN_WH = 120_000
 STEADY_W = 60_000
 PLANT = {"soc": 0.85, "soc_spread": 0.02, "cooling_gradient": 0.3, "cooling_spread": 0.1, "packs": {}}
 
@@ -87,7 +90,7 @@ def main() -> None:
                 yield name, weight, *spreads, row[2], f"{row[3] / 1e3:.2f} ({energy:+.2%})", *row[4:]
 
     titles = ("Load", "Weight", "Mean spread, K", "Largest, K", "Hottest, °C", "Energy, kWh")
-    print_table((*titles, "Switches /s", "V rms", "Violations"), rows())
+    print_table((*titles, "Switches /s", "V rms", "Breaches"), rows())
     if given.picture:
         draw({name: np.array(rows) for name, rows in curves.items()}, given.picture)
 

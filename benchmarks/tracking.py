@@ -1,4 +1,7 @@
-"""Whole drives in closed loop at 10 ms, with default weights: accuracy, speed and memory."""
+"""Measure the tracking errors, speed and memory on whole drives, at 10 ms and with the default weights.
+
+python -m benchmarks.tracking
+"""
 
 import resource
 from collections.abc import Iterator
@@ -14,7 +17,10 @@ def rows() -> Iterator[tuple[Any, ...]]:
     cases = [("two Design 3 packs", two, controller) for controller in ("mpc", "threshold", "fixed")]
     cases += [("three packs, another layout", three, controller) for controller in ("mpc", "threshold")]
     cases += [(f"two packs, seed {seed}", scenario(plant={"seed": seed}), "mpc") for seed in (1, 2)]
-    cases += [(f"two packs, SoC ±{n} points", scenario(plant={"soc_spread": n / 100}), "mpc") for n in (2, 0)]
+    cases += [
+        (f"two packs, SoC ±{n} percentage points", scenario(plant={"soc_spread": n / 100}), "mpc")
+        for n in (2, 0)
+    ]
     cases += [("two packs, five times the load", scenario(load={"scale": 5.0}), "mpc")]
     for name, site, controller in cases:
         summary = run(site, controller).summary
@@ -30,9 +36,9 @@ def main() -> None:
         "V rms",
         "A rms",
         "Switches /s",
-        "Violations",
+        "Breaches",
         "Step p99, ms",
-        "Real time x",
+        "Times real time",
     )
     print_table(titles, rows())
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")

@@ -1,6 +1,8 @@
-"""Tracking error against switching rate, as the switching weight moves: a curve for each controller.
+"""Measure each controller's tracking errors against its switching rate, as `switching_weight` varies.
 
-The first 300 s of the drive, at three times the load.
+    python -m benchmarks.tradeoff
+
+The load is the first 300 s of the drive, at three times its size.
 """
 
 from multipack.scenarios import run

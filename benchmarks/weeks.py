@@ -1,13 +1,15 @@
-"""Two weeks on the plateau: the Rack site between 25 and 75 %, with calibration in service and without.
+"""Run `site-rack` for two weeks between 25 and 75 % SoC, with and without calibration in service.
 
-python -m benchmarks.weeks [--seed 1 2 3] [--cell NAME ...] [--days 14] [--period-s 2] [--jobs N]
+    python -m benchmarks.weeks [--seed 1 2 3] [--cell NAME ...] [--days 14] [--period-s 2] [--jobs N]
 
-The site file has the generic LFP cell, and the plant has another. `shifted` is the generic cell with its
-curve, hysteresis and resistances changed. The other two are the A123 26650, scaled to 280 Ah. `measured` has
-the curve and the hysteresis of its slow tests. `fitted` is all that `identify` makes of it: near empty its
-curve lies up to 95 mV below the generic one, and its slowest pair has a hundred times its usual resistance.
+The site file has the generic LFP cell, and the plant has one of three other cells. `shifted` is the generic
+cell with a different OCV curve, hysteresis and resistances. The other two are the A123 26650 of the public
+data, scaled to 280 Ah. `measured` has the OCV curve and the hysteresis of that cell's slow tests. `fitted` is
+the complete model that `identify` fits to it. Near empty, the curve of `fitted` lies up to 95 mV below the
+generic curve, and its slowest RC pair has a hundred times its usual resistance.
 
-Each day has one charge and one discharge of uneven power, which turn by the plant's true charge.
+Each day has one charge and one discharge at an uneven power. Each ends when the plant's true mean SoC reaches
+75 or 25 %.
 """
 
 import argparse
@@ -137,12 +139,12 @@ def main() -> None:
         require_data(*LFP.files(DATA / "cells"))
     axes = itertools.product(given.cell, given.seed, (True, False))
     cases = [Case(*each, given.days, given.period_s) for each in axes]
-    titles = ("Plant's cell", "Seed", "Calibration", "Worst SoC error on the last day (points)")
+    titles = ("Plant's cell", "Seed", "Calibration", "Worst SoC error on the last day (percentage points)")
     titles += (
         "Worst capacity error",
         "Within 2 `soc_std`",
         "Lost or not served",
-        "Periods over a limit",
+        "Breaches",
         "Faults",
     )
     with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
