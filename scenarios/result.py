@@ -10,10 +10,9 @@ import numpy as np
 
 from ..models.compiled.kernel import Floats
 from ..supervisor.messages import Event
-from .results.run_data import Context, RunData
+from .results.run_data import Chart, Context, RunData
 from .results.series import REPORT_COLUMNS, Series, Snapshots
 from .results.writing import as_text, prepare_folder, replace_files
-from .simulation.system import Chart
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -23,7 +23,7 @@ from ...supervisor.architectures.ac_master import Master
 from ...supervisor.architectures.ac_waveform import control
 from ..definition.scenario import Scenario
 from ..plant.instruments import measure
-from ..simulation.system import Chart
+from ..results.run_data import Chart
 from .harmonics import Distortion
 from .single_string import AMMETER, VOLTMETER, Flow, StringSystem, times_ms
 

@@ -9,7 +9,7 @@ from ...models.architectures.balancer import average, new_converters, switch
 from ...models.compiled.kernel import Floats, Records, kernel
 from ...supervisor.architectures.balancer_loops import CURRENT_LOOP, SocLoop, regulate
 from ..definition.scenario import Scenario
-from ..simulation.system import Chart
+from ..results.run_data import Chart
 from .plain_string import PlainString
 from .single_string import AMMETER, Flow, times_ms
 

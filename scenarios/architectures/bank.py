@@ -10,7 +10,7 @@ from ...models.compiled.kernel import Floats, Record, Records, kernel
 from ...supervisor.architectures.bank_central import allot, bank_limit_a
 from ...supervisor.architectures.bank_local import LOCAL, regulate, shed, tune
 from ..definition.scenario import Scenario
-from ..simulation.system import Chart
+from ..results.run_data import Chart
 from .single_string import AMMETER, Flow, StringSystem, times_ms
 
 _TRACED_S = 0.1

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...models.compiled.kernel import Floats
-from ..simulation.system import Chart
+from ..results.run_data import Chart
 
 HIGHEST = 50
 _CYCLES = 10

@@ -24,9 +24,10 @@ from ..plant.instruments import Instruments, Meters
 from ..plant.judge import close_period, judge_current, judge_instant, judge_module
 from ..plant.plant import Parts, Plant
 from ..plant.terminals import Halt
+from ..results.run_data import Chart
 from ..results.series import Series, Snapshots, module_places
 from ..simulation.scores import SNAPSHOT, Scores, take_snapshot
-from ..simulation.system import Chart, Preview, end_reason
+from ..simulation.system import Preview, end_reason
 
 VOLTMETER, AMMETER = range(2)  # the places of the link's and the pack's sensors in `Sensors.deviations`
 

@@ -58,9 +58,9 @@ def compare(
     beside the report.
     """
     from ..comparison.answer import Comparison
+    from ..comparison.page import comparison_html
     from ..comparison.runs import controllers_to_compare, suited_to_a_meter, whole_cycle_of
     from ..definition.scenario import Scenario
-    from ..report.comparison import comparison_html
     from ._printing import print_notes, print_table, print_verdict
 
     opened, choices = suited_to_a_meter(Scenario.open(scenario, parse_settings(settings or ())))

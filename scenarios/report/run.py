@@ -10,9 +10,8 @@ import plotly.graph_objects as go
 from ...supervisor.messages import Event
 from ..results.headlines import flat, headline_rows
 from ..results.quantities import Unit, time_unit
-from ..results.run_data import RunData
+from ..results.run_data import Chart, RunData
 from ..results.verdict import verdict_on
-from ..simulation.system import Chart
 from . import page
 from .life import life_panels
 from .lines import Line, peaks

@@ -2,15 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
+from ...models.compiled.kernel import Floats
 from ...models.site.site import Site
 from ...supervisor.messages import Event
 from ..loads.peak_shaving import GridDraw
-from ..simulation.system import Chart
 from .series import Series, Snapshots
 
 MOST_EVENTS = 10_000  # the most events that a run keeps; later faults are only counted
+
+
+@dataclass(frozen=True)
+class Chart:
+    """An extra plot for the report, beyond those that are drawn from the series and the snapshots."""
+
+    title: str
+    x_label: str
+    y_label: str
+    x: Floats
+    lines: dict[str, Floats]
+    kind: Literal["lines", "bars"] = "lines"
+    log_y: bool = False
 
 
 @dataclass(frozen=True)

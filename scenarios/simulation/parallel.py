@@ -24,13 +24,13 @@ from ..plant.injection import FaultEvent, FaultyLink
 from ..plant.plant import Plant
 from ..plant.simulated import SimulatedLink
 from ..plant.terminals import Halt, halt
-from ..results.run_data import MOST_EVENTS
+from ..results.run_data import MOST_EVENTS, Chart
 from ..results.series import CELL_COLUMNS, WINDOW_COLUMNS, Series, Snapshots, module_places, pack_columns
 from .extras import extras
 from .rewire import rewired
 from .scores import SITE_COLUMNS, SNAPSHOT, Scores, record_decision, score_period, take_snapshot
 from .stopwatch import Stopwatch
-from .system import END_OF_WINDOW, Chart, Preview, end_reason
+from .system import END_OF_WINDOW, Preview, end_reason
 
 
 class ParallelSystem:

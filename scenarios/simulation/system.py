@@ -2,12 +2,12 @@
 controller."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 from ...models.compiled.kernel import Floats
 from ...supervisor.messages import Event
 from ..plant.terminals import Terminals
+from ..results.run_data import Chart
 from ..results.series import Series, Snapshots
 
 # A function that returns the load's power and current in the last period and in each coming period.
@@ -23,19 +23,6 @@ def end_reason(place: Floats, demand_a: float, rated_out_a: float, rated_in_a: f
     if 0 < -demand_a < rated_in_a and place.max() > 1 - END_OF_WINDOW:
         return "full"
     return "overload"
-
-
-@dataclass(frozen=True)
-class Chart:
-    """An extra plot for the report, beyond those that are drawn from the series and the snapshots."""
-
-    title: str
-    x_label: str
-    y_label: str
-    x: Floats
-    lines: dict[str, Floats]
-    kind: Literal["lines", "bars"] = "lines"
-    log_y: bool = False
 
 
 class System(Protocol):

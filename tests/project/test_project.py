@@ -11,7 +11,9 @@ import sys
 import sysconfig
 import tomllib
 import zipfile
+from graphlib import TopologicalSorter
 from importlib import import_module
+from importlib.util import resolve_name
 
 import pytest
 
@@ -34,6 +36,23 @@ def test_each_folder_imports_only_from_those_before_it():
                 assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
             elif isinstance(node, ast.ImportFrom) and node.level == 0:
                 assert node.module.split(".")[0] not in (*LAYERS, "multipack"), path
+
+
+def test_no_modules_and_no_folders_of_the_simulator_import_each_other_in_a_circle():
+    paths = {".".join(("multipack", *path.relative_to(ROOT).with_suffix("").parts)): path for path in SOURCES}
+    modules, folders = TopologicalSorter(), TopologicalSorter()
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                origin = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                for each in node.names:
+                    used = next(filter(paths.get, (f"{origin}.{each.name}", origin, f"{origin}.__init__")))
+                    modules.add(name, used)
+                    own, other = (tuple(module.split(".")[1:3]) for module in (name, used))
+                    if own[0] == "scenarios" and own != other:
+                        folders.add(own, other)
+    modules.prepare()  # this raises an error that lists the circle
+    folders.prepare()
 
 
 def test_every_subpackage_is_listed_for_the_wheel():

@@ -21,7 +21,7 @@ BOTH = [pack("a", GROUPS, sub_cell="half"), pack("b", GROUPS, sub_cell="third")]
 
 
 def circulating_a(kind, last, stage):
-    """Two packs of 0.1 ohm, with cells of 3.6 V: the figures of US 2025/0266693 A1, [0204]."""
+    """Two packs of 0.1 ohm, with cells of 3.6 V: the figures of US 2025/0266693 A1, paragraph 204."""
     flat = {"soc": [0.0, 1.0], "voltage_v": [3.5999, 3.6001]}
     cell = {"chemistry": "nmc", "capacity_ah": 100.0, "r0_ohm": 0.0005, "rc": [], "ocv": flat}
     bare = {"wiring_resistance_ohm": 0.0, "switch_resistance_ohm": 0.0}

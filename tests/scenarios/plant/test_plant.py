@@ -47,7 +47,7 @@ def test_currents_sum_and_energy_balances(controller, period_s, capacitance_f):
 
 
 def test_222_cells_of_half_a_milliohm_drop_22_2_volts_at_200_amperes():
-    """The worked figure of US 2025/0266693 A1, [0075]."""
+    """The worked figure of US 2025/0266693 A1, paragraph 75."""
     bare = pack("a", [(37, 6)], wiring_resistance_ohm=0.0, switch_resistance_ohm=0.0)
     plant = plant_of(np.inf, packs=[bare], plant=EXACT)
     rested_v = plant.link["voltage_v"][0]

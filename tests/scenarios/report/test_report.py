@@ -12,8 +12,8 @@ from multipack.models import InputError
 from multipack.scenarios import Result, run, sweep
 from multipack.scenarios.report import report_html
 from multipack.scenarios.report.lines import peaks
+from multipack.scenarios.results.run_data import Chart
 from multipack.scenarios.results.series import Series, Snapshots
-from multipack.scenarios.simulation.system import Chart
 from multipack.supervisor.messages import Event
 from tests.support import ROOT
 from tests.support.browser import CHROMIUM, Browser

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import plotly.graph_objects as go
 
-from ..comparison.answer import IDEAL, Comparison
+from ..report import page
+from ..report.lines import Line
+from ..report.panel import Panel, time_label
+from ..report.signals import grid_panel
+from ..report.style import GREY, INK, colour, plain
 from ..results.quantities import energy_unit, time_unit
-from . import page
-from .lines import Line
-from .panel import Panel, time_label
-from .signals import grid_panel
-from .style import GREY, INK, colour, plain
+from .answer import IDEAL, Comparison
 
 
 def comparison_html(comparison: Comparison) -> str:
