@@ -12,6 +12,7 @@ from ...models.compiled.kernel import Record, Records, kernel
 from ...models.site.hardware import Hardware
 from ...models.units import HOUR_S
 from ..limits.records import Limits
+from ..monitor.status import SENSOR_ERROR_C
 from ..request import CHARGE, DISCHARGE
 from .corridor import set_corridor
 from .pace import TEMPERATURE_C, heating, set_paces, soc_left, span_soc
@@ -26,6 +27,9 @@ _PACK_SPARE = 0.2  # the same for a pack
 _RESERVE = (0.05, 0.02)
 _PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its current limits apply as well
 _USUAL_S = 300.0  # the time constant of `drift_a`, `size_a` and `square_a2`
+# At rest, a mean current below this C-rate is the sensor's noise, and does not turn the plan toward the other
+# end of the SoC window. A true current this small would take 1000 hours to get there.
+_LEAST_DRIFT_C = 0.001
 _TYPICAL_S = 60.0  # the time constant of `typical_a`
 # A difference in SoC that is within its uncertainty does not justify a lower level in a band. A difference is
 # ignored up to this many standard deviations.
@@ -87,7 +91,11 @@ def plan_pack(
     for way in range(2):  # Within a pack, heat is steered by timing and by the offsets, not by the pace.
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
-    drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
+    at_rest = max(own.size_a, abs(model.packs[index].current_a)) < SENSOR_ERROR_C * pack.capacity_ah
+    if at_rest and abs(own.drift_a) < _LEAST_DRIFT_C * pack.capacity_ah:
+        drift = own.way
+    else:
+        drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
     left = soc_left(groups.packs[index].soc, weights, drift)
     set_corridor(
         own,

@@ -139,3 +139,20 @@ def test_the_emulator_has_the_charger_too():
 def test_bad_input_is_explained(keys, words):
     with pytest.raises(InputError, match=words):
         Scenario.open("two-packs", keys)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("soc", "load_a"), [(0.9, -50.0), (0.1, 50.0)], ids=["full", "empty"])
+def test_a_battery_that_rests_at_an_end_of_its_charge_keeps_its_level(soc, load_a, seed):
+    """The noise of the current sensor must not turn the plan from one end to the other."""
+    site = Scenario.from_dict({
+        "cells": {"sheet": {"chemistry": "lfp", "capacity_ah": 100.0}},
+        "packs": [{"name": "a", "cell": "sheet", "groups": [{"modules": 20, "cells": 1}]}],
+        "link": {"voltage_v": 51.0, "max_voltage_v": 58.0},
+        "setpoint": {"band_v": [44.0, 56.0]},
+        "control": {"period_s": 10.0},
+        "load": steps((3600, load_a), (6 * 3600, 0.0), at_limit="curtail"),
+        "plant": {"soc": soc, "soh_range": [0.7, 0.95], "sensors": {"preset": "field"}, "seed": seed},
+    })  # fmt: skip
+    rows = run(site).timeseries
+    assert np.sum(np.abs(np.diff(rows.link_voltage_v[rows.time_s > 2 * 3600])) > 1.5) <= 1
