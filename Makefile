@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# After a plain `pip install .`, pip leaves the compiled kernels behind, and their folders would hide the clone.
+INSTALL = rm -rf $(VENV)/lib/python*/site-packages/multipack && $(BIN)/python -m pip install --quiet
 
 .PHONY: demo test lowest mutation clean
 
@@ -26,9 +28,8 @@ lowest:
 		--extra exact --extra hardware --extra studies --only-binary :all: --no-binary filterpy \
 		--output-file $(LOWEST)/versions.txt
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable '.[dev]'
-	export NUMBA_CACHE_DIR=$(abspath $(LOWEST))/compiled OPENBLAS_NUM_THREADS=1 && \
-	$(LOWEST)/bin/multipack run two-packs --json --out $(LOWEST)/first-run > /dev/null && \
-	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(LOWEST)/bin/multipack run two-packs --json --out $(LOWEST)/first-run > /dev/null
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
 
 mutation: $(VENV)/.mutation
 	$(BIN)/python -m tests.tools.mutation $(ARGS)
@@ -37,15 +38,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	$(INSTALL) --no-compile --editable '.[dev]'
 	touch $@ $(VENV)/.base
 
 $(VENV)/.mutation: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[mutation]'
+	$(INSTALL) --editable '.[mutation]'
 	touch $@ $(VENV)/.base
 
 clean:

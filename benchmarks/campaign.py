@@ -3,7 +3,7 @@
 python -m benchmarks.campaign [COUNT [FIRST_SEED]] [--kind NAME] [--jobs N] [--rows FILE]
 
 `sequences` has what is drawn. The status is 1 if a sequence raises an exception, or if a single fault keeps a
-limit passed for longer than the slowest row of the fault table allows.
+limit exceeded for longer than the slowest row of the fault table allows.
 """
 
 import argparse
@@ -25,13 +25,13 @@ _SLOWEST_PERIODS = 8.5  # a command that is not carried out is overdue after the
 _ACTING_PERIODS = 2  # for a reading to come, and a command to act
 _MOST_SEEDS = 8
 _TITLES = (
-    "Fault", "Pass a limit", "For too long", "Longest, periods", "Furthest: rating, cell, SoC points, link",
+    "Fault", "Exceed a limit", "For too long", "Longest, periods", "Furthest: rating, cell, SoC, link",
     "Raise an event", "Periods to it: median, most", "Load lost", "A healthy pack off",
 )  # fmt: skip
 
 
 def allowed_periods(period_s: float) -> int:
-    """For how long the fault table lets a limit be passed."""
+    """For how long the fault table lets a limit be exceeded."""
     return math.ceil(max(TABLE[Fault.OVERLOAD].debounce_s / period_s, _SLOWEST_PERIODS)) + _ACTING_PERIODS
 
 

@@ -19,7 +19,7 @@ from .soc import OFFSET_DRIFT_C2_PER_S
 FIELDS = {"offset_a": float, "offset_variance": float, "gain": float, "gain_variance": float}
 
 GAIN_STD = 0.01  # the standard deviation of a gain that has not been estimated yet
-MOST_OFFSET_C, MOST_GAIN_ERROR = 0.03, 0.05  # A larger error is a fault, and is left to the monitor.
+MOST_OFFSET_C, MOST_GAIN_ERROR = 0.03, 0.05  # The estimates are limited to these errors.
 _GAIN_DRIFT_PER_S = 1e-11  # the variance that the gain gains each second: about 0.1 % in a day
 _NOISE_C = 0.002  # the standard deviation of a reading's noise, in C
 _NOISE_S = 1.0  # Readings that are closer together than this repeat each other's noise.

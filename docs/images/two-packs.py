@@ -15,7 +15,7 @@ from multipack.scenarios.report.panel import stacked
 from multipack.scenarios.report.run import panels_over_time
 from tests.support.browser import Browser
 
-SHOWN = ("Link voltage", "Pack currents", "Module states, D(t)")
+SHOWN = ("Link voltage", "Pack currents", "Module states")
 
 result = run("two-packs")
 panels = [panel for panel in panels_over_time(result._data) if panel.title in SHOWN]

@@ -75,7 +75,7 @@ class Pack(Section):
             raise ValueError(f"the name {self.name!r} is taken by a column of the results; choose another")
         if self.sub_cell_capacitance_f and not self.sub_cell:
             raise ValueError(
-                "sub_cell_capacitance_f is given, but the pack has no stage that uses it; add sub_cell = "
+                "sub_cell_capacitance_f is given, but the pack has no sub-cell stage; add sub_cell = "
                 '"half" or "third", or remove the key'
             )
         last = self.groups[-1]

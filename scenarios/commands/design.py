@@ -89,9 +89,13 @@ def design(
 
 def _show_layout(result: dict[str, Any]) -> None:
     out, needed = console(), result["needed_levels"]
+    for sentence in _window_verdict(result) if result["window"] else ():
+        out.print(sentence, soft_wrap=True)
     low, high = needed or (-math.inf, math.inf)
     shown = [level for level in result["levels"] if low <= int(level) <= high]
-    table = Table("Cells", "Ways", "Modules inserted from each group", box=box.SIMPLE_HEAD)
+    table = Table(
+        "Level (cells in series)", "Ways to make it", "Modules inserted from each group", box=box.SIMPLE_HEAD
+    )
     for level in shown[-_SHOWN_LEVELS:]:
         ways, listed = result["alternatives"][level], result["levels"][level]
         listed = listed[: max(_SHOWN_NUMBERS // len(listed[0]), 1)]
@@ -110,20 +114,19 @@ def _show_layout(result: dict[str, Any]) -> None:
 
     gaps = [_span(gap) for gap in result["gaps"] if gap[1] >= low and gap[0] <= high]
     more = f", and {len(gaps) - _SHOWN_GAPS:,} more" if len(gaps) > _SHOWN_GAPS else ""
-    out.print(f"{result['layout']}: {result['cells']} cells behind {result['bridges']} bridges")
+    out.print(f"{result['layout']}: {result['cells']} cells in {result['bridges']} modules")
     if needed:
-        out.print(f"Levels needed for every voltage of the range: {_span(needed)}")
-    out.print(f"Gaps: {', '.join(gaps[:_SHOWN_GAPS]) or 'none'}{more}")
-    out.print(f"Switch losses: {_loss(result)}")
+        out.print(f"To hold the link at any chosen voltage of the range would take levels {_span(needed)}.")
+    out.print(f"Gaps between the levels that it makes: {', '.join(gaps[:_SHOWN_GAPS]) or 'none'}{more}")
+    out.print(f"Switch losses at the current of --current-a: {_loss(result)}")
     titles = ("Failed module", "Levels lost", "Resolution", "Finest steps")
     table = Table(*titles, *(["In the window"] if result["window"] else []), box=box.SIMPLE_HEAD)
     for row in ({**result, "group": "none", "levels_lost": 0}, *result["failures"]):
-        finest = f"{row['finest_step_cells']} over levels {_span(row['finest_levels'])}"
+        cells = row["finest_step_cells"]
+        finest = f"{cells} cell{'s' * (cells != 1)}, from level {_span(row['finest_levels'])}"
         window = [_fraction_of_soc(row["window"])] if row["window"] else []
         table.add_row(row["group"], str(row["levels_lost"]), _resolution(row), finest, *window)
     out.print(table)
-    for sentence in _window_verdict(result) if result["window"] else ():
-        out.print(sentence, soft_wrap=True)
 
 
 def _window_verdict(result: dict[str, Any]) -> Iterator[str]:

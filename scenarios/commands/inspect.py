@@ -21,14 +21,16 @@ def inspect(
     This lists the columns that were found, with their units and ranges, and every guess that was made. If a
     guess is wrong, correct it with the options below.
     """
-    understood = read_table(file, options).describe()
+    read = read_table(file, options)
+    understood = read.describe()
     if as_json:
         print_json(understood)
         return
     table = Table("column", "min", "max", "read from", "in", box=box.SIMPLE_HEAD)
     for name, column in understood["columns"].items():
         table.add_row(name, f"{column['min']:.7g}", f"{column['max']:.7g}", column["source"], column["unit"])
-    console().print(f"{understood['file']}: {understood['rows']} rows", soft_wrap=True)
+    size = f"{len(read.frame) - 1} intervals" if read.intervals else f"{len(read.frame)} rows"
+    console().print(f"{understood['file']}: {size}", soft_wrap=True)
     console().print(table)
     for note in understood["notes"]:
         console().print(f"- {note}", soft_wrap=True)

@@ -172,8 +172,8 @@ def _check_files(site: Path, record: Path | None, state: Path | None) -> None:
 def _in_words(summary: dict[str, Any]) -> str:
     lines = [
         f"{summary['steps']:,} steps in {summary['duration_s']:,.1f} s, {summary['overruns']:,} overruns, "
-        f"{summary['missed_reports']:,} missed reports, {summary['faults']:,} faults; "
-        f"status {summary['status']}"
+        f"{summary['missed_reports']:,} missed reports, "
+        f"{summary['faults']:,} fault{'s' * (summary['faults'] != 1)}; status {summary['status']}"
     ]
     if summary["scored_steps"]:
         lines.append(

@@ -1,5 +1,6 @@
 """The built-in scenarios. The first line of each file is a comment that describes the example."""
 
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -20,5 +21,16 @@ def read_file_or_example(name: str | Path) -> tuple[dict[str, Any], Path]:
     if not path.is_file() and str(name) in examples:
         return read_toml(examples[str(name)]), path.parent
     if not path.exists():
-        raise InputError(f"{name}: no such file or example; {suggestion(str(name), examples)}")
+        nearby = get_close_matches(
+            f"{path.stem}.toml", [file.name for file in path.parent.glob("*.toml")], 1, 0.85
+        )
+        hint = (
+            f"did you mean {str(path.with_name(nearby[0]))!r}?" if nearby else suggestion(str(name), examples)
+        )
+        raise InputError(f"{name}: no such file or example; {hint}")
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise InputError(
+            f"{name}: this is a table, and a scenario file in TOML was expected; "
+            "give the table as load.file in a scenario file"
+        )
     return read_toml(path), path.parent

@@ -106,7 +106,6 @@ class Modules:
         }
         note = "Each row is a run of neighbouring modules" if shared else "Each row is one module"
         note += ", in the order of the site file. The shade shows the mean state over a short time."
+        note += " Point at a row to see its module's number."
         height_px = min(max(6 * len(rows) + 90, 240), 620)
-        return Panel(
-            "Module states, D(t)", "", marks=[heatmap], note=note, y_axis=y_axis, height_px=height_px
-        )
+        return Panel("Module states", "", marks=[heatmap], note=note, y_axis=y_axis, height_px=height_px)

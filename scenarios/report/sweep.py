@@ -20,6 +20,8 @@ def sweep_html(title: str, table: pd.DataFrame, keys: Sequence[str]) -> str:
     """Return the page. `table` has a row for each run, and `keys` names the columns that were varied."""
     table = table.astype(object).where(table.notna(), np.nan)  # so that counts stay whole numbers
     done: pd.DataFrame = table.loc[table["error"] == ""].infer_objects()
+    # Rounding errors such as 3e-13 A would otherwise be plotted as if they were differences between runs.
+    done = done.round({key: 9 for key, *_ in HEADLINES})
     endings = Counter(f"Ended: {reason}" for reason in done["end_reason"])
     counts = {"Runs": len(table), **endings, "Without a result": len(table) - len(done)}
     known = [key for key, *_ in HEADLINES if key in done and len(done[key].dropna())]

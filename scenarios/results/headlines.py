@@ -26,7 +26,7 @@ HEADLINES = (
     ("voltage_rms_error_v", "Link error, rms", "{:.3f} V"),
     ("current_rms_error_a", "Current error, rms", "{:.3f} A"),
     ("voltage_thd", "Voltage THD", "{:.2%}"),
-    ("switches_per_module_s", "Switches a module", "{} /s"),
+    ("switches_per_module_s", "Switchings per module", "{} /s"),
     ("soc_spread", "SoC spread at the end", "{:.1%}"),
     ("outside_window_s", "Time outside the window", "{} s"),
     ("limit_violations", "Periods beyond a limit", "{:,}"),

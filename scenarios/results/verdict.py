@@ -138,6 +138,11 @@ def _service(summary: Mapping[str, Any]) -> Iterator[str]:
             f"Of the {energy(asked_wh)} that the load asked for, {energy(unserved_wh)} "
             f"({unserved_wh / asked_wh:.1%}) were not served. {cause} fell short."
         )
+    if shaving and shaving["grid_peak_w"] > (1 + _ABOVE_CAP) * shaving["building_peak_w"]:
+        yield (
+            f"Recharging raised the grid's peak to {power(shaving['grid_peak_w'])}, from the building's own "
+            f"{power(shaving['building_peak_w'])}. Check the load's unit, and choose a cap below its peak."
+        )
     usable = summary.get("usable_fraction")
     if usable is not None and usable < _USABLE and summary["end_reason"] == "load finished":
         yield f"Only {usable:.1%} of the energy in the modules was usable in the discharge."
@@ -151,6 +156,8 @@ def _balance(run: RunData) -> Iterator[str]:
         text = f"The modules ended {100 * summary['soc_spread']:.0f} percentage points of SoC apart"
         socs = run.snapshots.arrays()[1].get("soc")
         text += "." if socs is None else f", and began {100 * np.ptp(socs[0]):.0f} apart."
+        if summary["end_reason"] == "recording ended":
+            text += " These are estimates, which are rough until the modules have been near full or empty."
         if count := summary.get("calibrating_modules"):
             text += (
                 f" The supervisor was keeping {count} of them apart "

@@ -196,7 +196,10 @@ def _open(source: str, options: dict[str, Any], listen_only: bool) -> can.BusABC
             return _open_socketcand(options)
         return without_waiting(can.Bus(ignore_config=True, **options))
     except Exception as error:  # vendors' drivers raise exceptions of any type
-        raise InputError(f"{source}: cannot be opened ({error}); check the address") from None
+        remedy = "check the address"
+        if isinstance(error, ConnectionRefusedError):
+            remedy += ", and that the emulator or the socketcand server is running"
+        raise InputError(f"{source}: cannot be opened ({error}); {remedy}") from None
 
 
 def _open_socketcand(options: dict[str, Any]) -> can.BusABC:

@@ -40,7 +40,7 @@ def systemd(monkeypatch):
 def test_from_a_site_file_to_the_page_and_a_report_with_a_kill_between(
     tmp_path, monkeypatch, capsys, systemd
 ):
-    (tmp_path / "home.toml").write_text(BLOCKS["toml"].replace("time_s = 30", "time_s = 1"))
+    (tmp_path / "site.toml").write_text(BLOCKS["toml"].replace("time_s = 90", "time_s = 1"))
     monkeypatch.chdir(tmp_path)
     with commands_in(tmp_path) as start:
         emulator, told = start("emulate", *EMULATE[1:-1], "0"), tmp_path / "emulate.out"
@@ -93,7 +93,7 @@ def test_from_a_site_file_to_the_page_and_a_report_with_a_kill_between(
 
 
 def test_the_supervisor_in_the_readers_own_loop(tmp_path, monkeypatch, capsys):
-    (tmp_path / "home.toml").write_text(BLOCKS["toml"], "utf-8")
+    (tmp_path / "site.toml").write_text(BLOCKS["toml"], "utf-8")
     monkeypatch.chdir(tmp_path)
     exec(BLOCKS["python"], {})
     assert_shown(BLOCKS["text"], capsys.readouterr().out)

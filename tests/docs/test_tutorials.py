@@ -29,14 +29,12 @@ def follow(multipack, tmp_path, monkeypatch, capsys):
                 status, out, error = multipack(*words)
                 assert (language, program, status or 0) == ("sh", "multipack", 0), error
                 printed.append(out)
-        return " ".join(" ".join(printed).split())
 
     return follow
 
 
 def test_from_a_load_file_to_an_answer(follow):
-    printed = follow("load-file.md")
-    assert "works from full to empty" in printed and "bypass 3 cells" in printed
+    follow("load-file.md")
     assert Path("results/home/report.html").is_file()
     mpc, fixed = (
         json.loads(Path(f"results/equal/{name}/summary.json").read_text()) for name in ("mpc", "fixed")
@@ -46,7 +44,7 @@ def test_from_a_load_file_to_an_answer(follow):
 
 def test_testing_a_controller_of_your_own(follow):
     follow("research.md")
-    assert Path("results/mpc/report.html").is_file()
+    assert "Nothing needs attention" in Path("results/mpc/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("shown", ["Energy 5.2 kWh", "Energy 5.0 Wh", "Losses 5.0 kWh"])

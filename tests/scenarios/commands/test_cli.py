@@ -87,3 +87,18 @@ def test_ctrl_c_keeps_the_results_so_far(multipack, monkeypatch, tmp_path):
     assert (status, summary["end_reason"]) == (130, "interrupted")
     assert 3 <= summary["duration_s"] <= 6  # the batch of periods in hand is finished
     assert len(pd.read_csv(tmp_path / "out" / "timeseries.csv")) == round(100 * summary["duration_s"])
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("home", "did you mean 'home.toml'"),
+        ("hom.toml", "did you mean 'home.toml'"),
+        ("meter.csv", "load.file"),
+    ],
+)
+def test_a_wrong_name_for_a_scenario_is_put_right(multipack, tmp_path, name, words):
+    for file in ("home.toml", "meter.csv"):
+        (tmp_path / file).touch()
+    status, _, error = multipack("run", name)
+    assert status == 2 and words in error

@@ -63,7 +63,7 @@ def test_one_command_gives_the_table_the_verdict_and_the_page(multipack, site):
     mpc_kwh, _, fixed_kwh, _ = map(float, rows["Usable energy"][::2])
     gain = re.search(r"are usable: ([\d.]+)% more than in a fixed pack", " ".join(out.split()))
     assert float(gain[1]) == pytest.approx(100 * (mpc_kwh / fixed_kwh - 1), abs=0.2)
-    assert {"Energy not served", "Losses", "Switches a module", "Limits exceeded"} <= rows.keys()
+    assert {"Energy not served", "Losses", "Switchings per module", "Limits exceeded"} <= rows.keys()
     assert "were not served" in out and "every 10 s" in out
 
     folder = Path("results", "site-compare")

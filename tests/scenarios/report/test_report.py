@@ -121,7 +121,7 @@ def test_a_large_site_is_under_ten_megabytes_and_shows_its_worst_pack(packs, mod
 
 def test_the_heat_map_has_each_modules_states():
     result = made_up(packs=2, modules=3)
-    (heatmap,) = plots(report_html(result._data))["Module states, D(t)"]
+    (heatmap,) = plots(report_html(result._data))["Module states"]
     states = result.modules.query("pack == 'pack 1' and module == 2")["state"]
     row = numbers(heatmap["z"]).reshape(6, -1)[heatmap["y"].index("pack 1, module 2")]
     assert row == pytest.approx(100 * states.to_numpy(), abs=0.5)

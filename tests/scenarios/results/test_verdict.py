@@ -61,3 +61,10 @@ def test_figures_are_in_the_units_that_a_person_would_use():
     ]
     assert power(-2940) == "-2.94 kW"
     assert texts("loss_wh", [2500.0, 40.0, None]) == ["2.50 kWh", "0.04 kWh", ""]
+
+
+def test_peak_shaving_that_raises_the_peak_needs_attention(tmp_path):
+    """A file in kW that is read in W gives a building far below its cap."""
+    load = {"load.steps": [{"duration_s": 5, "power_w": 3.5}], "load.peak_shaving": {"cap_w": 100}}
+    verdict = verdict_on(run(write_scenario(tmp_path), overrides=load)._data)
+    assert verdict.grade == "attention" and "raised the grid's peak" in verdict.findings[0]
