@@ -13,7 +13,7 @@ from ..monitor.status import Health
 from ..request import FREE, Request
 from .calibration import lead_modules, set_goals
 from .corridor import count_debts, set_prices
-from .plan import follow_load, plan_pack, plan_site
+from .plan import follow_load, is_resting, plan_pack, plan_site
 from .records import FREE_PACE, Members, Targets
 from .sharing import count_excess, share_load
 from .voltage import set_target_voltage
@@ -63,7 +63,8 @@ def _update(
         own = targets.packs[index]
         is_new, own.on_line = health.packs[index].on_line and not own.on_line, health.packs[index].on_line
         follow_load(own, model.packs[index].current_a, step_s)
-        if site.periods:
+        own.resting = is_resting(own, model.packs[index].current_a, packs[index].capacity_ah)
+        if site.periods and not own.resting:
             count_debts(packs[index], model, limits, targets, index, step_s)
         if is_new or (site.periods + index) % every == 0:
             lead_modules(hardware, model, limits, asked, groups, targets, index, seconds)

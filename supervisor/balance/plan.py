@@ -27,8 +27,8 @@ _PACK_SPARE = 0.2  # the same for a pack
 _RESERVE = (0.05, 0.02)
 _PACK_PACE = (0.02, 3.0)  # the bounds on a pack's pace; its current limits apply as well
 _USUAL_S = 300.0  # the time constant of `drift_a`, `size_a` and `square_a2`
-# At rest, a mean current below this C-rate is the sensor's noise, and does not turn the plan toward the other
-# end of the SoC window. A true current this small would take 1000 hours to get there.
+# A mean current below this C-rate is taken for the sensor's noise. If it is true, it needs 1000 hours to
+# empty the pack.
 _LEAST_DRIFT_C = 0.001
 _TYPICAL_S = 60.0  # the time constant of `typical_a`
 # A difference in SoC that is within its uncertainty does not justify a lower level in a band. A difference is
@@ -47,6 +47,17 @@ def follow_load(site: Record, load_a: float, step_s: float) -> None:
     site.size_a += gain * (abs(load_a) - site.size_a)
     site.square_a2 += gain * (load_a**2 - site.square_a2)
     site.typical_a += (abs(load_a) - site.typical_a) * step_s / (step_s + _TYPICAL_S)
+
+
+@kernel
+def is_resting(own: Record, current_a: float, capacity_ah: float) -> bool:
+    """Return whether a pack's present and recent currents are no more than its sensor's noise.
+
+    The sign of such a current is random. A resting pack therefore keeps the direction of its plan, builds up
+    no debts and has no prices for balancing.
+    """
+    is_small = max(own.size_a, abs(current_a)) < SENSOR_ERROR_C * capacity_ah
+    return is_small and abs(own.drift_a) < _LEAST_DRIFT_C * capacity_ah
 
 
 @kernel
@@ -91,11 +102,7 @@ def plan_pack(
     for way in range(2):  # Within a pack, heat is steered by timing and by the offsets, not by the pace.
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
-    at_rest = max(own.size_a, abs(model.packs[index].current_a)) < SENSOR_ERROR_C * pack.capacity_ah
-    if at_rest and abs(own.drift_a) < _LEAST_DRIFT_C * pack.capacity_ah:
-        drift = own.way
-    else:
-        drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
+    drift = own.way if own.resting else DISCHARGE if own.drift_a >= 0.0 else CHARGE
     left = soc_left(groups.packs[index].soc, weights, drift)
     set_corridor(
         own,

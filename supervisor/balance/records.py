@@ -83,6 +83,7 @@ PACK_TARGET = record_type(
     mean_duty=float,
     settled_soc=float,  # the SoC that it has moved since it was last near an end of the SoC window
     spare=float,  # the fraction by which its modules' voltage near empty exceeds what the link needs
+    resting=np.bool_,  # its current is only its sensor's noise
     way=np.int64,  # the direction of its mean current
     left_soc=float,  # the SoC that is left in that direction
     corridor_soc=float,  # the half-width of its modules' corridors

@@ -143,8 +143,8 @@ def test_bad_input_is_explained(keys, words):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("soc", "load_a"), [(0.9, -50.0), (0.1, 50.0)], ids=["full", "empty"])
-def test_a_battery_that_rests_at_an_end_of_its_charge_keeps_its_level(soc, load_a, seed):
-    """The noise of the current sensor must not turn the plan from one end to the other."""
+def test_a_battery_that_rests_at_an_end_of_its_charge_stops_switching(soc, load_a, seed):
+    """The noise of the current sensor must neither turn the plan from one end to the other, nor set prices."""
     site = Scenario.from_dict({
         "cells": {"sheet": {"chemistry": "lfp", "capacity_ah": 100.0}},
         "packs": [{"name": "a", "cell": "sheet", "groups": [{"modules": 20, "cells": 1}]}],
@@ -154,5 +154,5 @@ def test_a_battery_that_rests_at_an_end_of_its_charge_keeps_its_level(soc, load_
         "load": steps((3600, load_a), (6 * 3600, 0.0), at_limit="curtail"),
         "plant": {"soc": soc, "soh_range": [0.7, 0.95], "sensors": {"preset": "field"}, "seed": seed},
     })  # fmt: skip
-    rows = run(site).timeseries
-    assert np.sum(np.abs(np.diff(rows.link_voltage_v[rows.time_s > 2 * 3600])) > 1.5) <= 1
+    states = run(site).modules.query("time_s > 7200").pivot(index="time_s", columns="module", values="state")
+    assert states.diff().abs().sum().sum() <= 2
