@@ -29,6 +29,7 @@ from .sites import SITES, site_scenario
 
 # After this many duties, the outer loop knows the SoH even of LFP modules, and how much charge stays unused.
 DUTIES = 24
+FIRST_DUTY = 4  # the number of legs before the duties
 # The fraction of the energy that a duty takes, and the fraction that the recharge adds for losses.
 DEPTH, LOSSES = 0.42, 0.028
 FILL, EMPTY, DISCHARGE, RECHARGE, DRAIN = 0, 1, -3, -2, -1  # indices into the legs of the load
@@ -108,23 +109,30 @@ def averaged(scenario: Scenario, steps: list[dict[str, float]]) -> Iterator[Leg]
 def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
     """Return the figures to compare, of which each array has a value for each module.
 
-    The fade is the capacity that a new cell would lose in 1000 duties like the last.
+    The fade is the capacity that a new cell would lose in 1000 duties like the last. In a band, one duty may
+    run a whole module lower than the next, so the modules' duties and the link's voltage cover all duties.
     """
     layout, down, up = Layout(scenario), legs[DISCHARGE], legs[RECHARGE]
     start = scenario.plant.draw(layout)[0]
     time_s, soc, temperature_c = (np.concatenate([down[n], up[n][1:]]) for n in range(3))
     given = (down.soc[0] - down.soc[-1]) * start["soh"]
+    downs = legs[FIRST_DUTY:DRAIN:2]
+    all_given_ah = (
+        sum(leg.soc[0] - leg.soc[-1] for leg in downs) * start["soh"] * layout.of_cell("capacity_ah")
+    )
     model = MODELS[next(iter(scenario.cells.values())).chemistry]
     doses = model.doses(time_s, soc, temperature_c, start["soh"], (down.c_rate + up.c_rate) / 2)
     rise_c = np.trapezoid(temperature_c, time_s, axis=0) / np.ptp(time_s) - start["temperature_c"]
     usable_wh = legs[FILL].stored_wh - legs[EMPTY].stored_wh
     return {
         "Throughput (% of new capacity)": 100 * given,
-        "Duty (%)": 100 * given * layout.of_cell("capacity_ah") / down.pack_ah[layout.modules["pack"]],
+        "Duty (%)": 100
+        * all_given_ah
+        / np.sum([leg.pack_ah for leg in downs], axis=0)[layout.modules["pack"]],
         "Warming (K)": rise_c,
         "Fade in 1000 duties (%)": 100 * sum((1000 * doses[n]) ** model.exponents[n] for n in range(2)),
         "Losses (% of the energy)": 100 * (down.loss_wh + up.loss_wh) / (up.stored_wh - down.stored_wh),
-        "Link (V)": down.link_v,
+        "Link (V)": np.mean([leg.link_v for leg in downs]),
         "Usable energy (%)": 100 * usable_wh / float(layout.rated_wh @ start["soh"]),
         "Left at the end (%)": 100 * legs[DRAIN].stored_wh / float(layout.rated_wh @ start["soh"]),
     }

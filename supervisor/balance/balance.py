@@ -58,13 +58,14 @@ def _update(
     link_v = site.target_v if asked.band and asked.low_v <= site.target_v <= asked.high_v else asked.asked_v
     link_v, seconds = max(link_v, 1.0), every * weights.period_s
 
+    running_s = site.periods * weights.period_s
     follow_load(site, load_a, step_s)
     for index in range(len(packs)):
         own = targets.packs[index]
         is_new, own.on_line = health.packs[index].on_line and not own.on_line, health.packs[index].on_line
         follow_load(own, model.packs[index].current_a, step_s)
-        own.resting = is_resting(own, model.packs[index].current_a, packs[index].capacity_ah)
-        if site.periods and not own.resting:
+        own.resting = is_resting(own, model.packs[index].current_a, packs[index].capacity_ah, running_s)
+        if site.periods:
             count_debts(packs[index], model, limits, targets, index, step_s)
         if is_new or (site.periods + index) % every == 0:
             lead_modules(hardware, model, limits, asked, groups, targets, index, seconds)

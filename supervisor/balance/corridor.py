@@ -127,9 +127,8 @@ def set_prices(
     way, sign = (DISCHARGE, 1.0) if current_a >= 0.0 else (CHARGE, -1.0)
     peak = _peak_factor(own, own.share_a)
     flowing_a = max(abs(current_a), sign * model.packs[index].current_a)
-    # Prices fade below the typical current. They can be very large, so at rest they are turned off as well.
+    # Prices fade below the typical current, so that nothing switches for them at rest.
     strength = min(flowing_a / max(own.typical_a, LEAST_TYPICAL_C * pack.capacity_ah), 1.0)
-    strength *= not own.resting
     for j in range(pack.start, pack.stop):
         target, price = targets.modules[j], 0.0
         if limits.modules[j].usable and own.corridor_soc > 0.0:

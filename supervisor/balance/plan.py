@@ -30,6 +30,7 @@ _USUAL_S = 300.0  # the time constant of `drift_a`, `size_a` and `square_a2`
 # A mean current below this C-rate is taken for the sensor's noise. If it is true, it needs 1000 hours to
 # empty the pack.
 _LEAST_DRIFT_C = 0.001
+_NEARLY_EMPTY = 0.1  # A resting pack with less SoC left than this plans for a charge.
 _TYPICAL_S = 60.0  # the time constant of `typical_a`
 # A difference in SoC that is within its uncertainty does not justify a lower level in a band. A difference is
 # ignored up to this many standard deviations.
@@ -50,14 +51,14 @@ def follow_load(site: Record, load_a: float, step_s: float) -> None:
 
 
 @kernel
-def is_resting(own: Record, current_a: float, capacity_ah: float) -> bool:
+def is_resting(own: Record, current_a: float, capacity_ah: float, running_s: float) -> bool:
     """Return whether a pack's present and recent currents are no more than its sensor's noise.
 
-    The sign of such a current is random. A resting pack therefore keeps the direction of its plan, builds up
-    no debts and has no prices for balancing.
+    The running means start at zero, so they prove nothing until the supervisor has been running for their
+    time constant.
     """
     is_small = max(own.size_a, abs(current_a)) < SENSOR_ERROR_C * capacity_ah
-    return is_small and abs(own.drift_a) < _LEAST_DRIFT_C * capacity_ah
+    return running_s > _USUAL_S and is_small and abs(own.drift_a) < _LEAST_DRIFT_C * capacity_ah
 
 
 @kernel
@@ -102,7 +103,9 @@ def plan_pack(
     for way in range(2):  # Within a pack, heat is steered by timing and by the offsets, not by the pace.
         set_paces(members, weights, way, 2.0 * abs(moved_soc), usual_a * soc_per_as, 0.0)
 
-    drift = own.way if own.resting else DISCHARGE if own.drift_a >= 0.0 else CHARGE
+    drift = DISCHARGE if own.drift_a >= 0.0 else CHARGE
+    if own.resting:  # The sign of its current is random, so plan for the work that is likely to come next.
+        drift = DISCHARGE if soc_left(groups.packs[index].soc, weights, DISCHARGE) > _NEARLY_EMPTY else CHARGE
     left = soc_left(groups.packs[index].soc, weights, drift)
     set_corridor(
         own,

@@ -70,7 +70,7 @@ def stand_ins(tmp_path_factory):
         "pv": "time_s,power_w\n0,0\n600,700\n",
     }.items():
         (folder / f"{name}.csv").write_text(text)
-    for page in PAGES.values():
+    for page in (text for name, text in PAGES.items() if "tutorials/" not in name):
         for name, text in re.findall(r"Save this as `(.+?)`.*\n\n```(?:toml|python)\n([^`]*)", page):
             (folder / name).write_text(text)
     return folder

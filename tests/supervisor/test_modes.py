@@ -144,7 +144,7 @@ def test_bad_input_is_explained(keys, words):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("soc", "load_a"), [(0.9, -50.0), (0.1, 50.0)], ids=["full", "empty"])
 def test_a_battery_that_rests_at_an_end_of_its_charge_stops_switching(soc, load_a, seed):
-    """The noise of the current sensor must neither turn the plan toward the other end, nor set prices."""
+    """The noise of the current sensor must not turn the plan from one end to the other."""
     site = Scenario.from_dict({
         "cells": {"sheet": {"chemistry": "lfp", "capacity_ah": 100.0}},
         "packs": [{"name": "a", "cell": "sheet", "groups": [{"modules": 20, "cells": 1}]}],

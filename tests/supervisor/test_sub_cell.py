@@ -142,7 +142,7 @@ def test_the_exact_solver_takes_the_stages_too():
     ("keys", "words"),
     [
         ({"packs.a.sub_cell": "half"}, "must be one cell on a half bridge"),
-        ({"packs.a.sub_cell_capacitance_f": 100}, "has no stage"),
+        ({"packs.a.sub_cell_capacitance_f": 100}, "has no sub-cell stage"),
         ({"packs.a.sub_cell": "third", "packs.a.sub_cell_capacitance_f": 1}, "give at least 642"),
     ],
 )

@@ -69,7 +69,7 @@ def test_full_h_outlasts_the_baselines_and_serves_the_same_duty():
         assert -summary["energy_out_wh"] == pytest.approx(summary["loss_wh"], rel=0.02)  # it ends as it began
 
 
-@pytest.mark.parametrize(("site", "duties"), [("design-3", 1), ("vehicle-modules", 5)])
+@pytest.mark.parametrize(("site", "duties"), [("design-3", 1), ("vehicle-modules", 24)])
 def test_the_averaged_mode_matches_the_switched_loop_held_and_in_a_band(site, duties):
     switched, averaged = both(site_scenario(site, period_s=10.0, seed=5), duties)
     throughput, duty, warming, fade, losses, link, usable, left = (
