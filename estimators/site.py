@@ -176,21 +176,19 @@ def _update_modules(hardware: Hardware, cells: Records, given: Readings, model: 
         total.modules_v = total.modules_ohm = total.switched_v = total.largest_v = total.all_v = 0.0
         total.smallest_v = math.inf
         guess_v, watching, guessed = math.nan, False, False
-        connected = _measures_link(pack, total, heard, True)
-        if unknown or (connected and not total.soc_guessed):
-            guess_v = _cell_voltage_from_link(modules, pack, readings, total, link_v)
+        may_guess = unknown or (not total.soc_guessed and _measures_link(pack, total, heard, True))
         for j in range(pack.start, pack.stop):
             module, reading, circuit, estimate = modules[j], readings[j], circuits[j], estimates[j]
             cell: Record = cells[module.cell]
             current_a = reading.state * total.current_a
             if not math.isnan(reading.temperature_c):
                 observe_temperature(circuit, estimate, reading.temperature_c)
-            if (
-                not (estimate.started or estimate.restored)
-                and cell.min_voltage_v < guess_v < cell.max_voltage_v
-            ):
-                circuit.soc = soc_at(cell, guess_v + cell.ohm[0, 0] * total.current_a)
-                estimate.residual_v, total.started, guessed = 0.0, False, True
+            if may_guess and not (estimate.started or estimate.restored):
+                if math.isnan(guess_v):
+                    guess_v = _cell_voltage_from_link(modules, pack, readings, total, link_v)
+                if cell.min_voltage_v < guess_v < cell.max_voltage_v:
+                    circuit.soc = soc_at(cell, guess_v + cell.ohm[0, 0] * total.current_a)
+                    estimate.residual_v, total.started, guessed = 0.0, False, True
             if unknown or guessed:
                 evaluate(cell, circuit)
             predict(cell, circuit, estimate, current_a, reading.state * sensed, allowed_a)

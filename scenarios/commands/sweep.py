@@ -1,6 +1,6 @@
 import json
 from collections import Counter
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,6 +19,9 @@ from ._common import (
     stdout_kept_for_json,
 )
 from ._studies import FirstSeed, Scheduler, Workers, leave_interrupted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _VARY = (
     "Vary a key of the file, or the controller, over a list such as 0.5,1,2 or a range such as 1..20. With "
@@ -78,12 +81,11 @@ def sweep(
     finished, left = errors.pop("", 0), errors.pop(batch.INTERRUPTED, 0)
     if not finished and not left:
         raise MultipackError(f"every run failed; the first error was: {next(iter(errors))}")
-    rows = json.loads(table.to_json(orient="records", double_precision=15) or "[]")
     if as_json:
-        print_json({"runs": len(table), "finished": finished, "failed": errors.total(), "rows": rows})
+        print_json({"runs": len(table), "finished": finished, "failed": errors.total(), "rows": _rows(table)})
     else:
-        if finished and len(rows) <= _MOST_COLUMNS:
-            _print_side_by_side(rows, list(varied))
+        if finished and len(table) <= _MOST_COLUMNS:
+            _print_side_by_side(_rows(table), list(varied))
         console().print(f"{finished:,} of {len(table):,} runs finished.")
         for error, count in errors.most_common(_MOST_LINES):
             console().print(f"- {count:,} failed: {error}", soft_wrap=True)
@@ -95,6 +97,11 @@ def sweep(
             )
     if left:
         leave_interrupted(folder)
+
+
+def _rows(table: "pd.DataFrame") -> list[dict[str, Any]]:
+    """Return a dict of plain values for each run, with None for a missing value."""
+    return json.loads(table.to_json(orient="records", double_precision=15) or "[]")
 
 
 def _print_side_by_side(rows: list[dict[str, Any]], keys: list[str]) -> None:
