@@ -3,9 +3,9 @@
     python -m benchmarks.averaged [--site NAME ...] [--period-s S] [--seed N] [--picture FILE]
 
 Both simulations get the same load. It begins with a whole cycle, in which the usable energy is measured and
-the switched simulation's estimators learn the modules. Then come duties between 80 % and 38 % SoC, of which
-the last is compared, and a discharge to empty. The averaged mode has exact estimates here, because its random
-errors would differ from those of the real estimators and blur the comparison.
+the switched simulation's estimators learn the modules. Then come duties between 80 % and 38 % SoC, and a
+discharge to empty. The averaged mode has exact estimates here, because its random errors would differ from
+those of the real estimators and blur the comparison.
 """
 
 import argparse
@@ -120,15 +120,14 @@ def figures(scenario: Scenario, legs: list[Leg]) -> Figures:
     all_given_ah = (
         sum(leg.soc[0] - leg.soc[-1] for leg in downs) * start["soh"] * layout.of_cell("capacity_ah")
     )
+    all_pack_ah = np.sum([leg.pack_ah for leg in downs], axis=0)[layout.modules["pack"]]
     model = MODELS[next(iter(scenario.cells.values())).chemistry]
     doses = model.doses(time_s, soc, temperature_c, start["soh"], (down.c_rate + up.c_rate) / 2)
     rise_c = np.trapezoid(temperature_c, time_s, axis=0) / np.ptp(time_s) - start["temperature_c"]
     usable_wh = legs[FILL].stored_wh - legs[EMPTY].stored_wh
     return {
         "Throughput (% of new capacity)": 100 * given,
-        "Duty (%)": 100
-        * all_given_ah
-        / np.sum([leg.pack_ah for leg in downs], axis=0)[layout.modules["pack"]],
+        "Duty (%)": 100 * all_given_ah / all_pack_ah,
         "Warming (K)": rise_c,
         "Fade in 1000 duties (%)": 100 * sum((1000 * doses[n]) ** model.exponents[n] for n in range(2)),
         "Losses (% of the energy)": 100 * (down.loss_wh + up.loss_wh) / (up.stored_wh - down.stored_wh),
